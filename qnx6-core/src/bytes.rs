@@ -1,0 +1,51 @@
+//! Slicing and conversion that cannot panic.
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+/// Narrows a count, stopping at the largest `usize`.
+pub(crate) fn to_usize(value: impl Into<u64>) -> usize {
+    usize::try_from(value.into()).unwrap_or(usize::MAX)
+}
+
+/// Narrows a count, stopping at the largest `u32`.
+pub(crate) fn to_u32(value: impl TryInto<u32>) -> u32 {
+    value.try_into().unwrap_or(u32::MAX)
+}
+
+/// The `len` bytes at `start`, if all of them are there.
+pub(crate) fn slice(bytes: &[u8], start: usize, len: usize) -> Option<&[u8]> {
+    bytes.get(start..)?.get(..len)
+}
+
+/// As [`slice()`], for changing.
+pub(crate) fn slice_mut(bytes: &mut [u8], start: usize, len: usize) -> Option<&mut [u8]> {
+    bytes.get_mut(start..)?.get_mut(..len)
+}
+
+/// Splits off at most `len` bytes.
+pub(crate) fn split_mut(bytes: &mut [u8], len: u64) -> (&mut [u8], &mut [u8]) {
+    bytes.split_at_mut(to_usize(len).min(bytes.len()))
+}
+
+/// Copies as much of `source` as fits to `start` in `target`.
+pub(crate) fn put(target: &mut [u8], start: usize, source: &[u8]) {
+    let len = source.len().min(target.len().saturating_sub(start));
+    if let (Some(target), Some(source)) = (slice_mut(target, start, len), source.get(..len)) {
+        target.copy_from_slice(source);
+    }
+}
+
+/// The bytes before the first NUL.
+pub(crate) fn until_nul(bytes: &[u8]) -> &[u8] {
+    bytes.split(|&byte| byte == 0).next().unwrap_or_default()
+}
+
+pub(crate) fn is_all(bytes: &[u8], value: u8) -> bool {
+    // No early exit inside a chunk, so that the compiler can use vector instructions.
+    bytes.chunks(256).all(|chunk| chunk.iter().fold(0, |seen, byte| seen | (byte ^ value)) == 0)
+}
+
+/// Locks a cache. What it holds stays valid even if another thread panicked.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

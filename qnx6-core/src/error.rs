@@ -1,0 +1,161 @@
+//! The one error type.
+
+use std::sync::Arc;
+use std::{fmt, io};
+
+use crate::text::Escaped;
+
+/// The result of everything in this crate that can fail.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What sort of failure an [`Error`] is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The path, partition or snapshot does not exist.
+    NotFound,
+    /// The name is taken.
+    AlreadyExists,
+    /// A directory was needed.
+    NotADirectory,
+    /// Something other than a directory was needed.
+    IsADirectory,
+    /// The directory still has entries.
+    DirectoryNotEmpty,
+    /// A path passes through too many symbolic links.
+    SymlinkLoop,
+    /// The caller asked for something that cannot be done.
+    InvalidInput,
+    /// The volume has too few free blocks or inodes.
+    NoSpace,
+    /// The image is mounted, or another program has locked it.
+    Busy,
+    /// There is no QNX6 volume here.
+    NotQnx6,
+    /// The image uses a feature that this library does not handle.
+    Unsupported,
+    /// The content or the name is encrypted.
+    Encrypted,
+    /// The image contradicts the format.
+    Corrupt,
+    /// The image goes past one of the [`limits`](crate::limits).
+    LimitExceeded,
+    /// Bytes of the image are missing, or the device failed to read them.
+    Unreadable,
+    /// The host failed: opening, writing or flushing.
+    Io,
+}
+
+/// A failure: its kind, its cause in words and, where there is one, the path inside the volume.
+///
+/// Its text is safe to print, because everything taken from an image is [`Escaped`].
+#[derive(Clone, Debug)]
+pub struct Error(Box<Details>);
+
+#[derive(Clone, Debug)]
+struct Details {
+    kind: ErrorKind,
+    message: String,
+    path: Option<Vec<u8>>,
+    host: Option<Arc<io::Error>>,
+}
+
+impl Error {
+    pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+        Self(Box::new(Details { kind, message: message.into(), path: None, host: None }))
+    }
+
+    /// A failure of the host while `doing` something.
+    pub(crate) fn io(doing: impl fmt::Display, error: impl Into<io::Error>) -> Self {
+        Self::caused(ErrorKind::Io, doing, error.into())
+    }
+
+    pub(crate) fn caused(kind: ErrorKind, doing: impl fmt::Display, error: io::Error) -> Self {
+        let mut this = Self::new(kind, format!("{doing}: {error}"));
+        this.0.host = Some(Arc::new(error));
+        this
+    }
+
+    /// Names the path, unless a more exact one is named already.
+    pub(crate) fn at(mut self, path: &[u8]) -> Self {
+        self.0.path.get_or_insert_with(|| path.to_vec());
+        self
+    }
+
+    /// Says which structure was being read.
+    pub(crate) fn within(mut self, what: impl fmt::Display) -> Self {
+        self.0.message = format!("{what}: {}", self.0.message);
+        self
+    }
+
+    /// The sort of failure.
+    pub fn kind(&self) -> ErrorKind {
+        self.0.kind
+    }
+
+    /// The path inside the volume that failed.
+    pub fn path(&self) -> Option<&[u8]> {
+        self.0.path.as_deref()
+    }
+
+    /// The cause, without the path.
+    pub fn message(&self) -> &str {
+        &self.0.message
+    }
+
+    /// The host's own error, where that is the cause.
+    pub fn io_error(&self) -> Option<&io::Error> {
+        self.0.host.as_deref()
+    }
+
+    /// Whether the image is at fault, so that other files may still be readable.
+    pub fn is_damage(&self) -> bool {
+        use ErrorKind::{Corrupt, Encrypted, LimitExceeded, Unreadable};
+        matches!(self.kind(), Corrupt | Encrypted | LimitExceeded | Unreadable)
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(path) = self.path() {
+            write!(f, "{}: ", Escaped::new(path))?;
+        }
+        f.write_str(self.message())
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        let kind = match error.kind() {
+            ErrorKind::NotFound => io::ErrorKind::NotFound,
+            ErrorKind::AlreadyExists => io::ErrorKind::AlreadyExists,
+            ErrorKind::NotADirectory => io::ErrorKind::NotADirectory,
+            ErrorKind::IsADirectory => io::ErrorKind::IsADirectory,
+            ErrorKind::DirectoryNotEmpty => io::ErrorKind::DirectoryNotEmpty,
+            ErrorKind::InvalidInput => io::ErrorKind::InvalidInput,
+            ErrorKind::NoSpace => io::ErrorKind::StorageFull,
+            ErrorKind::Busy => io::ErrorKind::ResourceBusy,
+            ErrorKind::Unsupported | ErrorKind::Encrypted => io::ErrorKind::Unsupported,
+            ErrorKind::Corrupt | ErrorKind::NotQnx6 => io::ErrorKind::InvalidData,
+            ErrorKind::Io => error.io_error().map_or(io::ErrorKind::Other, io::Error::kind),
+            _ => io::ErrorKind::Other,
+        };
+        Self::new(kind, error)
+    }
+}
+
+/// Builds an [`Error`] of a kind from a format string.
+macro_rules! error {
+    ($kind:ident, $($message:tt)+) => {
+        $crate::Error::new($crate::ErrorKind::$kind, format!($($message)+))
+    };
+}
+
+/// Returns an [`Error`] of a kind from a format string.
+macro_rules! fail {
+    ($($error:tt)+) => {
+        return Err(error!($($error)+))
+    };
+}

@@ -1,0 +1,210 @@
+//! The inode record.
+
+use std::fmt;
+
+use zerocopy::{FromBytes, Immutable, IntoBytes, U16, U32, U64, Unaligned};
+
+use super::order::in_order;
+use super::{ByteOrder, ROOT_POINTERS, Root, Timestamp};
+use crate::bytes::put;
+
+pub(crate) const INODE_SIZE: usize = 128;
+pub(crate) const PERMISSION_BITS: u16 = 0o7777;
+/// The longest target of a symbolic link that QNX creates.
+pub(crate) const MAX_TARGET: usize = 512;
+const IN_USE: u8 = 1;
+const MODIFIED: u8 = 2;
+
+/// What an inode is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum FileType {
+    /// A regular file.
+    File,
+    /// A directory.
+    Directory,
+    /// A symbolic link.
+    Symlink,
+    /// A named pipe.
+    Fifo,
+    /// A Unix socket.
+    Socket,
+    /// A character device. The format has no place for its number.
+    CharDevice,
+    /// A block device. The format has no place for its number.
+    BlockDevice,
+    /// Type bits that mean nothing: the inode is damaged or was never used.
+    Unknown,
+}
+
+/// Each type with its mode bits, its letter in `ls -l` and its name.
+const TYPES: [(FileType, u16, char, &str); 7] = [
+    (FileType::File, 0o100_000, '-', "file"),
+    (FileType::Directory, 0o040_000, 'd', "directory"),
+    (FileType::Symlink, 0o120_000, 'l', "symlink"),
+    (FileType::Fifo, 0o010_000, 'p', "fifo"),
+    (FileType::Socket, 0o140_000, 's', "socket"),
+    (FileType::CharDevice, 0o020_000, 'c', "char-device"),
+    (FileType::BlockDevice, 0o060_000, 'b', "block-device"),
+];
+
+impl FileType {
+    pub(crate) fn of_mode(mode: u16) -> Self {
+        TYPES.iter().find(|row| row.1 == mode & !PERMISSION_BITS).map_or(Self::Unknown, |row| row.0)
+    }
+
+    fn row(self) -> (Self, u16, char, &'static str) {
+        TYPES.into_iter().find(|row| row.0 == self).unwrap_or((self, 0, '?', "unknown"))
+    }
+
+    pub(crate) fn with_permissions(self, permissions: u16) -> u16 {
+        self.row().1 | (permissions & PERMISSION_BITS)
+    }
+
+    pub(crate) fn letter(self) -> char {
+        self.row().2
+    }
+}
+
+impl fmt::Display for FileType {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.row().3)
+    }
+}
+
+#[derive(FromBytes, IntoBytes, Immutable, Unaligned)]
+#[repr(C)]
+struct Raw<O: zerocopy::ByteOrder> {
+    size: U64<O>,
+    uid: U32<O>,
+    gid: U32<O>,
+    times: [U32<O>; 4],
+    mode: U16<O>,
+    links: U16<O>,
+    pointers: [U32<O>; ROOT_POINTERS],
+    levels: u8,
+    status: u8,
+    spare: [u8; 2],
+    tail: [U32<O>; 6],
+}
+
+/// An inode, with every byte of its record, so that writing it back loses nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Inode {
+    pub root: Root,
+    pub uid: u32,
+    pub gid: u32,
+    pub created: Timestamp,
+    pub modified: Timestamp,
+    pub accessed: Timestamp,
+    pub changed: Timestamp,
+    pub mode: u16,
+    pub links: u16,
+    pub status: u8,
+    pub encryption: u32,
+    pub extended_mode: u32,
+    pub acl: u32,
+    pub generation: u32,
+    pub checksum: u32,
+    spare: ([u8; 2], u32),
+}
+
+impl Inode {
+    /// An empty inode in use, as the formatter writes it.
+    pub fn new(mode: u16, links: u16, time: Timestamp) -> Self {
+        let (created, modified, accessed, changed) = (time, time, time, time);
+        let (root, status) = (Root::EMPTY, IN_USE);
+        Self { root, mode, links, status, created, modified, accessed, changed, ..Self::unused() }
+    }
+
+    pub fn unused() -> Self {
+        Self::decode(&[0; INODE_SIZE], ByteOrder::Little)
+    }
+
+    pub fn in_use(&self) -> bool {
+        self.status & IN_USE != 0
+    }
+
+    pub fn file_type(&self) -> FileType {
+        FileType::of_mode(self.mode)
+    }
+
+    pub fn is_dir(&self) -> bool {
+        self.file_type() == FileType::Directory
+    }
+
+    /// Records a change as QNX's driver does.
+    pub fn touch(&mut self, time: Timestamp) {
+        self.status |= MODIFIED;
+        self.changed = time;
+    }
+
+    /// Frees the inode. As on QNX 6.5 it keeps its size and pointers.
+    pub fn delete(&mut self, time: Timestamp) {
+        self.touch(time);
+        self.status &= !IN_USE;
+        self.links = 0;
+    }
+
+    /// Whether the two can be one file at two times, and not a number that was used again.
+    pub fn is_same_file(&self, other: &Self) -> bool {
+        (self.created, self.generation, self.file_type())
+            == (other.created, other.generation, other.file_type())
+    }
+
+    pub fn decode(bytes: &[u8; INODE_SIZE], order: ByteOrder) -> Self {
+        in_order!(order, decode(bytes))
+    }
+
+    pub fn encode(&self, order: ByteOrder) -> [u8; INODE_SIZE] {
+        in_order!(order, encode(self))
+    }
+}
+
+fn decode<O: zerocopy::ByteOrder>(bytes: &[u8; INODE_SIZE]) -> Inode {
+    let raw: Raw<O> = super::superblock::read_record(bytes);
+    let [created, modified, accessed, changed] = raw.times.map(|time| Timestamp(time.get()));
+    let [encryption, extended_mode, acl, generation, spare, checksum] = raw.tail.map(U32::get);
+    Inode {
+        root: Root {
+            size: raw.size.get(),
+            pointers: raw.pointers.map(U32::get),
+            levels: raw.levels,
+        },
+        uid: raw.uid.get(),
+        gid: raw.gid.get(),
+        created,
+        modified,
+        accessed,
+        changed,
+        mode: raw.mode.get(),
+        links: raw.links.get(),
+        status: raw.status,
+        encryption,
+        extended_mode,
+        acl,
+        generation,
+        checksum,
+        spare: (raw.spare, spare),
+    }
+}
+
+fn encode<O: zerocopy::ByteOrder>(inode: &Inode) -> [u8; INODE_SIZE] {
+    let Inode { encryption, extended_mode, acl, generation, checksum, spare, .. } = *inode;
+    let raw = Raw::<O> {
+        size: inode.root.size.into(),
+        uid: inode.uid.into(),
+        gid: inode.gid.into(),
+        times: [inode.created, inode.modified, inode.accessed, inode.changed].map(|it| it.0.into()),
+        mode: inode.mode.into(),
+        links: inode.links.into(),
+        pointers: inode.root.pointers.map(U32::new),
+        levels: inode.root.levels,
+        status: inode.status,
+        spare: spare.0,
+        tail: [encryption, extended_mode, acl, generation, spare.1, checksum].map(U32::new),
+    };
+    let mut bytes = [0; INODE_SIZE];
+    put(&mut bytes, 0, raw.as_bytes());
+    bytes
+}

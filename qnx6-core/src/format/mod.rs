@@ -1,0 +1,22 @@
+//! The records on disk and their checksums: the only layer that knows offsets and byte order.
+
+pub(crate) mod boot;
+pub(crate) mod checksum;
+pub(crate) mod entry;
+pub(crate) mod flags;
+mod geometry;
+mod inode;
+mod order;
+mod root;
+pub(crate) mod superblock;
+mod units;
+
+pub use geometry::Layout;
+pub(crate) use geometry::{Geometry, MAX_BLOCKS};
+pub use inode::FileType;
+pub(crate) use inode::{INODE_SIZE, Inode, MAX_TARGET, PERMISSION_BITS};
+pub use order::ByteOrder;
+pub use root::Root;
+pub(crate) use root::{MAX_LEVELS, Pointer, ROOT_POINTERS, UNUSED};
+pub use superblock::Superblock;
+pub use units::{BlockNumber, BlockSize, InodeNumber, Timestamp};

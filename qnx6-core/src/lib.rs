@@ -1,0 +1,42 @@
+#![doc = include_str!("../README.md")]
+#![cfg_attr(
+    not(test),
+    deny(
+        clippy::arithmetic_side_effects,
+        clippy::cast_possible_truncation,
+        clippy::expect_used,
+        clippy::indexing_slicing,
+        clippy::panic,
+        clippy::string_slice,
+        clippy::unreachable,
+        clippy::unwrap_used
+    )
+)]
+
+#[macro_use]
+mod error;
+#[macro_use]
+mod record;
+
+mod bytes;
+pub mod limits;
+mod text;
+
+// The layers. Each uses only those before it.
+pub mod device;
+
+mod format;
+
+mod tree;
+
+mod read;
+
+pub use error::{Error, ErrorKind, Result};
+pub use format::{
+    BlockNumber, BlockSize, ByteOrder, FileType, InodeNumber, Layout, Root, Superblock, Timestamp,
+};
+pub use read::{
+    DirEntry, Extent, ExtentKind, Extents, File, Losses, Metadata, OpenOptions, ReadDir, Slot,
+    Snapshot, Superblocks, Volume, Walk, WalkEntry,
+};
+pub use text::Escaped;

@@ -1,0 +1,20 @@
+//! The limits that keep an untrusted image from taking unbounded time, memory or disk.
+//!
+//! Input past one of them gives [`ErrorKind::LimitExceeded`](crate::ErrorKind::LimitExceeded).
+//! A later release may raise them.
+
+/// The deepest nesting of directories that a walk enters.
+pub const DEPTH: usize = 2048;
+
+/// The size of the largest directory, in bytes: four million entries.
+pub const DIRECTORY_BYTES: u64 = 128 << 20;
+
+/// How many symbolic links one path may pass through.
+pub const SYMLINK_HOPS: usize = 40;
+
+/// How many partitions, or volumes found by search, one image may have.
+pub const PARTITIONS: usize = 1024;
+
+/// How many bytes of holes and lost ranges one run spells out as zeros, beyond the size of the
+/// volume, unless the caller allows more. Output that can have holes needs none of it.
+pub const ZERO_BYTES: u64 = 8 << 30;

@@ -1,0 +1,52 @@
+//! Keeps parsed directories, so that looking up every name in one is not quadratic.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::View;
+use super::listing::Listing;
+use crate::Result;
+use crate::bytes::lock;
+use crate::format::InodeNumber;
+
+/// The bound, not counting the largest listing and the newest.
+const BYTES: usize = 8 << 20;
+
+#[derive(Debug, Default)]
+pub(crate) struct ListingCache {
+    listings: HashMap<InodeNumber, Arc<Listing>>,
+    bytes: usize,
+    /// It is never dropped for the sake of smaller ones, because it costs the most to load.
+    largest: (usize, InodeNumber),
+}
+
+impl ListingCache {
+    pub fn take(&mut self, number: InodeNumber) -> Option<Arc<Listing>> {
+        let listing = self.listings.remove(&number)?;
+        self.bytes = self.bytes.saturating_sub(listing.bytes());
+        Some(listing)
+    }
+
+    pub fn keep(&mut self, number: InodeNumber, listing: Arc<Listing>) {
+        self.take(number);
+        let bytes = listing.bytes();
+        self.largest = self.largest.max((bytes, number));
+        if self.bytes > BYTES.saturating_add(self.largest.0) {
+            self.listings.retain(|held, _| *held == self.largest.1);
+            self.bytes = self.listings.values().map(|it| it.bytes()).sum();
+        }
+        self.bytes = self.bytes.saturating_add(bytes);
+        self.listings.insert(number, listing);
+    }
+}
+
+impl View {
+    pub fn listing(&self, number: InodeNumber) -> Result<Arc<Listing>> {
+        if let Some(listing) = lock(&self.listings).listings.get(&number) {
+            return Ok(Arc::clone(listing));
+        }
+        let listing = Arc::new(Listing::load(self, number, &self.live_inode(number)?)?);
+        lock(&self.listings).keep(number, Arc::clone(&listing));
+        Ok(listing)
+    }
+}

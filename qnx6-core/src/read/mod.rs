@@ -1,0 +1,27 @@
+//! One snapshot of a volume: inodes, directories, paths and files.
+
+mod bitmap;
+mod dir;
+mod file;
+pub(crate) mod listing;
+mod listing_cache;
+mod metadata;
+pub(crate) mod path;
+mod salvage;
+pub(crate) mod superblocks;
+mod table;
+mod view;
+mod volume;
+mod walk;
+
+pub(crate) use bitmap::Bitmap;
+pub use dir::{DirEntry, ReadDir};
+pub use file::{Extent, ExtentKind, Extents, File};
+pub use metadata::Metadata;
+pub use salvage::Losses;
+#[cfg(all(unix, feature = "host"))]
+pub(crate) use salvage::{Piece, write_zeros};
+pub use superblocks::{Slot, Snapshot, Superblocks};
+pub(crate) use view::View;
+pub use volume::{OpenOptions, Volume};
+pub use walk::{Walk, WalkEntry};

@@ -1,0 +1,189 @@
+//! Visits a tree of directories, and ends on any image.
+
+use std::sync::Arc;
+
+use super::listing::{Listing, State};
+use super::{Metadata, Volume, path};
+use crate::bytes::{to_u32, to_usize};
+use crate::tree::{BitSet, Claims};
+use crate::{Result, limits};
+
+/// What the paths of one walk may add up to, beyond twice the size of the volume.
+const PATH_SLACK: u64 = 16 << 20;
+
+/// Every entry below a path, each directory before its contents.
+///
+/// Damage is an `Err`, after which the walk goes on. No directory is entered twice.
+///
+/// ```
+/// # let volume = qnx6_core::Volume::open("../fixtures/demo.img")?;
+/// let mut bytes = 0;
+/// for entry in volume.walk("/etc")? {
+///     let entry = entry?;
+///     bytes += if entry.metadata().is_file() { entry.metadata().len() } else { 0 };
+/// }
+/// assert_eq!(bytes, 18);
+/// # Ok::<(), qnx6_core::Error>(())
+/// ```
+#[derive(Debug)]
+pub struct Walk {
+    volume: Volume,
+    start: Option<WalkEntry>,
+    /// The directory that was yielded last, and is entered next.
+    pending: Option<WalkEntry>,
+    stack: Vec<Frame>,
+    /// The path of the top frame.
+    path: Vec<u8>,
+    entered: BitSet,
+    pub(crate) claims: Claims,
+    path_bytes_left: u64,
+    sorted: bool,
+    max_depth: usize,
+}
+
+#[derive(Debug)]
+struct Frame {
+    listing: Arc<Listing>,
+    order: std::vec::IntoIter<u32>,
+    path_len: usize,
+}
+
+record! {
+    /// One step of a [`Walk`].
+    #[derive(Clone, Debug)]
+    pub struct WalkEntry {
+        /// The path from the volume's root, starting with `/`.
+        path: Vec<u8> => as_slice -> &[u8],
+        /// How far it lies below the start of the walk, which is at 0.
+        depth: usize,
+        /// Its attributes. A symbolic link is not followed.
+        metadata: Metadata => borrow -> &Metadata,
+    }
+}
+
+impl WalkEntry {
+    /// The last component of the path; empty for the root.
+    pub fn file_name(&self) -> &[u8] {
+        path::split(&self.path).1
+    }
+}
+
+impl Walk {
+    pub(crate) fn new(volume: &Volume, path: Vec<u8>, metadata: Metadata) -> Self {
+        let mut walk = Self {
+            volume: volume.clone(),
+            start: None,
+            pending: None,
+            stack: Vec::new(),
+            path: Vec::new(),
+            entered: BitSet::default(),
+            claims: Claims::new(&volume.view().blocks),
+            path_bytes_left: volume.capacity().saturating_mul(2).saturating_add(PATH_SLACK),
+            sorted: false,
+            max_depth: usize::MAX,
+        };
+        walk.restart(path, metadata);
+        walk
+    }
+
+    /// Starts on another path, within what is left of the limits.
+    pub(crate) fn restart(&mut self, path: Vec<u8>, metadata: Metadata) {
+        self.entered.insert(metadata.number.0);
+        self.start = Some(WalkEntry { path, depth: 0, metadata });
+    }
+
+    /// Yields each directory's entries in the order of their bytes, not as they lie on disk.
+    #[must_use]
+    pub fn sorted(self) -> Self {
+        Self { sorted: true, ..self }
+    }
+
+    /// Goes no deeper than this below the start.
+    #[must_use]
+    pub fn max_depth(self, max_depth: usize) -> Self {
+        Self { max_depth, ..self }
+    }
+
+    /// Counts bytes of path against the limit.
+    pub(crate) fn charge(&mut self, bytes: u64) -> Result<()> {
+        let Some(left) = self.path_bytes_left.checked_sub(bytes) else {
+            fail!(
+                LimitExceeded,
+                "the paths add up to more than the limit of twice the volume's size"
+            );
+        };
+        self.path_bytes_left = left;
+        Ok(())
+    }
+
+    fn enter(&mut self, dir: &WalkEntry) -> Result<()> {
+        if dir.depth >= limits::DEPTH {
+            fail!(LimitExceeded, "directories nest deeper than the limit of {}", limits::DEPTH);
+        }
+        let view = self.volume.view();
+        let repeats = self.claims.claim(&view.directory_tree(&dir.metadata.record)?)?;
+        let listing = view.listing(dir.metadata.number)?;
+        let names = listing.entries.iter().map(|entry| listing.name(entry).len() as u64);
+        let prefixes = u64::from(listing.end).saturating_mul(dir.path.len() as u64);
+        self.charge(names.fold(prefixes, u64::saturating_add))?;
+        let mut order: Vec<u32> = (0..to_u32(listing.entries.len())).collect();
+        if self.sorted {
+            order.sort_by_key(|&it| listing.entries.get(to_usize(it)).map(|it| listing.name(it)));
+        }
+        self.path.clone_from(&dir.path);
+        self.stack.push(Frame { listing, order: order.into_iter(), path_len: dir.path.len() });
+        if repeats > 0 {
+            fail!(
+                Corrupt,
+                "{repeats} of the directory's blocks are used twice, so it may be wrong"
+            );
+        }
+        Ok(())
+    }
+
+    fn next_entry(&mut self) -> Option<Result<WalkEntry>> {
+        loop {
+            let depth = self.stack.len();
+            let frame = self.stack.last_mut()?;
+            self.path.truncate(frame.path_len);
+            let Some(entry) =
+                frame.order.next().and_then(|it| frame.listing.entries.get(to_usize(it)))
+            else {
+                self.stack.pop();
+                continue;
+            };
+            if entry.state != State::Live {
+                return Some(Err(frame.listing.error(entry).at(&self.path)));
+            }
+            let (path, number) = (path::join(&self.path, frame.listing.name(entry)), entry.inode);
+            return Some(match self.volume.metadata_of(number) {
+                Ok(metadata) if metadata.is_dir() && !self.entered.insert(number.0) => {
+                    let cause = "was reached before: this is a loop or a second link to it";
+                    Err(error!(Corrupt, "directory inode {number} {cause}").at(&path))
+                }
+                Ok(metadata) => Ok(WalkEntry { path, depth, metadata }),
+                Err(error) => Err(error.at(&path)),
+            });
+        }
+    }
+}
+
+impl Iterator for Walk {
+    type Item = Result<WalkEntry>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        if let Some(dir) = self.pending.take()
+            && let Err(error) = self.enter(&dir)
+        {
+            return Some(Err(error.at(&dir.path)));
+        }
+        let next = self.start.take().map(Ok).or_else(|| self.next_entry())?;
+        if let Ok(entry) = &next
+            && entry.metadata.is_dir()
+            && entry.depth < self.max_depth
+        {
+            self.pending = Some(entry.clone());
+        }
+        Some(next)
+    }
+}
