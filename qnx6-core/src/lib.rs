@@ -31,6 +31,8 @@ mod tree;
 
 mod read;
 
+pub mod write;
+
 pub use error::{Error, ErrorKind, Result};
 pub use format::{
     BlockNumber, BlockSize, ByteOrder, FileType, InodeNumber, Layout, Root, Superblock, Timestamp,

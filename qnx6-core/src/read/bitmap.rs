@@ -33,7 +33,7 @@ impl Bitmap {
 
     /// The bits of a word that stand for no block.
     pub fn padding(&self, index: u32) -> u64 {
-        u64::MAX.checked_shl(self.covered.saturating_sub(index.saturating_mul(64))).unwrap_or(0)
+        BitSet::bits_from(self.covered, index)
     }
 
     /// The bits of the blocks from `64 * index`, as they are stored.

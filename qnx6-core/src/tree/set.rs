@@ -15,14 +15,16 @@ pub(crate) struct BitSet {
 /// The words that a range touches, each with the mask of its bits.
 fn masks(range: Range<u32>) -> impl Iterator<Item = (u32, u64)> {
     let words = if range.is_empty() { 0..0 } else { range.start / 64..range.end.div_ceil(64) };
-    words.map(move |word| {
-        let from =
-            |number: u32| u64::MAX.checked_shl(number.saturating_sub(word << 6)).unwrap_or(0);
-        (word, from(range.start) & !from(range.end))
-    })
+    words
+        .map(move |it| (it, BitSet::bits_from(range.start, it) & !BitSet::bits_from(range.end, it)))
 }
 
 impl BitSet {
+    /// The bits of word `index` that stand for `first` and the numbers above it.
+    pub fn bits_from(first: u32, index: u32) -> u64 {
+        u64::MAX.checked_shl(first.saturating_sub(index.saturating_mul(64))).unwrap_or(0)
+    }
+
     pub fn len(&self) -> u64 {
         self.len
     }

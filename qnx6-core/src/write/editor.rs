@@ -1,0 +1,125 @@
+//! Opens a volume for changing, and refuses one that cannot be kept right.
+
+use std::sync::Arc;
+
+use super::Transaction;
+use super::allocator::Allocator;
+use super::overlay::Overlay;
+use super::slots::Slots;
+use super::store::Store;
+use super::system::SystemArea;
+use crate::device::{Device, WritableDevice};
+use crate::format::{Layout, Superblock, Timestamp, flags};
+use crate::read::{Snapshot, Superblocks, View};
+use crate::{Error, Result};
+
+/// A volume that is open for writing.
+#[derive(Debug)]
+pub struct Editor {
+    pub(crate) device: Arc<dyn WritableDevice>,
+    pub(crate) mmi: bool,
+    time: Option<Timestamp>,
+}
+
+impl Editor {
+    /// Opens a bare volume in a file or a block device, and locks it until this is dropped.
+    #[cfg(unix)]
+    pub fn open(path: impl AsRef<std::path::Path>) -> Result<Self> {
+        let editor = Self::from_device(crate::device::FileDevice::open_writable(path)?);
+        editor.superblocks().map(|_| editor)
+    }
+
+    /// Takes the volume on any device. Nothing else may write to it meanwhile.
+    pub fn from_device(device: impl WritableDevice + 'static) -> Self {
+        Self { device: Arc::new(device), mmi: false, time: None }
+    }
+
+    /// Accepts only the Audi MMI layout, which is otherwise detected.
+    #[must_use]
+    pub fn mmi(self, mmi: bool) -> Self {
+        Self { mmi, ..self }
+    }
+
+    /// Dates changes with this time instead of the clock's.
+    #[must_use]
+    pub fn time(self, time: Timestamp) -> Self {
+        Self { time: Some(time), ..self }
+    }
+
+    pub(crate) fn now(&self) -> Timestamp {
+        self.time.unwrap_or_else(Timestamp::now)
+    }
+
+    pub(crate) fn reader(&self) -> Arc<dyn Device> {
+        Arc::<dyn WritableDevice>::clone(&self.device)
+    }
+
+    pub(crate) fn superblocks(&self) -> Result<Superblocks> {
+        Superblocks::find(&self.reader(), self.mmi)
+    }
+
+    /// The superblocks, if both are sound and the volume may be written.
+    pub(crate) fn sound_superblocks(&self) -> Result<Superblocks> {
+        let superblocks = self.superblocks()?;
+        check_writable(superblocks.get(Snapshot::Active)?)?;
+        let fault = superblocks.truncation().or_else(|| superblocks.faults().next());
+        fault.map_or(Ok(superblocks), |fault| Err(needs_repair(fault)))
+    }
+
+    /// Starts a transaction on the active snapshot.
+    pub fn transaction(&mut self) -> Result<Transaction<'_>> {
+        self.begin(Arc::clone(&self.device))
+    }
+
+    /// Starts a transaction that writes nothing, not even at its commit, and reads no file's
+    /// content. It fails wherever a real one would, short of I/O errors.
+    pub fn rehearsal(&mut self) -> Result<Transaction<'_>> {
+        let mut transaction = self.begin(Arc::new(Overlay::new(self.reader())))?;
+        transaction.store.skip_content = true;
+        Ok(transaction)
+    }
+
+    fn begin(&self, device: Arc<dyn WritableDevice>) -> Result<Transaction<'_>> {
+        let superblocks = self.sound_superblocks()?;
+        let active = superblocks.get(Snapshot::Active)?.clone();
+        let store = open_store(device, Slots::of(&superblocks), active).map_err(needs_repair)?;
+        Transaction::new(store, self.now())
+    }
+}
+
+pub(super) fn open_store(
+    device: Arc<dyn WritableDevice>,
+    slots: Slots,
+    active: Superblock,
+) -> Result<Store> {
+    let mut view = View::new(Arc::<dyn WritableDevice>::clone(&device), active)?;
+    let system = SystemArea::survey(&view);
+    if let Some(breach) = system.breaches.first() {
+        return Err(breach.error());
+    }
+    view.floor = system.end();
+    let space = Allocator::new(&view)?;
+    Ok(Store::new(device, slots, view, system, space))
+}
+
+fn needs_repair(fault: Error) -> Error {
+    Error::new(fault.kind(), format!("{fault}; it must be repaired first, with `qnx6 fsck -y`"))
+}
+
+pub(crate) fn check_writable(superblock: &Superblock) -> Result<()> {
+    flags::check_writable(superblock.flags)?;
+    if superblock.inode_checksum != 0 {
+        let kind = superblock.inode_checksum;
+        fail!(
+            Unsupported,
+            "the volume has inode checksums (type {kind}), which cannot be computed"
+        );
+    } else if superblock.layout != Layout::Mmi && superblock.version != 4 {
+        fail!(
+            Unsupported,
+            "only version 4 can be written, and this is version {}",
+            superblock.version
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,101 @@
+//! Takes, stores and frees inodes, and decides which may be changed.
+
+use super::Transaction;
+use super::store::Zone;
+use crate::Result;
+use crate::bytes::put;
+use crate::format::{Inode, InodeNumber, Root};
+use crate::tree::{BitSet, Flow, Place};
+
+/// Inodes 1 and 2 have fixed meanings.
+const FIRST_ORDINARY: u32 = 3;
+
+impl Transaction<'_> {
+    pub(crate) fn put_inode(&mut self, number: InodeNumber, inode: &Inode) -> Result<()> {
+        let (size, offset) = (self.view().block_size(), number.table_offset());
+        let (raw, mut table) =
+            (inode.encode(self.view().order()), self.view().superblock.inode_table);
+        put(
+            self.store.edit_leaf(&mut table, size.index(offset), Zone::System)?,
+            size.within(offset),
+            &raw,
+        );
+        self.store.view.superblock.inode_table = table;
+        Ok(())
+    }
+
+    /// A free inode. One that this transaction freed comes last, so that `diff` and `recover` can
+    /// tell the old file from the new.
+    pub(crate) fn take_inode(&mut self) -> Result<InodeNumber> {
+        let superblock = &self.view().superblock;
+        let (inodes, free) = (superblock.inodes, superblock.free_inodes);
+        let start = self.inode_cursor.max(FIRST_ORDINARY);
+        let only_freed = u64::from(free) <= self.freed_inodes.len();
+        let candidates =
+            (start..=inodes).chain(FIRST_ORDINARY..start.min(inodes.saturating_add(1)));
+        for number in candidates.take_while(|_| free > 0).map(InodeNumber) {
+            if self.freed_inodes.contains(number.0) == only_freed
+                && !self.view().inode(number)?.in_use()
+            {
+                self.store.changes = self.store.changes.wrapping_add(1);
+                self.store.view.superblock.free_inodes = free.saturating_sub(1);
+                self.freed_inodes.remove_range(number.0..number.0.saturating_add(1));
+                self.inode_cursor = number.0.saturating_add(1);
+                self.vetted.insert(number.0);
+                return Ok(number);
+            }
+        }
+        fail!(NoSpace, "no free inode: all {inodes} are in use, and only mkfs can set their number")
+    }
+
+    /// Frees an inode that has lost its last name, and its blocks.
+    pub(super) fn free_inode(&mut self, number: InodeNumber, mut inode: Inode) -> Result<()> {
+        self.store.shrink(&mut inode.root, 0)?;
+        // What stays on record is the committed file, whose blocks really held its content.
+        let mut record = self.base.inode(number)?;
+        if record.in_use() {
+            record.delete(self.time);
+        }
+        self.put_inode(number, &record)?;
+        let superblock = &mut self.store.view.superblock;
+        superblock.free_inodes = superblock.free_inodes.saturating_add(1);
+        self.freed_inodes.insert(number.0);
+        crate::bytes::lock(&self.view().listings).take(number);
+        Ok(())
+    }
+
+    /// An inode that this library knows how to keep right.
+    pub(crate) fn changeable(&mut self, number: InodeNumber) -> Result<Inode> {
+        let inode = self.view().live_inode(number)?;
+        if !self.vetted.contains(number.0) {
+            if inode.encryption != 0 {
+                fail!(Encrypted, "inode {number} is encrypted, so it cannot be changed");
+            } else if inode.acl != 0 {
+                fail!(Unsupported, "inode {number} has an ACL, so it cannot be changed");
+            } else if !self.holes(&inode.root)?.is_empty() {
+                fail!(Unsupported, "inode {number} is sparse, so it cannot be changed");
+            }
+            self.vetted.insert(number.0);
+        }
+        Ok(inode)
+    }
+
+    /// The holes of a tree, as ranges of block indexes. Fails if the tree is damaged.
+    pub(super) fn holes(&self, root: &Root) -> Result<Vec<std::ops::Range<u64>>> {
+        let (mut seen, mut holes, mut result) = (BitSet::default(), Vec::new(), Ok(()));
+        self.view().tree(root)?.visit(&mut |node| {
+            match (node.stored(), node.place) {
+                // Only a repeated pointer block can make this walk long.
+                (Some(span), _) if node.is_pointers && !seen.insert(span.start) => {
+                    result =
+                        Err(error!(Corrupt, "its pointer tree names block {} twice", span.start));
+                }
+                (_, Place::Hole) => holes.push(node.index..node.index.saturating_add(node.count)),
+                (_, Place::Lost(fault)) => result = Err(fault.into()),
+                _ => {}
+            }
+            if result.is_ok() { Flow::Continue } else { Flow::Stop }
+        });
+        result.map(|()| holes)
+    }
+}

@@ -1,0 +1,62 @@
+//! Steps 1 and 3 of the commit protocol: the writes to the superblocks.
+
+use crate::device::{WritableDevice, read_array};
+use crate::format::{Superblock, superblock};
+use crate::read::Superblocks;
+use crate::{Error, Result};
+
+/// The addresses of a volume's superblocks.
+#[derive(Clone, Debug)]
+pub(crate) struct Slots {
+    pub first: u64,
+    /// Usually one. A volume smaller than its partition can have one for Linux and one for QNX.
+    pub seconds: Vec<u64>,
+}
+
+impl Slots {
+    pub fn of(superblocks: &Superblocks) -> Self {
+        let seconds = superblocks.slots().skip(1).map(|slot| slot.address).collect();
+        Self { first: superblocks.first.address, seconds }
+    }
+
+    /// Step 1: every slot gets the active superblock. The previous snapshot is gone after this,
+    /// and its blocks may be overwritten.
+    pub fn level(&self, device: &dyn WritableDevice, active: &Superblock) -> Result<()> {
+        for &address in self.seconds.iter().chain([&self.first]) {
+            if read_array(device, address).ok() != Some(active.raw) {
+                put(device, address, active)?;
+            }
+        }
+        flush(device)
+    }
+
+    /// Step 3: the new superblock goes to the first slot, the only one that Linux reads trees from.
+    pub fn publish(&self, device: &dyn WritableDevice, new: &Superblock) -> Result<()> {
+        put(device, self.first, new).and_then(|()| flush(device)).map_err(|error| {
+            error.within("the volume now holds either the old state or the new; run `qnx6 fsck`")
+        })
+    }
+}
+
+pub(crate) fn put(
+    device: &dyn WritableDevice,
+    address: u64,
+    superblock: &Superblock,
+) -> Result<()> {
+    let spare = address.saturating_add(superblock::SPARE_COPY);
+    let has_spare =
+        read_array::<4>(device, spare).is_ok_and(|it| Superblock::order_of(&it).is_some());
+    write(device, &superblock.raw, address)?;
+    if has_spare { write(device, &superblock.raw, spare) } else { Ok(()) }
+}
+
+pub(crate) fn write(device: &dyn WritableDevice, bytes: &[u8], address: u64) -> Result<()> {
+    device.write_all_at(bytes, address).map_err(|error| {
+        let offset = device.origin().saturating_add(address);
+        Error::io(format_args!("cannot write to the image at offset {offset:#x}"), error)
+    })
+}
+
+pub(crate) fn flush(device: &dyn WritableDevice) -> Result<()> {
+    device.flush().map_err(|error| Error::io("cannot flush the image", error))
+}

@@ -1,0 +1,392 @@
+//! The operations of a transaction, by path.
+
+use std::io::{self, Read};
+use std::marker::PhantomData;
+use std::ops::Range;
+
+use super::namespace::New;
+use super::store::Store;
+use crate::format::{FileType, Inode, InodeNumber, Root, Timestamp};
+use crate::read::path::{self, Follow};
+use crate::read::{Metadata, View};
+use crate::tree::BitSet;
+use crate::{Error, ErrorKind, Result};
+
+/// Removing an entry copies a directory block and up to three pointer blocks above it.
+const BLOCKS_TO_REMOVE: u64 = 4;
+
+/// The times to set. Those that are not given stay as they are.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Times {
+    created: Option<Timestamp>,
+    modified: Option<Timestamp>,
+    accessed: Option<Timestamp>,
+    changed: Option<Timestamp>,
+}
+
+impl Times {
+    /// Sets no time.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Sets the birth time.
+    #[must_use]
+    pub fn created(self, time: Timestamp) -> Self {
+        Self { created: Some(time), ..self }
+    }
+
+    /// Sets when the content last changed.
+    #[must_use]
+    pub fn modified(self, time: Timestamp) -> Self {
+        Self { modified: Some(time), ..self }
+    }
+
+    /// Sets when it was last read.
+    #[must_use]
+    pub fn accessed(self, time: Timestamp) -> Self {
+        Self { accessed: Some(time), ..self }
+    }
+
+    /// Sets when the inode last changed, which is otherwise the time of the transaction.
+    #[must_use]
+    pub fn changed(self, time: Timestamp) -> Self {
+        Self { changed: Some(time), ..self }
+    }
+}
+
+/// Changes that become visible together, at [`commit`](Self::commit).
+///
+/// Dropping it changes no file. But a transaction too large for memory writes to free blocks as it
+/// goes, and from then on the previous snapshot is the same as the active one.
+///
+/// An operation that is refused, as for a missing path, leaves the transaction usable. One that
+/// fails halfway, as for lack of space, ends it: everything after that fails too.
+///
+/// New files have mode 644 and new directories 755, and both belong to root.
+#[derive(Debug)]
+#[must_use = "nothing changes until the transaction is committed"]
+pub struct Transaction<'a> {
+    pub(crate) store: Store,
+    /// The active snapshot.
+    pub(super) base: View,
+    pub(crate) time: Timestamp,
+    pub(super) inode_cursor: u32,
+    pub(super) freed_inodes: BitSet,
+    /// Inodes that were found fit to change.
+    pub(crate) vetted: BitSet,
+    pub(crate) free_names: Option<Vec<Range<u64>>>,
+    failure: Option<Error>,
+    editor: PhantomData<&'a mut super::Editor>,
+}
+
+impl Transaction<'_> {
+    pub(crate) fn new(store: Store, time: Timestamp) -> Result<Self> {
+        let superblock = store.view.superblock.clone();
+        let inode_cursor =
+            superblock.inodes.saturating_sub(superblock.free_inodes).saturating_add(1);
+        let base = View::new(std::sync::Arc::clone(&store.view.blocks.device), superblock)?;
+        let (freed_inodes, vetted, free_names, failure, editor) = Default::default();
+        Ok(Self {
+            store,
+            base,
+            time,
+            inode_cursor,
+            freed_inodes,
+            vetted,
+            free_names,
+            failure,
+            editor,
+        })
+    }
+
+    pub(crate) fn view(&self) -> &View {
+        &self.store.view
+    }
+
+    /// The blocks that growth must leave free, so that files can always be removed.
+    fn reserve(&self) -> u64 {
+        let superblock = &self.view().superblock;
+        let names = &superblock.long_names;
+        let share =
+            u64::from(superblock.blocks).saturating_mul(superblock.reserved_percent.min(50).into());
+        let name_pointers =
+            Root::pointer_blocks(self.view().block_size(), names.size, names.levels);
+        (share / 100).max(BLOCKS_TO_REMOVE.saturating_add(name_pointers))
+    }
+
+    fn check_reserve(&self, free: u64, needed: u64) -> Result<()> {
+        let (reserve, size) = (self.reserve(), self.view().block_size());
+        if needed > 0 && needed > free.saturating_sub(reserve) {
+            let counts = format!("{needed} more blocks of {size} bytes are needed");
+            fail!(
+                NoSpace,
+                "no space: {counts}; {free} are free, and {reserve} are kept in reserve"
+            );
+        }
+        Ok(())
+    }
+
+    /// Runs one operation. If it fails after it has changed something, the transaction is over.
+    pub(crate) fn apply<T>(
+        &mut self,
+        path: &[u8],
+        operation: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        self.check_alive()?;
+        let (changes, free) = (self.store.changes, self.store.space.free_after());
+        let result = operation(self).and_then(|value| {
+            self.check_reserve(free, free.saturating_sub(self.store.space.free_after()))?;
+            Ok(value)
+        });
+        result.map_err(|error| {
+            let error = error.at(path);
+            if self.store.changes != changes
+                || matches!(error.kind(), ErrorKind::Io | ErrorKind::Unreadable)
+            {
+                self.failure = Some(error.clone());
+            }
+            error
+        })
+    }
+
+    fn check_alive(&self) -> Result<()> {
+        self.failure.clone().map_or(Ok(()), |it| Err(it.within("the transaction has failed")))
+    }
+
+    /// Makes the changes the active snapshot, and the state before them the previous one.
+    pub fn commit(mut self) -> Result<()> {
+        self.check_alive()?;
+        self.trim_long_names()?;
+        self.store.settle_bitmap()?;
+        self.store.commit(self.time)
+    }
+
+    /// The attributes of what a path leads to, with this transaction's changes.
+    pub fn metadata(&self, path: impl AsRef<[u8]>) -> Result<Metadata> {
+        self.check_alive()?;
+        self.view().resolve(path.as_ref(), Follow::Yes).map(|it| Metadata::new(it.number, it.inode))
+    }
+
+    /// As [`Self::metadata`], but a symbolic link at the end is not followed.
+    pub fn symlink_metadata(&self, path: impl AsRef<[u8]>) -> Result<Metadata> {
+        self.check_alive()?;
+        self.view().resolve(path.as_ref(), Follow::No).map(|it| Metadata::new(it.number, it.inode))
+    }
+
+    fn create(&mut self, path: &[u8], new: New<'_>) -> Result<()> {
+        self.apply(path, |this| {
+            let place = this.place(path)?;
+            if place.must_be_dir && !matches!(new, New::Directory) {
+                fail!(NotADirectory, "no such directory in the volume");
+            }
+            this.create_in(place.dir, place.name, new).map(drop)
+        })
+    }
+
+    /// Creates an empty file, which must not exist.
+    pub fn create_file(&mut self, path: impl AsRef<[u8]>) -> Result<()> {
+        self.create(path.as_ref(), New::File)
+    }
+
+    /// Creates a named pipe.
+    pub fn create_fifo(&mut self, path: impl AsRef<[u8]>) -> Result<()> {
+        self.create(path.as_ref(), New::Fifo)
+    }
+
+    /// Creates a directory.
+    pub fn create_dir(&mut self, path: impl AsRef<[u8]>) -> Result<()> {
+        self.create(path.as_ref(), New::Directory)
+    }
+
+    /// Creates a directory and those above it, where they are missing.
+    pub fn create_dir_all(&mut self, path: impl AsRef<[u8]>) -> Result<()> {
+        let mut so_far = Vec::new();
+        for name in path.as_ref().split(|&byte| byte == b'/').filter(|name| !name.is_empty()) {
+            so_far = path::join(&so_far, name);
+            if !self.metadata(&so_far).is_ok_and(|it| it.is_dir()) {
+                self.create_dir(&so_far)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Creates a symbolic link at `path`.
+    pub fn symlink(&mut self, target: impl AsRef<[u8]>, path: impl AsRef<[u8]>) -> Result<()> {
+        self.create(path.as_ref(), New::Symlink(target.as_ref()))
+    }
+
+    /// Gives the file at `original` a further name.
+    pub fn hard_link(&mut self, original: impl AsRef<[u8]>, path: impl AsRef<[u8]>) -> Result<()> {
+        let number = self.symlink_metadata(original)?.number;
+        self.apply(path.as_ref(), |this| {
+            let place = this.place(path.as_ref())?;
+            if place.must_be_dir {
+                fail!(NotADirectory, "no such directory in the volume");
+            }
+            this.link_in(place.dir, place.name, number)
+        })
+    }
+
+    /// Renames as POSIX does: a file or an empty directory at `to` is replaced.
+    pub fn rename(&mut self, from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> Result<()> {
+        self.apply(from.as_ref(), |this| {
+            let (from, to) = (this.place(from.as_ref())?, this.place(to.as_ref())?);
+            this.rename_in(&from, &to)
+        })
+    }
+
+    fn remove(&mut self, path: &[u8], dir: bool, recursive: bool) -> Result<()> {
+        self.apply(path, |this| {
+            let place = this.place(path)?;
+            match this.removable(place.dir, place.name)?.1.is_dir() {
+                true if !dir => fail!(IsADirectory, "it is a directory"),
+                false if dir || place.must_be_dir => fail!(NotADirectory, "not a directory"),
+                _ => this.remove_in(place.dir, place.name, recursive),
+            }
+        })
+    }
+
+    /// Removes a name of anything but a directory.
+    pub fn remove_file(&mut self, path: impl AsRef<[u8]>) -> Result<()> {
+        self.remove(path.as_ref(), false, false)
+    }
+
+    /// Removes an empty directory.
+    pub fn remove_dir(&mut self, path: impl AsRef<[u8]>) -> Result<()> {
+        self.remove(path.as_ref(), true, false)
+    }
+
+    /// Removes a directory and all that is in it.
+    pub fn remove_dir_all(&mut self, path: impl AsRef<[u8]>) -> Result<()> {
+        self.remove(path.as_ref(), true, true)
+    }
+
+    pub(crate) fn edit_inode(
+        &mut self,
+        number: InodeNumber,
+        edit: impl FnOnce(&mut Self, &mut Inode) -> Result<()>,
+    ) -> Result<()> {
+        let mut inode = self.changeable(number)?;
+        inode.touch(self.time);
+        edit(self, &mut inode)?;
+        self.put_inode(number, &inode)
+    }
+
+    fn edit_path(
+        &mut self,
+        path: &[u8],
+        edit: impl FnOnce(&mut Self, &mut Inode) -> Result<()>,
+    ) -> Result<()> {
+        self.apply(path, |this| {
+            this.edit_inode(this.view().resolve(path, Follow::Yes)?.number, edit)
+        })
+    }
+
+    /// Keeps the first `keep` bytes of a file, then writes `len` bytes at `offset`.
+    pub(crate) fn rewrite(
+        &mut self,
+        inode: &mut Inode,
+        keep: u64,
+        offset: u64,
+        len: u64,
+        source: &mut dyn Read,
+    ) -> Result<()> {
+        match inode.file_type() {
+            FileType::File => {}
+            FileType::Directory => fail!(IsADirectory, "it is a directory"),
+            other => fail!(InvalidInput, "it is a {other}, not a regular file"),
+        }
+        let blocks = |size| Root::blocks_to_store(self.view().block_size(), size);
+        let size = offset.saturating_add(len).max(inode.root.size.min(keep));
+        let growth = blocks(size).saturating_sub(blocks(inode.root.size));
+        self.check_reserve(self.store.space.free_after(), growth)?;
+        inode.modified = self.time;
+        if keep < inode.root.size {
+            self.store.shrink(&mut inode.root, keep)?;
+        }
+        self.store.write_content(&mut inode.root, offset, len, source)
+    }
+
+    /// Creates a file, or replaces its content and keeps its owner, mode and links.
+    pub fn write(&mut self, path: impl AsRef<[u8]>, content: impl AsRef<[u8]>) -> Result<()> {
+        let content = content.as_ref();
+        self.write_from(path, content, content.len() as u64)
+    }
+
+    /// As [`Self::write`], with exactly `len` bytes streamed from `source`.
+    pub fn write_from(
+        &mut self,
+        path: impl AsRef<[u8]>,
+        mut source: impl Read,
+        len: u64,
+    ) -> Result<()> {
+        let path = path.as_ref();
+        self.apply(path, |this| {
+            if this.symlink_metadata(path).is_err_and(|it| it.kind() == ErrorKind::NotFound) {
+                this.create_file(path)?;
+            }
+            this.edit_path(path, |this, inode| this.rewrite(inode, 0, 0, len, &mut source))
+        })
+    }
+
+    /// Writes into a file. A gap between its end and `offset` becomes zeros.
+    pub fn write_at(
+        &mut self,
+        path: impl AsRef<[u8]>,
+        mut bytes: &[u8],
+        offset: u64,
+    ) -> Result<()> {
+        let (len, offset) = (bytes.len() as u64, if bytes.is_empty() { 0 } else { offset });
+        self.edit_path(path.as_ref(), |this, inode| {
+            this.rewrite(inode, u64::MAX, offset, len, &mut bytes)
+        })
+    }
+
+    /// Writes at the end of a file.
+    pub fn append(&mut self, path: impl AsRef<[u8]>, bytes: &[u8]) -> Result<()> {
+        self.write_at(&path, bytes, self.metadata(&path)?.len())
+    }
+
+    /// Cuts a file short, or extends it with zeros.
+    pub fn set_len(&mut self, path: impl AsRef<[u8]>, len: u64) -> Result<()> {
+        self.edit_path(path.as_ref(), |this, inode| {
+            this.rewrite(inode, len, len, 0, &mut io::empty())
+        })
+    }
+
+    /// Sets the permission bits, with setuid, setgid and sticky. A symbolic link is followed.
+    pub fn set_permissions(&mut self, path: impl AsRef<[u8]>, permissions: u16) -> Result<()> {
+        self.edit_path(path.as_ref(), |_, inode| {
+            if permissions > crate::format::PERMISSION_BITS {
+                fail!(InvalidInput, "mode {permissions:o} is more than 7777");
+            }
+            inode.mode = inode.file_type().with_permissions(permissions);
+            Ok(())
+        })
+    }
+
+    /// Sets the owner, the group or both. A symbolic link is followed.
+    pub fn set_owner(
+        &mut self,
+        path: impl AsRef<[u8]>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+    ) -> Result<()> {
+        self.edit_path(path.as_ref(), |_, inode| {
+            (inode.uid, inode.gid) = (uid.unwrap_or(inode.uid), gid.unwrap_or(inode.gid));
+            Ok(())
+        })
+    }
+
+    /// Sets times. A symbolic link is followed.
+    pub fn set_times(&mut self, path: impl AsRef<[u8]>, times: Times) -> Result<()> {
+        self.edit_path(path.as_ref(), |_, inode| {
+            inode.created = times.created.unwrap_or(inode.created);
+            inode.modified = times.modified.unwrap_or(inode.modified);
+            inode.accessed = times.accessed.unwrap_or(inode.accessed);
+            inode.changed = times.changed.unwrap_or(inode.changed);
+            Ok(())
+        })
+    }
+}
