@@ -33,6 +33,9 @@ mod read;
 
 pub mod write;
 
+pub mod check;
+pub mod inspect;
+
 pub use error::{Error, ErrorKind, Result};
 pub use format::{
     BlockNumber, BlockSize, ByteOrder, FileType, InodeNumber, Layout, Root, Superblock, Timestamp,

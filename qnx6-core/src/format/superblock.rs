@@ -209,6 +209,11 @@ impl Superblock {
         (self.format_time, self.block_size, self.blocks, self.inodes)
     }
 
+    pub(crate) fn next_serial(&self) -> Result<u64> {
+        let next = self.serial.checked_add(1);
+        next.ok_or_else(|| error!(Corrupt, "the serial is at its maximum, so no commit can follow"))
+    }
+
     pub(crate) fn has_name_checksums(&self) -> bool {
         self.flags & flags::NAME_CHECKSUMS != 0
     }

@@ -81,6 +81,15 @@ impl BitSet {
         masks(range).for_each(|(index, mask)| self.set_word(index, self.word(index) & !mask));
     }
 
+    pub fn union(&mut self, other: &Self) {
+        other.words().for_each(|(index, bits)| self.set_word(index, self.word(index) | bits));
+    }
+
+    /// How many numbers of a range are members.
+    pub fn count(&self, range: Range<u32>) -> u32 {
+        masks(range).map(|(index, mask)| (self.word(index) & mask).count_ones()).sum()
+    }
+
     pub fn intersects(&self, range: Range<u32>) -> bool {
         masks(range).any(|(index, mask)| self.word(index) & mask != 0)
     }

@@ -197,7 +197,7 @@ impl Store {
         if self.view.blocks.staged_bytes() < STAGED_BYTES { Ok(()) } else { self.write_staged() }
     }
 
-    fn write_staged(&mut self) -> Result<()> {
+    pub fn write_staged(&mut self) -> Result<()> {
         // The buffer goes first: it may hold an earlier use of a block that is staged now.
         self.write_run()?;
         for (block, bytes) in self.view.blocks.take_staged() {
@@ -230,9 +230,7 @@ impl Store {
 
     /// Runs the commit protocol.
     pub fn commit(mut self, time: Timestamp) -> Result<()> {
-        let Some(serial) = self.active.serial.checked_add(1) else {
-            fail!(Corrupt, "the superblock's serial is at its maximum, so no commit can follow it");
-        };
+        let serial = self.active.next_serial()?;
         self.open()?;
         self.write_staged()?;
         slots::flush(&self.device)?;

@@ -1,0 +1,133 @@
+//! The one table of problems.
+
+use std::fmt;
+
+/// What a repair costs.
+#[derive(PartialEq, Eq)]
+enum Cost {
+    Nothing,
+    Loss,
+    Impossible,
+}
+
+macro_rules! codes {
+    ($( $variant:ident $name:literal $cost:ident $meaning:literal $repair:literal; )*) => {
+        /// A kind of problem. Its name never changes.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[non_exhaustive]
+        pub enum Code {
+            $( #[doc = $meaning] $variant, )*
+        }
+
+        impl Code {
+            /// Every code.
+            pub const ALL: &[Self] = &[$( Self::$variant ),*];
+
+            fn row(self) -> (&'static str, Cost, &'static str, &'static str) {
+                match self {
+                    $( Self::$variant => ($name, Cost::$cost, $meaning, $repair), )*
+                }
+            }
+        }
+    };
+}
+
+codes! {
+    SuperblockBad "superblock-bad" Nothing
+        "A superblock is missing or fails its checks." "Copied from the good one.";
+    SuperblockMismatch "superblock-mismatch" Nothing
+        "The superblocks are of different formats, or differ under one serial." "The second is copied from the first.";
+    Truncated "truncated" Impossible
+        "The image ends before the volume does." "None: get the rest of the image, or extract what is there.";
+    InodeTable "inode-table" Impossible
+        "Part of the inode table cannot be reached." "None, as it would drop files: extract what is there, or roll back.";
+    BitmapTree "bitmap-tree" Nothing
+        "Part of the bitmap cannot be reached." "The bitmap is built anew.";
+    SystemOutside "system-outside" Nothing
+        "A system block lies outside the system area." "Moved to its home, if the files are sound.";
+    SystemTwins "system-twins" Nothing
+        "One snapshot uses both homes of a system block." "One is moved to its home, if the files are sound.";
+    TreeLevel "tree-level" Nothing
+        "A tree's level is wrong, and the level that fits its size gives a whole tree." "The level is corrected.";
+    TreeSize "tree-size" Loss
+        "A tree's size is more than its level can hold." "The size is cut to the blocks that it has.";
+    PointerRange "pointer-range" Loss
+        "A pointer leads outside the volume or into the system area." "That range becomes zeros.";
+    Unreadable "unreadable" Loss
+        "The device cannot read a pointer block or a directory." "That range becomes zeros, or its entries are dropped.";
+    BlockShared "block-shared" Nothing
+        "A block has two owners." "Each gets its own copy.";
+    RootMissing "root-missing" Loss
+        "Inode 1 is not a directory in use." "It is revived, or else made anew.";
+    InodeType "inode-type" Loss
+        "An inode's mode has no known type." "It becomes a directory if it looks like one, or else a file.";
+    SymlinkTarget "symlink-target" Loss
+        "A symbolic link's target is empty, too long or holds a NUL." "It becomes a file with that content.";
+    DirSize "dir-size" Nothing
+        "A directory has holes, or does not end with a whole block." "Its size is set to its blocks.";
+    DirDots "dir-dots" Nothing
+        "`.` or `..` is missing or wrong." "They are written anew.";
+    DirGap "dir-gap" Nothing
+        "A never-used entry lies before a live one, which QNX would not see." "The entries are closed up.";
+    DirLoop "dir-loop" Loss
+        "A directory is inside itself, or has a second parent." "The extra entry is removed.";
+    NameIllegal "name-illegal" Loss
+        "A name is empty, `.` or `..`, or holds `/` or NUL." "The entry is removed; the file goes to `/lost+found`.";
+    NameDuplicate "name-duplicate" Loss
+        "A directory has a name twice." "The second is removed; its file goes to `/lost+found`.";
+    EntryDangling "entry-dangling" Loss
+        "An entry names an inode that is free or does not exist." "The entry is removed.";
+    LongNameBad "long-name-bad" Loss
+        "A long name is missing or has an impossible length." "The entry is removed; the file goes to `/lost+found`.";
+    LongNameChecksum "long-name-checksum" Nothing
+        "A long name fails its checksum." "The checksum is computed anew.";
+    LongNameShared "long-name-shared" Nothing
+        "Two entries use one long-name slot." "Each gets its own.";
+    Orphan "orphan" Nothing
+        "No directory names an inode that is in use." "It is linked as `/lost+found/#INODE`.";
+    LinkCount "link-count" Nothing
+        "A link count is wrong." "It is corrected.";
+    BlockUnmarked "block-unmarked" Nothing
+        "Blocks are in use, and free in the bitmap." "They are marked.";
+    BlockLeaked "block-leaked" Nothing
+        "Blocks are marked in the bitmap, and nothing owns them." "They are freed.";
+    BitmapPadding "bitmap-padding" Nothing
+        "The bitmap's bits after the last block are not all ones." "They are set.";
+    FreeBlocks "free-blocks" Nothing
+        "The count of free blocks is wrong." "It is corrected.";
+    FreeInodes "free-inodes" Nothing
+        "The count of free inodes is wrong." "It is corrected.";
+}
+
+impl Code {
+    /// The stable name, such as `link-count`.
+    pub fn name(self) -> &'static str {
+        self.row().0
+    }
+
+    /// What it means, as a sentence.
+    pub fn meaning(self) -> &'static str {
+        self.row().2
+    }
+
+    /// What a repair does about it, as a sentence.
+    pub fn repair(self) -> &'static str {
+        self.row().3
+    }
+
+    /// Whether there is a repair.
+    pub fn is_repairable(self) -> bool {
+        self.row().1 != Cost::Impossible
+    }
+
+    /// Whether there is a repair that loses no name and no byte.
+    pub fn is_lossless(self) -> bool {
+        self.row().1 == Cost::Nothing
+    }
+}
+
+impl fmt::Display for Code {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}

@@ -1,0 +1,248 @@
+//! Pass 2: directories, names, reachability and link counts.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use super::inodes::Scan;
+use super::{Code, Report};
+use crate::format::{InodeNumber, entry};
+use crate::read::listing::{Entry, Listing, State};
+use crate::read::{View, path};
+use crate::tree::{BitSet, Claims};
+use crate::{ErrorKind, Escaped, Result};
+
+/// Paths in a report are cut at about this length.
+const PATH_BYTES: usize = 1024;
+
+/// How a directory must be written anew.
+#[derive(Debug, Default)]
+pub(super) struct Rewrite {
+    /// The slots of entries to leave out.
+    pub drop: BTreeSet<u32>,
+    /// The slots of entries that need a long-name slot of their own.
+    pub unshare: BTreeSet<u32>,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Findings {
+    pub rewrites: BTreeMap<InodeNumber, Rewrite>,
+    pub orphans: Vec<InodeNumber>,
+    /// Whether the entries of an encrypted directory could not be read.
+    pub is_blind: bool,
+}
+
+/// An entry that names a directory.
+#[derive(Clone, Copy)]
+struct Link {
+    dir: InodeNumber,
+    slot: u32,
+    child: InodeNumber,
+}
+
+struct Pass<'a> {
+    view: &'a View,
+    scan: &'a mut Scan,
+    report: &'a mut Report,
+    findings: Findings,
+    claims: Claims,
+    long_names: BitSet,
+    queue: VecDeque<InodeNumber>,
+    /// Links to directories whose `..` names another parent. That one has the first claim.
+    disputed: VecDeque<Link>,
+}
+
+pub(super) fn check(view: &View, scan: &mut Scan, report: &mut Report) -> Findings {
+    let (findings, long_names, queue, disputed) = Default::default();
+    let claims = Claims::new(&view.blocks);
+    let mut pass = Pass { view, scan, report, findings, claims, long_names, queue, disputed };
+    pass.descend(InodeNumber::ROOT, InodeNumber::ROOT);
+    if !pass.findings.is_blind {
+        pass.orphans();
+        pass.link_counts();
+    }
+    pass.findings
+}
+
+impl Pass<'_> {
+    fn problem(
+        &mut self,
+        code: Code,
+        dir: InodeNumber,
+        detail: impl FnOnce() -> String,
+    ) -> &mut Rewrite {
+        self.report.add(code, Some(dir), None, detail);
+        self.findings.rewrites.entry(dir).or_default()
+    }
+
+    fn descend(&mut self, top: InodeNumber, parent: InodeNumber) {
+        if let Some(known) = self.scan.known_mut(top) {
+            (known.found, known.parent) = (2, parent);
+        }
+        self.queue.push_back(top);
+        loop {
+            if let Some(dir) = self.queue.pop_front() {
+                self.directory(dir);
+            } else if let Some(link) = self.disputed.pop_front() {
+                self.adopt(link);
+            } else {
+                break;
+            }
+        }
+    }
+
+    fn load(view: &View, scan: &Scan, claims: &mut Claims, dir: InodeNumber) -> Result<Listing> {
+        let inode = scan.inode(view, dir)?;
+        claims.claim(&view.directory_tree(&inode)?)?;
+        Listing::load(view, dir, &inode)
+    }
+
+    fn directory(&mut self, dir: InodeNumber) {
+        let listing = match Self::load(self.view, self.scan, &mut self.claims, dir) {
+            Ok(listing) => listing,
+            Err(error) if error.kind() == ErrorKind::Encrypted => {
+                return self.findings.is_blind = true;
+            }
+            Err(error) => {
+                return self.report.add(Code::DirSize, Some(dir), None, || error.to_string());
+            }
+        };
+        let parent = self.scan.known(dir).map(|it| it.parent).filter(|it| it.0 != 0);
+        if let (Some(stored), Some(parent)) = (listing.parent, parent)
+            && stored != parent
+        {
+            self.problem(Code::DirDots, dir, || format!("`..` names inode {stored}, not {parent}"));
+        }
+        if listing.has_gap {
+            self.problem(Code::DirGap, dir, || "a never-used entry lies before a live one".into());
+        }
+        for entry in &listing.entries {
+            let code = match entry.state {
+                State::Live | State::Encrypted => {
+                    self.entry(dir, &listing, entry);
+                    continue;
+                }
+                State::Gone | State::Wiped => continue,
+                State::IllegalName => Code::NameIllegal,
+                State::Duplicate => Code::NameDuplicate,
+                State::BadLongName => Code::LongNameBad,
+                State::BadChecksum => Code::LongNameChecksum,
+                State::BadDots => Code::DirDots,
+                State::Lost => Code::Unreadable,
+            };
+            self.problem(code, dir, || listing.error(entry).to_string());
+        }
+    }
+
+    fn entry(&mut self, dir: InodeNumber, listing: &Listing, entry: &Entry) {
+        let (Entry { slot, inode: child, .. }, name) = (*entry, Escaped::new(listing.name(entry)));
+        let Some(known) = self.scan.known_mut(child) else {
+            let detail = || format!("\"{name}\" names inode {child}, which is not in use");
+            self.problem(Code::EntryDangling, dir, detail).drop.insert(slot);
+            return;
+        };
+        if !known.is_dir {
+            if known.found == 0 {
+                (known.parent, known.slot) = (dir, slot);
+            }
+            known.found = known.found.saturating_add(1);
+        } else if known.found > 0 || self.stated_parent(child) == Some(dir) {
+            self.adopt(Link { dir, slot, child });
+        } else {
+            self.disputed.push_back(Link { dir, slot, child });
+        }
+        if let Some(index) = entry.long().filter(|&index| !self.long_names.insert(index)) {
+            let detail = || format!("\"{name}\" shares long name {index} with another entry");
+            self.problem(Code::LongNameShared, dir, detail).unshare.insert(slot);
+        }
+    }
+
+    fn stated_parent(&self, dir: InodeNumber) -> Option<InodeNumber> {
+        Some(entry::decode(&raw_entry(self.view, self.scan, dir, 1)?, self.view.order()).0)
+    }
+
+    fn adopt(&mut self, Link { dir, slot, child }: Link) {
+        let Some(known) = self.scan.known_mut(child).filter(|known| known.found == 0) else {
+            let detail = || format!("entry {slot} is a second link to directory inode {child}");
+            self.problem(Code::DirLoop, dir, detail).drop.insert(slot);
+            return;
+        };
+        (known.found, known.parent, known.slot) = (2, dir, slot);
+        if let Some(parent) = self.scan.known_mut(dir) {
+            parent.found = parent.found.saturating_add(1);
+        }
+        self.queue.push_back(child);
+    }
+
+    /// Reports the tops of what the root does not lead to, and checks what is below them.
+    fn orphans(&mut self) {
+        let unreached = |scan: &Scan, is_dir| -> Vec<InodeNumber> {
+            let matching = scan.inodes.iter().filter(|it| it.found == 0 && it.is_dir == is_dir);
+            matching.map(|it| it.number).collect()
+        };
+        let mut dirs = unreached(self.scan, true);
+        let (mut has_parent, mut claims) = (BitSet::default(), Claims::new(&self.view.blocks));
+        for &dir in &dirs {
+            let listing = Self::load(self.view, self.scan, &mut claims, dir).unwrap_or_default();
+            for entry in listing.live_entries().filter(|it| self.scan.known(it.inode).is_some()) {
+                has_parent.insert(entry.inode.0);
+            }
+        }
+        // Those with a parent come last: any that are left by then form a ring.
+        dirs.sort_by_key(|dir| has_parent.contains(dir.0));
+        for dir in dirs {
+            if self.scan.known(dir).is_some_and(|it| it.found == 0) {
+                self.orphan(dir, "directory");
+                self.descend(dir, InodeNumber(0));
+            }
+        }
+        unreached(self.scan, false).into_iter().for_each(|file| self.orphan(file, "file"));
+    }
+
+    fn orphan(&mut self, number: InodeNumber, what: &str) {
+        self.report.add(Code::Orphan, Some(number), None, || format!("no entry names this {what}"));
+        self.findings.orphans.push(number);
+    }
+
+    fn link_counts(&mut self) {
+        for known in
+            self.scan.inodes.iter().filter(|it| it.found != 0 && it.found != u32::from(it.links))
+        {
+            let detail =
+                || format!("its link count is {}, and should be {}", known.links, known.found);
+            self.report.add(Code::LinkCount, Some(known.number), None, detail);
+        }
+    }
+}
+
+pub(super) fn raw_entry(
+    view: &View,
+    scan: &Scan,
+    dir: InodeNumber,
+    slot: u32,
+) -> Option<[u8; entry::SIZE]> {
+    let (inode, mut raw) = (scan.inode(view, dir).ok()?, [0; entry::SIZE]);
+    let offset = u64::from(slot) << 5;
+    let block = view.tree(&inode.root).and_then(|tree| tree.block_at(offset)).ok()?;
+    view.blocks.read(block, view.block_size().within(offset), &mut raw).ok()?;
+    Some(raw)
+}
+
+/// The path by which this pass reached an inode.
+pub(super) fn path_of(view: &View, scan: &Scan, number: InodeNumber) -> Option<Vec<u8>> {
+    let (mut tail, mut known) = (Vec::new(), scan.known(number)?);
+    while known.number != InodeNumber::ROOT {
+        if known.parent.0 == 0 || tail.len() > PATH_BYTES {
+            return (!tail.is_empty())
+                .then(|| [format!("#{}", known.number).into_bytes(), tail].concat());
+        }
+        let (raw, mut record) =
+            (raw_entry(view, scan, known.parent, known.slot)?, [0; entry::LONG_RECORD]);
+        let name = match entry::decode(&raw, view.order()).1 {
+            entry::Name::Short(name) => name,
+            entry::Name::Long { index, .. } => view.long_name(index, &mut record).ok()?,
+            _ => return None,
+        };
+        tail = [path::join(b"", name), tail].concat();
+        known = scan.known(known.parent)?;
+    }
+    Some(if tail.is_empty() { b"/".to_vec() } else { tail })
+}

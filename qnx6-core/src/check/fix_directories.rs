@@ -1,0 +1,102 @@
+//! Writes damaged directories anew, reconnects orphans and corrects link counts.
+
+use super::directories::{Rewrite, raw_entry};
+use super::inodes::Scan;
+use crate::bytes::put;
+use crate::format::{InodeNumber, Root};
+use crate::read::listing::{Listing, State};
+use crate::write::Transaction;
+use crate::write::namespace::New;
+use crate::{ErrorKind, Result};
+
+pub(super) fn rewrite(
+    change: &mut Transaction<'_>,
+    scan: &Scan,
+    dir: InodeNumber,
+    how: &Rewrite,
+) -> Result<()> {
+    let mut inode = change.view().inode(dir)?;
+    let listing = Listing::load(change.view(), dir, &inode)?;
+    let parent = scan.known(dir).map(|it| it.parent).filter(|it| it.0 != 0);
+    inode.root = Root::EMPTY;
+    change.write_dots(&mut inode, dir, parent.unwrap_or(InodeNumber::ROOT))?;
+    let kept = listing.entries.iter().filter(|entry| {
+        matches!(entry.state, State::Live | State::Encrypted) && !how.drop.contains(&entry.slot)
+    });
+    for (slot, entry) in (2..).zip(kept) {
+        let name = listing.name(entry);
+        let raw = match entry.long() {
+            Some(_) if how.unshare.contains(&entry.slot) => {
+                change.encode_entry(entry.inode, name)?.0
+            }
+            Some(index) => change.encode_long_entry(entry.inode, index, name),
+            None => raw_entry(change.view(), scan, dir, entry.slot)
+                .ok_or_else(|| error!(Unreadable, "directory inode {dir} cannot be read again"))?,
+        };
+        put(change.edit_entry(&mut inode.root, slot)?, 0, &raw);
+    }
+    change.put_inode(dir, &inode)
+}
+
+pub(super) fn reconnect(change: &mut Transaction<'_>, orphans: &[InodeNumber]) -> Result<()> {
+    change.vetted.insert(InodeNumber::ROOT.0);
+    let mut home = None;
+    for &orphan in orphans {
+        let is_dir = change.view().inode(orphan)?.is_dir();
+        let has_boot = change.view().listing(InodeNumber::ROOT)?.find(b".boot").is_some();
+        let (dir, name) = if orphan == InodeNumber::BOOT && is_dir && !has_boot {
+            (InodeNumber::ROOT, ".boot".to_owned())
+        } else {
+            let dir = home.map_or_else(|| lost_and_found(change), Ok)?;
+            home = Some(dir);
+            (dir, vacant_name(&*change.view().listing(dir)?, &format!("#{orphan}")))
+        };
+        change.add_entry(dir, name.as_bytes(), orphan)?;
+        if is_dir {
+            change.set_parent(orphan, dir)?;
+        }
+    }
+    Ok(())
+}
+
+fn vacant_name(listing: &Listing, wanted: &str) -> String {
+    let mut names =
+        std::iter::once(wanted.to_owned()).chain((1..u32::MAX).map(|it| format!("{wanted}.{it}")));
+    names.find(|name| listing.find(name.as_bytes()).is_none()).unwrap_or_default()
+}
+
+/// The directory for orphans: `/lost+found`, or the root if no inode is free to make it.
+fn lost_and_found(change: &mut Transaction<'_>) -> Result<InodeNumber> {
+    let root = change.view().listing(InodeNumber::ROOT)?;
+    if let Some(entry) = root.find(b"lost+found")
+        && change.changeable_dir(entry.inode).is_ok()
+    {
+        return Ok(entry.inode);
+    }
+    let name = vacant_name(&root, "lost+found");
+    match change.create_in(InodeNumber::ROOT, name.as_bytes(), New::Directory) {
+        Ok(dir) => {
+            let mut inode = change.view().inode(dir)?;
+            inode.mode = inode.file_type().with_permissions(0o700);
+            change.put_inode(dir, &inode).map(|()| dir)
+        }
+        Err(error)
+            if error.kind() == ErrorKind::NoSpace && change.view().superblock.free_inodes == 0 =>
+        {
+            Ok(InodeNumber::ROOT)
+        }
+        Err(error) => Err(error),
+    }
+}
+
+pub(super) fn link_counts(change: &mut Transaction<'_>, scan: &Scan) -> Result<()> {
+    for known in scan.inodes.iter().filter(|known| known.found != u32::from(known.links)) {
+        let mut inode = change.view().inode(known.number)?;
+        let Ok(links) = u16::try_from(known.found) else {
+            fail!(Corrupt, "inode {} has {} links, too many to count", known.number, known.found);
+        };
+        inode.links = links;
+        change.put_inode(known.number, &inode)?;
+    }
+    Ok(())
+}

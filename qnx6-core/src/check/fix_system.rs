@@ -1,0 +1,78 @@
+//! Puts the system trees back in their homes, and makes the bitmap and the counters true.
+
+use std::sync::Arc;
+
+use super::allocation::exact_words;
+use super::inodes::Scan;
+use crate::Result;
+use crate::bytes::to_u32;
+use crate::format::{BlockNumber, Root};
+use crate::read::Bitmap;
+use crate::write::store::Store;
+use crate::write::system::TreePlan;
+
+/// Lays both trees out as the formatter does. The bitmap comes out blank.
+pub(super) fn rehome(store: &mut Store) -> Result<()> {
+    let size = store.view.block_size();
+    let old_table = store.view.superblock.inode_table;
+    let bitmap = TreePlan::new(size, store.view.superblock.bitmap_size(size), 0);
+    let table = TreePlan::new(size, old_table.size, bitmap.leaves.end);
+    store.view.superblock.bitmap =
+        lay_out(store, &bitmap, |store, _| Ok(store.view.blocks.filled(0)))?;
+    store.view.superblock.inode_table = lay_out(store, &table, |store, index| {
+        store.view.blocks.cached(store.view.system_tree(&old_table)?.block_at(size.bytes(index))?)
+    })?;
+    Ok(())
+}
+
+fn lay_out(
+    store: &mut Store,
+    plan: &TreePlan,
+    leaf: impl Fn(&Store, u64) -> Result<Arc<[u8]>>,
+) -> Result<Root> {
+    let mut homes = Vec::new();
+    for (index, position) in (0..).zip(plan.leaves.clone()) {
+        homes.push(settle(store, position, leaf(store, index)?)?.0);
+    }
+    plan.build(homes.into_iter(), &mut |position, pointers| {
+        let mut bytes = store.view.blocks.filled(0xFF);
+        store.view.order().set_pointers(Arc::make_mut(&mut bytes), 0, pointers.iter().copied());
+        settle(store, position, bytes)
+    })
+}
+
+/// Puts a block in one of its two homes without harming the active inode table.
+fn settle(store: &mut Store, position: u32, bytes: Arc<[u8]>) -> Result<BlockNumber> {
+    let system = &store.system;
+    let homes = [BlockNumber(position), system.twin(BlockNumber(position))];
+    let (taken, free): (Vec<_>, Vec<_>) =
+        homes.into_iter().partition(|it| system.table.contains(it.0));
+    if let Some(&home) =
+        taken.iter().find(|&&it| store.view.blocks.cached(it).is_ok_and(|old| old == bytes))
+    {
+        return Ok(home);
+    }
+    let Some(home) = free.into_iter().min_by_key(|it| system.used.contains(it.0)) else {
+        fail!(Corrupt, "both homes of system block {position} hold parts of the inode table");
+    };
+    store.make_room()?;
+    store.rehomed.insert(home.0);
+    store.view.blocks.stage(home, bytes);
+    Ok(home)
+}
+
+/// Makes the bitmap and the counters say what a scan of the repaired volume found.
+pub(super) fn recount(store: &mut Store, scan: &Scan) -> Result<()> {
+    let mut bitmap = Bitmap::new(&store.view.blocks, &store.view.superblock);
+    let (words, has_padding) = exact_words(&store.view, &bitmap);
+    for index in 0..words {
+        let (stored, padding) = (bitmap.word(&store.view.blocks, index)?, bitmap.padding(index));
+        let wanted = scan.used.word(index) | if has_padding { padding } else { stored & padding };
+        if wanted != stored {
+            store.edit_bitmap(index, |_| wanted)?;
+        }
+    }
+    let superblock = &mut store.view.superblock;
+    superblock.free_blocks = superblock.blocks.saturating_sub(to_u32(scan.used.len()));
+    Ok(())
+}

@@ -1,0 +1,103 @@
+//! Repairs inodes, and builds damaged trees anew around the blocks that are sound.
+
+use super::inodes::{Rebuild, Scan};
+use super::trees::{Segment, Source};
+use crate::Result;
+use crate::bytes::split_mut;
+use crate::device::read_around_errors;
+use crate::format::{BlockNumber, FileType, Owner, Root};
+use crate::write::Transaction;
+
+const PIECE: u64 = 128 << 10;
+
+pub(super) fn fix(change: &mut Transaction<'_>, scan: &Scan) -> Result<()> {
+    match scan.to_write {
+        Some(blocks) if blocks <= change.view().blocks.present.into() => {}
+        _ => fail!(NoSpace, "the damaged files claim more blocks than the volume has"),
+    }
+    for (number, inode) in &scan.corrected {
+        change.put_inode(*number, inode)?;
+    }
+    for &(owner, root) in &scan.corrected_roots {
+        set_root(change, owner, root)?;
+    }
+    for rebuild in &scan.rebuilds {
+        let root =
+            build(change, rebuild).map_err(|error| error.within(rebuild.owner.describe()))?;
+        set_root(change, rebuild.owner, root)?;
+    }
+    // The next passes read the copies.
+    change.store.write_staged()
+}
+
+fn set_root(change: &mut Transaction<'_>, owner: Owner, root: Root) -> Result<()> {
+    if let Owner::Inode(number) = owner {
+        let mut inode = change.view().inode(number)?;
+        inode.root = root;
+        change.put_inode(number, &inode)?;
+    } else if let Some(stored) = owner.root_in(&mut change.store.view.superblock) {
+        *stored = root;
+    }
+    Ok(())
+}
+
+fn build(change: &mut Transaction<'_>, rebuild: &Rebuild) -> Result<Root> {
+    let file_type = match rebuild.owner {
+        Owner::Inode(number) => change.view().inode(number)?.file_type(),
+        _ => FileType::Unknown,
+    };
+    let mut segments = rebuild.segments.clone();
+    let mut size = rebuild.size;
+    let is_dir = file_type == FileType::Directory;
+    if is_dir || rebuild.owner == Owner::LongNames {
+        // Zeros would be no entries and no names, so they need no blocks.
+        segments.retain(|segment| !matches!(segment.source, Source::Zeros));
+    }
+    if is_dir {
+        let len = segments.iter_mut().fold(0, |index: u64, segment| {
+            segment.index = index;
+            index.saturating_add(segment.count)
+        });
+        size = change.view().block_size().bytes(len);
+    }
+    let mut root = Root::EMPTY;
+    change.store.grow(&mut root, size)?;
+    let is_rehearsal = change.store.skip_content;
+    change.store.skip_content &= file_type == FileType::File;
+    let built = segments.into_iter().try_for_each(|segment| place(change, &mut root, segment));
+    change.store.skip_content = is_rehearsal;
+    built.map(|()| root)
+}
+
+fn place(change: &mut Transaction<'_>, root: &mut Root, segment: Segment) -> Result<()> {
+    let Segment { index, count, source } = segment;
+    let from: Option<BlockNumber> = match source {
+        Source::Keep(block) => return change.store.map(root, index, Some(block), count),
+        Source::Copy(block) => Some(block),
+        Source::Zeros => None,
+    };
+    let size = change.view().block_size();
+    let mut buf = vec![0; crate::bytes::to_usize(size.bytes(count).min(PIECE))];
+    let mut done = 0;
+    while done < count {
+        let (first, taken) =
+            change.store.take(count.saturating_sub(done).min(size.index(PIECE)))?;
+        let piece = split_mut(&mut buf, size.bytes(taken)).0;
+        if let Some(from) = from.filter(|_| !change.store.skip_content) {
+            let blocks = &change.view().blocks;
+            let mut failure = None;
+            let address = blocks.geometry.address(from.plus(done));
+            read_around_errors(&blocks.device, piece, address, &mut |_, _, error| {
+                failure = Some(error)
+            });
+            // A copy with silent zeros in it would pass for the file.
+            if let Some(error) = failure {
+                return Err(crate::tree::Blocks::unreadable(from.plus(done), error));
+            }
+        }
+        change.store.map(root, index.saturating_add(done), Some(first), taken)?;
+        change.store.stream(first, piece.len() as u64, &mut &*piece)?;
+        done = done.saturating_add(taken);
+    }
+    Ok(())
+}

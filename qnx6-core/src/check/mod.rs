@@ -1,0 +1,78 @@
+//! Checks a volume, repairs it, and rolls it back.
+//!
+//! ```
+//! # let volume = qnx6_core::Volume::open("../fixtures/demo.img")?;
+//! let report = qnx6_core::check::check(&volume)?;
+//! for problem in report.problems() {
+//!     println!("{problem}");
+//! }
+//! assert!(report.is_clean());
+//! # Ok::<(), qnx6_core::Error>(())
+//! ```
+
+mod allocation;
+mod codes;
+mod directories;
+mod fix_directories;
+mod fix_system;
+mod fix_trees;
+mod inodes;
+mod repair;
+mod report;
+mod rollback;
+mod superblocks;
+mod trees;
+
+pub use codes::Code;
+pub use repair::{Outcome, Repair, RepairMode, repair};
+pub use report::{Problem, Report};
+pub use rollback::rollback;
+
+use crate::read::View;
+use crate::write::system::{Breach, SystemArea};
+use crate::{Result, Volume};
+
+/// Checks the snapshot that `volume` is. It reads all metadata, and no file's content.
+pub fn check(volume: &Volume) -> Result<Report> {
+    let mut report = Report::new(volume.superblock());
+    superblocks::check(volume.superblocks(), &mut report);
+    check_snapshot(volume, &mut report)?;
+    Ok(report)
+}
+
+fn check_snapshot(volume: &Volume, report: &mut Report) -> Result<()> {
+    let (view, system) = survey(volume)?;
+    for breach in &system.breaches {
+        let (code, block) = match breach {
+            Breach::BitmapTree(_) => (Code::BitmapTree, None),
+            Breach::TableTree(_) => (Code::InodeTable, None),
+            Breach::Outside(blocks) => (Code::SystemOutside, Some(blocks.start)),
+            Breach::BothHomes(blocks) => (Code::SystemTwins, Some(blocks.start)),
+        };
+        report.add(code, None, block, || breach.error().to_string());
+    }
+    // With inodes missing, everything else would be noise.
+    if report.count(Code::InodeTable) > 0 {
+        return Ok(());
+    }
+    let mut scan = match inodes::scan(&view, report, false) {
+        Ok(scan) => scan,
+        Err(error) => {
+            report.add(Code::InodeTable, None, None, || error.to_string());
+            return Ok(());
+        }
+    };
+    directories::check(&view, &mut scan, report);
+    allocation::check(&view, &scan, report);
+    report.name_paths(|inode| directories::path_of(&view, &scan, inode));
+    Ok(())
+}
+
+/// A view of its own, in which data blocks start exactly after the system area.
+fn survey(volume: &Volume) -> Result<(View, SystemArea)> {
+    let device = std::sync::Arc::clone(&volume.view().blocks.device);
+    let mut view = View::new(device, volume.superblock().clone())?;
+    let system = SystemArea::survey(&view);
+    view.floor = system.end();
+    Ok((view, system))
+}
