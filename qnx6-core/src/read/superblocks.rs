@@ -12,6 +12,7 @@ use crate::{Error, ErrorKind, Result};
 
 /// How far from the end to look for a second superblock when nothing says where it is.
 const TAIL_SEARCH: u64 = 1 << 20;
+const TAIL_CANDIDATES: usize = 16;
 
 /// One of the two states of a volume.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -226,7 +227,8 @@ fn lone_second(
         read_around_errors(device, &mut tail, start, &mut |_, _, _| {});
         let sectors = (start..size).step_by(superblock::SIZE).zip(tail.chunks(superblock::SIZE));
         let marked = sectors.filter(|(_, bytes)| Superblock::order_of(bytes).is_some());
-        marked.map(|(address, _)| address).collect::<Vec<_>>()
+        let mut addresses: Vec<u64> = marked.map(|(address, _)| address).collect();
+        addresses.split_off(addresses.len().saturating_sub(TAIL_CANDIDATES))
     });
     likely.chain(in_tail.flatten()).find_map(|address| {
         let readings = layouts.iter().filter_map(|&layout| {

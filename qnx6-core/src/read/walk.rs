@@ -8,7 +8,8 @@ use crate::bytes::{to_u32, to_usize};
 use crate::tree::{BitSet, Claims};
 use crate::{Result, limits};
 
-/// What the paths of one walk may add up to, beyond twice the size of the volume.
+/// What the paths of one walk may add up to, beyond twice the size of the volume. Tiny volumes
+/// get less, because an image can hold hundreds of them.
 const PATH_SLACK: u64 = 16 << 20;
 
 /// Every entry below a path, each directory before its contents.
@@ -78,7 +79,10 @@ impl Walk {
             path: Vec::new(),
             entered: BitSet::default(),
             claims: Claims::new(&volume.view().blocks),
-            path_bytes_left: volume.capacity().saturating_mul(2).saturating_add(PATH_SLACK),
+            path_bytes_left: volume
+                .capacity()
+                .saturating_mul(2)
+                .saturating_add(volume.capacity().saturating_mul(32).min(PATH_SLACK)),
             sorted: false,
             max_depth: usize::MAX,
         };
