@@ -35,6 +35,9 @@ pub mod write;
 
 pub mod check;
 pub mod inspect;
+pub mod recover;
+
+pub mod disk;
 
 pub use error::{Error, ErrorKind, Result};
 pub use format::{

@@ -5,6 +5,7 @@ use crate::Result;
 pub(crate) const LABEL: u32 = 0x4;
 pub(crate) const NAME_CHECKSUMS: u32 = 0x100;
 pub(crate) const LARGE_BITMAP: u32 = 0x800;
+pub(crate) const SPARSE_FILES: u32 = 0x2_0000;
 const QUOTAS: u32 = 0x1000;
 const BTREE: u32 = 0x1_0000;
 
@@ -18,7 +19,7 @@ const KNOWN: [(u32, &str); 11] = [
     (LARGE_BITMAP, "large-bitmap"),
     (QUOTAS, "quotas"),
     (BTREE, "btree-directories"),
-    (0x2_0000, "sparse-files"),
+    (SPARSE_FILES, "sparse-files"),
     (0x4_0000, "sockets"),
 ];
 

@@ -1,0 +1,32 @@
+//! Forensics: what changed, what was deleted, and what lies in free space.
+//!
+//! Nothing here writes to an image, and each result is the same on every run. Functions that take
+//! `damage` call it for each part of the volume that they could not read, and go on.
+//!
+//! ```
+//! use qnx6_core::recover::{self, Verdict};
+//!
+//! # let volume = qnx6_core::Volume::open("../fixtures/demo.img")?;
+//! let recovery = recover::find(&volume, &mut |damage| eprintln!("{damage}"))?;
+//! let item = recovery.items().iter().find(|item| item.path() == Some(b"/logs/trip.log")).unwrap();
+//! assert_eq!(item.verdict(), Verdict::Free);
+//! let mut content = Vec::new();
+//! assert!(item.file().unwrap().copy_to(&mut content)?.ranges().is_empty());
+//! # Ok::<(), qnx6_core::Error>(())
+//! ```
+
+mod assess;
+mod diff;
+mod find;
+mod index;
+mod item;
+mod names;
+mod timeline;
+mod unallocated;
+
+pub use diff::{Change, ChangeKind, diff};
+pub use find::{Recovery, find};
+pub use item::{Item, Source, Verdict};
+pub use names::{Fate, RemovedName};
+pub use timeline::{Event, Presence, timeline};
+pub use unallocated::{Area, AreaKind, unallocated};
