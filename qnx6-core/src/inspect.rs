@@ -87,11 +87,15 @@ pub fn system_area(volume: &Volume) -> Range<u32> {
     0..SystemArea::survey(volume.view()).end()
 }
 
-/// A block's offset in the image, and its bytes.
-pub fn block(volume: &Volume, block: BlockNumber) -> Result<(u64, Vec<u8>)> {
+/// A block's offset in the image.
+pub fn block_offset(volume: &Volume, block: BlockNumber) -> u64 {
+    volume.view().blocks.image_offset(block)
+}
+
+/// A block's bytes.
+pub fn block(volume: &Volume, block: BlockNumber) -> Result<Vec<u8>> {
     check_block(volume, block)?;
-    let blocks = &volume.view().blocks;
-    Ok((blocks.image_offset(block), blocks.cached(block)?.to_vec()))
+    Ok(volume.view().blocks.cached(block)?.to_vec())
 }
 
 fn check_block(volume: &Volume, block: BlockNumber) -> Result<()> {

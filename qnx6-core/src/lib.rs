@@ -38,6 +38,8 @@ pub mod inspect;
 pub mod recover;
 
 pub mod disk;
+#[cfg(all(unix, feature = "host"))]
+pub mod host;
 
 pub use error::{Error, ErrorKind, Result};
 pub use format::{

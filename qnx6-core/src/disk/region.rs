@@ -109,6 +109,13 @@ impl Region {
         self.number.map_or_else(|| self.offset.to_string(), |number| format!("p{number}"))
     }
 
+    /// How many of its bytes are in use: a QNX6 volume may be smaller than its region.
+    pub fn occupied(&self) -> u64 {
+        let geometry =
+            self.superblocks.as_ref().and_then(|it| it.get(Snapshot::Active).ok()?.geometry().ok());
+        geometry.map_or(self.size, |geometry| geometry.size().min(self.size))
+    }
+
     pub(super) fn end(&self) -> u64 {
         self.offset.saturating_add(self.size)
     }

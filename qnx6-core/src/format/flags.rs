@@ -5,7 +5,7 @@ use crate::Result;
 pub(crate) const LABEL: u32 = 0x4;
 pub(crate) const NAME_CHECKSUMS: u32 = 0x100;
 pub(crate) const LARGE_BITMAP: u32 = 0x800;
-pub(crate) const SPARSE_FILES: u32 = 0x2_0000;
+pub(super) const SPARSE_FILES: u32 = 0x2_0000;
 const QUOTAS: u32 = 0x1000;
 const BTREE: u32 = 0x1_0000;
 

@@ -138,6 +138,16 @@ impl Superblock {
         (self.layout == Layout::Mmi || self.flags & flags::LABEL != 0).then(|| until_nul(&self.id))
     }
 
+    /// Whether the volume is marked as having sparse files.
+    pub fn allows_holes(&self) -> bool {
+        self.flags & flags::SPARSE_FILES != 0
+    }
+
+    /// Fails if a feature flag forbids reading the volume.
+    pub fn check_readable(&self) -> Result<()> {
+        flags::check_readable(self.flags)
+    }
+
     /// The names of the flags that are set.
     pub fn flag_names(&self) -> Vec<String> {
         flags::names(self.flags)

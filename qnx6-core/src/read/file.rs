@@ -44,6 +44,16 @@ pub enum ExtentKind {
     Unreadable,
 }
 
+impl std::fmt::Display for ExtentKind {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(match self {
+            Self::Data => "data",
+            Self::Hole => "hole",
+            Self::Unreadable => "unreadable",
+        })
+    }
+}
+
 record! {
     /// A range of a file that is of one kind and, if stored, in one piece.
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -7,7 +7,7 @@ use super::path::Follow;
 use super::{File, Metadata, ReadDir, Snapshot, Superblocks, View, Walk};
 use crate::bytes::{lock, to_usize};
 use crate::device::Device;
-use crate::format::{BlockSize, FileType, InodeNumber, Superblock, flags};
+use crate::format::{BlockSize, FileType, InodeNumber, Superblock};
 use crate::tree::{BitSet, Claims};
 use crate::{Error, Result};
 
@@ -95,7 +95,7 @@ impl Volume {
         snapshot: Snapshot,
     ) -> Result<Self> {
         let superblock = superblocks.get(snapshot)?.clone();
-        flags::check_readable(superblock.flags)?;
+        superblock.check_readable()?;
         let view = View::new(device, superblock)?;
         Ok(Self(Arc::new(Shared { view, superblocks, snapshot, sparse: Mutex::default() })))
     }

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::ops::Range;
 
 use super::item::{Item, Source, Verdict, push_range};
-use crate::format::{BlockNumber, flags};
+use crate::format::BlockNumber;
 use crate::tree::{BitSet, Claims, Flow, Node, Place, Tree};
 use crate::{File, Metadata, Result, Volume};
 
@@ -132,8 +132,7 @@ impl Assessor {
         }
         let later = later.and_then(|metadata| self.later(volume, metadata));
         // Where files have no holes, a hole in a deleted one is a pointer block that was overwritten.
-        let may_have_holes =
-            item.source == Source::Previous || volume.superblock().flags & flags::SPARSE_FILES != 0;
+        let may_have_holes = item.source == Source::Previous || volume.superblock().allows_holes();
         let (mut ranges, mut cause, mut is_over) = (Ranges::default(), None, false);
         volume.view().tree(&metadata.record.root)?.visit(&mut |node: Node| {
             let indexes = node.index..node.index.saturating_add(node.count);

@@ -154,6 +154,12 @@ impl Transaction<'_> {
         self.failure.clone().map_or(Ok(()), |it| Err(it.within("the transaction has failed")))
     }
 
+    /// Whether any operation has changed anything. A commit without changes still replaces the
+    /// previous snapshot.
+    pub fn has_changes(&self) -> bool {
+        self.store.changes != 0
+    }
+
     /// Makes the changes the active snapshot, and the state before them the previous one.
     pub fn commit(mut self) -> Result<()> {
         self.check_alive()?;

@@ -1,0 +1,10 @@
+#![doc = include_str!("../README.md")]
+#![cfg(target_os = "linux")]
+
+mod filesystem;
+mod mount;
+mod namespace;
+mod options;
+
+pub use mount::{Mount, Unmounter};
+pub use options::MountOptions;

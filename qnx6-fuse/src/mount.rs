@@ -1,0 +1,213 @@
+//! Attaches the filesystem to a directory, and detaches it.
+
+use std::ffi::CString;
+use std::fs::{self, OpenOptions};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::FileTypeExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::{fmt, io};
+
+use fuser::{Config, InitFlags, MountOption, Session, SessionACL};
+use qnx6_core::{InodeNumber, Volume};
+use rustix::fs::{AtFlags, CWD, Mode, OFlags, StatxFlags};
+use rustix::io::Errno;
+use rustix::mount::{MountFlags, UnmountFlags};
+
+use crate::MountOptions;
+use crate::filesystem::Qnx6;
+use crate::namespace::Namespace;
+
+const DEVICE: &str = "/dev/fuse";
+/// Each has a buffer of 16 MiB.
+const THREADS: usize = 2;
+const READ_AHEAD_KIB: &str = "4096";
+
+/// A filesystem that is attached, and waits for [`Mount::run`]. Dropping it unmounts it.
+///
+/// It has started no thread yet, so the process may fork.
+#[must_use = "the mount answers nothing until it runs"]
+pub struct Mount {
+    session: Session<Qnx6>,
+    guard: Guard,
+    dir: PathBuf,
+}
+
+/// Unmounts what this crate mounted itself, unless that ran to its end.
+struct Guard(Option<Unmounter>);
+
+impl Drop for Guard {
+    fn drop(&mut self) {
+        if let Some(unmounter) = &self.0 {
+            let _ = unmounter.unmount();
+        }
+    }
+}
+
+impl Mount {
+    /// Serves requests until the filesystem is unmounted.
+    pub fn run(self) -> io::Result<()> {
+        let Self { session, mut guard, .. } = self;
+        session.run().inspect(|()| guard.0 = None)
+    }
+
+    /// A handle that ends the mount from another thread.
+    pub fn unmounter(&self) -> Unmounter {
+        Unmounter(self.dir.clone())
+    }
+}
+
+impl fmt::Debug for Mount {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Mount").field("dir", &self.dir).finish_non_exhaustive()
+    }
+}
+
+/// Ends a [`Mount`].
+#[derive(Clone, Debug)]
+pub struct Unmounter(PathBuf);
+
+impl Unmounter {
+    /// Detaches the mount at once. [`Mount::run`] returns when its last file is closed.
+    pub fn unmount(&self) -> io::Result<()> {
+        match rustix::mount::unmount(&self.0, UnmountFlags::DETACH | UnmountFlags::NOFOLLOW) {
+            Err(Errno::PERM) => {
+                let status =
+                    Command::new("fusermount3").args(["-u", "-z", "--"]).arg(&self.0).status()?;
+                if status.success() { Ok(()) } else { Err(io::Error::other("fusermount3 failed")) }
+            }
+            result => Ok(result?),
+        }
+    }
+}
+
+impl MountOptions {
+    /// Mounts a volume on a directory.
+    pub fn mount(&self, volume: Volume, dir: impl AsRef<Path>) -> io::Result<Mount> {
+        // Without its root the mount would be nothing but an error.
+        volume.metadata_of(InodeNumber::ROOT)?;
+        self.attach(Namespace::new(vec![(String::new(), volume)], false, self), dir.as_ref())
+    }
+
+    /// Mounts several volumes, each as a folder of the given name.
+    pub fn mount_all(
+        &self,
+        volumes: Vec<(String, Volume)>,
+        dir: impl AsRef<Path>,
+    ) -> io::Result<Mount> {
+        self.attach(Namespace::new(volumes, true, self), dir.as_ref())
+    }
+
+    fn attach(&self, names: Namespace, dir: &Path) -> io::Result<Mount> {
+        let dir = dir.canonicalize()?;
+        let filesystem = Qnx6 { names, capabilities: InitFlags::empty() };
+        let device =
+            OpenOptions::new().read(true).write(true).open(DEVICE).map_err(explain_device)?;
+        let mut config = Config::default();
+        config.n_threads = Some(THREADS);
+        config.acl = if self.allow_other { SessionACL::All } else { SessionACL::Owner };
+        let source = self
+            .source
+            .as_deref()
+            .map_or("qnx6".into(), |it| it.canonicalize().unwrap_or(it.into()));
+        let mut guard = Guard(None);
+        let session = match self.mount_directly(&device, &source, &dir) {
+            Ok(()) => {
+                guard.0 = Some(Unmounter(dir.clone()));
+                let session = Session::from_fd(filesystem, device.into(), config.acl, config)?;
+                raise_read_ahead(&dir);
+                session
+            }
+            Err(Errno::PERM) => {
+                config.mount_options = self.helper_options(&source);
+                Session::new(filesystem, &dir, &config).map_err(explain_helper)?
+            }
+            Err(error) => return Err(error.into()),
+        };
+        Ok(Mount { session, guard, dir })
+    }
+
+    fn checks_permissions(&self) -> bool {
+        self.allow_other || self.check_permissions
+    }
+
+    fn mount_directly(&self, device: &fs::File, source: &Path, dir: &Path) -> Result<(), Errno> {
+        let (uid, gid) = (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
+        let mut data =
+            format!("fd={},rootmode=40000,user_id={uid},group_id={gid}", device.as_raw_fd());
+        data.extend(self.allow_other.then_some(",allow_other"));
+        data.extend(self.checks_permissions().then_some(",default_permissions"));
+        let mut flags = MountFlags::RDONLY | MountFlags::NOSUID | MountFlags::NODEV;
+        flags.set(MountFlags::NOEXEC, self.no_exec);
+        let mount = |kind, data: &str| {
+            rustix::mount::mount(
+                source,
+                dir,
+                kind,
+                flags,
+                CString::new(data).map_err(|_| Errno::INVAL)?.as_c_str(),
+            )
+        };
+        // The kernel has one `fuseblk` for each device, and a second mount would show the first.
+        // So another partition or snapshot of a device that is in use gets a plain mount.
+        let is_free =
+            || rustix::fs::open(source, OFlags::RDONLY | OFlags::EXCL, Mode::empty()).is_ok();
+        if source.metadata().is_ok_and(|it| it.file_type().is_block_device()) && is_free() {
+            mount("fuseblk.qnx6", &format!("{data},blksize=4096"))
+        } else {
+            mount("fuse.qnx6", &data)
+        }
+    }
+
+    fn helper_options(&self, source: &Path) -> Vec<MountOption> {
+        // A comma would start another option.
+        let name = source.to_string_lossy().replace([',', '\\'], "_");
+        let mut options = vec![
+            MountOption::RO,
+            MountOption::NoSuid,
+            MountOption::NoDev,
+            MountOption::FSName(name),
+        ];
+        options.push(MountOption::Subtype("qnx6".into()));
+        options.extend(self.no_exec.then_some(MountOption::NoExec));
+        options.extend(self.checks_permissions().then_some(MountOption::DefaultPermissions));
+        options
+    }
+}
+
+/// Large files are read about twice as fast with this, and only root may set it.
+fn raise_read_ahead(dir: &Path) {
+    // Nothing answers yet, so the kernel must not ask.
+    if let Ok(stat) = rustix::fs::statx(CWD, dir, AtFlags::STATX_DONT_SYNC, StatxFlags::empty()) {
+        let (major, minor) = (stat.stx_dev_major, stat.stx_dev_minor);
+        let suffix = if major == 0 { "" } else { "-fuseblk" };
+        let _ = fs::write(
+            format!("/sys/class/bdi/{major}:{minor}{suffix}/read_ahead_kb"),
+            READ_AHEAD_KIB,
+        );
+    }
+}
+
+fn explain_device(error: io::Error) -> io::Error {
+    let advice = match error.kind() {
+        io::ErrorKind::PermissionDenied => {
+            "run as root, or let users open it (`chmod 666 /dev/fuse`)"
+        }
+        _ => "load FUSE with `modprobe fuse`, or give the container that device",
+    };
+    io::Error::new(
+        error.kind(),
+        format!("cannot open {DEVICE}: {error}; {advice}; `qnx6 extract` needs no FUSE"),
+    )
+}
+
+fn explain_helper(error: io::Error) -> io::Error {
+    let cause = error.to_string();
+    let message = match error.kind() {
+        io::ErrorKind::NotFound => {
+            format!("fusermount3 is missing; install the fuse3 package, or run as root ({cause})")
+        }
+        _ => format!("{}; root can mount without fusermount3", cause.trim()),
+    };
+    io::Error::new(error.kind(), message)
+}

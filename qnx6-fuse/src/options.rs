@@ -1,0 +1,53 @@
+//! How to mount.
+
+use std::path::{Path, PathBuf};
+
+/// How to mount. By default only the user who mounts can enter, and can read every file.
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct MountOptions {
+    pub(crate) source: Option<PathBuf>,
+    pub(crate) uid: Option<u32>,
+    pub(crate) gid: Option<u32>,
+    pub(crate) allow_other: bool,
+    pub(crate) check_permissions: bool,
+    pub(crate) no_exec: bool,
+}
+
+impl MountOptions {
+    /// The defaults.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Names the image in the mount table. Root mounts a block device as `fuseblk`, which keeps
+    /// others from mounting or formatting it meanwhile.
+    pub fn source(self, path: impl AsRef<Path>) -> Self {
+        Self { source: Some(path.as_ref().to_owned()), ..self }
+    }
+
+    /// Shows this owner for every file.
+    pub fn uid(self, uid: u32) -> Self {
+        Self { uid: Some(uid), ..self }
+    }
+
+    /// Shows this group for every file.
+    pub fn gid(self, gid: u32) -> Self {
+        Self { gid: Some(gid), ..self }
+    }
+
+    /// Lets other users in, and has the kernel enforce the volume's permissions.
+    pub fn allow_other(self, allow_other: bool) -> Self {
+        Self { allow_other, ..self }
+    }
+
+    /// Has the kernel enforce the volume's permissions even without [`Self::allow_other`].
+    pub fn check_permissions(self, check_permissions: bool) -> Self {
+        Self { check_permissions, ..self }
+    }
+
+    /// Forbids running programs from the mount.
+    pub fn no_exec(self, no_exec: bool) -> Self {
+        Self { no_exec, ..self }
+    }
+}

@@ -1,0 +1,172 @@
+//! The command line, and the names under which util-linux calls the program.
+
+use std::ffi::OsString;
+use std::path::Path;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use crate::commands::*;
+use crate::console::{Console, Result};
+use crate::edit::{OnImage, chmod, chown, ln, mkdir, mv, put, rm};
+
+const AFTER_HELP: &str = "\
+IMAGE is a bare volume or a whole disk: a file, a block device or, for reading, a split, E01,
+qcow2 or VMDK image. Numbers may be 4096, 0x1000, 4K or 4KiB. Times are UTC.
+
+Exit status: 0 done; 1 failed; 2 wrong usage; 3 finished, but the image is damaged, so the result
+may be incomplete or old. fsck has the codes of fsck(8).
+
+Example:
+  qnx6 mount disk.img mnt";
+
+/// Mount, extract, edit, check and examine QNX6 (Power-Safe) filesystems
+#[derive(Debug, Parser)]
+#[command(name = "qnx6", bin_name = "qnx6", version, after_help = AFTER_HELP, max_term_width = 100)]
+enum Command {
+    /// List an image's partitions and volumes
+    #[command(after_help = "Example:\n  qnx6 scan --deep emmc.bin")]
+    Scan(scan::Args),
+    /// List files
+    #[command(after_help = "Example:\n  qnx6 ls -l disk.img /etc")]
+    Ls(ls::Args),
+    /// Print files
+    #[command(after_help = "Example:\n  qnx6 cat -P 5 disk.img /etc/version")]
+    Cat(cat::Args),
+    /// Copy files out, to a folder or a tar
+    #[command(after_help = "Example:\n  qnx6 extract --manifest files.json disk.E01 out")]
+    Extract(extract::Args),
+    /// Mount read-only, through FUSE
+    #[cfg(feature = "mount")]
+    #[command(after_help = "Example:\n  qnx6 mount -o snapshot=previous disk.img mnt")]
+    Mount(mount::Args),
+    /// Show a volume's structure
+    #[command(after_help = "Example:\n  qnx6 dump disk.img --path /etc/version")]
+    Dump(dump::Args),
+    /// Check a volume, and with -y repair it
+    #[command(after_help = "Exit status: 0 clean; 1 repaired; 4 problems left; 8 could not run; \
+        16 wrong usage.\n\nExample:\n  qnx6 fsck -y disk.img")]
+    Fsck(fsck::Args),
+    /// Format a volume, and fill it from a folder or a tar
+    #[command(after_help = "With SOURCE_DATE_EPOCH and -u or -v, the image is reproducible.\n\n\
+        Example:\n  qnx6 mkfs --size 64M -d rootfs disk.img")]
+    Mkfs(mkfs::Args),
+    /// Copy files and folders into a volume, as cp -r does
+    #[command(after_help = "Example:\n  qnx6 put disk.img settings.ini /etc")]
+    Put(OnImage<put::Args>),
+    /// Remove files from a volume
+    #[command(after_help = "Example:\n  qnx6 rm -r disk.img /logs")]
+    Rm(OnImage<rm::Args>),
+    /// Make directories in a volume
+    #[command(after_help = "Example:\n  qnx6 mkdir -p disk.img /var/log")]
+    Mkdir(OnImage<mkdir::Args>),
+    /// Move or rename a file in a volume
+    #[command(after_help = "Example:\n  qnx6 mv disk.img /etc/old.ini /etc/new.ini")]
+    Mv(OnImage<mv::Args>),
+    /// Make a link in a volume
+    #[command(after_help = "Example:\n  qnx6 ln -s disk.img /etc/version /version")]
+    Ln(OnImage<ln::Args>),
+    /// Change the mode of files in a volume
+    #[command(after_help = "Example:\n  qnx6 chmod disk.img 755 /bin/start")]
+    Chmod(OnImage<chmod::Args>),
+    /// Change the owner of files in a volume
+    #[command(after_help = "Example:\n  qnx6 chown disk.img 100:100 /var/log")]
+    Chown(OnImage<chown::Args>),
+    /// Run a script of changes as one commit, all or nothing
+    #[command(
+        after_help = "Each line is put, rm, mkdir, mv, ln, chmod or chown, without `qnx6` and \
+        the image. Quotes and # work as in a shell.\n\nExample:\n  qnx6 batch --dry-run disk.img changes.txt"
+    )]
+    Batch(batch::Args),
+    /// Make the previous snapshot the active one
+    #[command(after_help = "Example:\n  qnx6 rollback disk.img")]
+    Rollback(rollback::Args),
+    /// Compare the previous snapshot with the active one
+    #[command(after_help = "Example:\n  qnx6 diff -P 5 disk.img")]
+    Diff(diff::Args),
+    /// Bring back deleted files and older versions
+    #[command(after_help = "Example:\n  qnx6 recover disk.img recovered")]
+    Recover(recover::Args),
+    /// Write a Sleuth Kit body file
+    #[command(after_help = "Example:\n  qnx6 timeline disk.img | mactime -z UTC -d -y")]
+    Timeline(timeline::Args),
+    /// Write the free blocks to a file, for a carver
+    #[command(after_help = "Example:\n  qnx6 unallocated --slack disk.img free.bin")]
+    Unallocated(unallocated::Args),
+}
+
+/// The description of the command line, for man pages and completions.
+pub fn command() -> clap::Command {
+    Command::command()
+}
+
+/// Runs the program.
+pub fn main() -> ExitCode {
+    // One handle for each level of a deep tree, and one for each segment of a split image.
+    let files = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+
+    let mut words: Vec<OsString> = std::env::args_os().collect();
+    let program =
+        words.first().and_then(|it| Path::new(it).file_name()?.to_str()).map(str::to_owned);
+    match program.as_deref() {
+        Some("mkfs.qnx6") => words.insert(1, "mkfs".into()),
+        Some("fsck.qnx6") => words.insert(1, "fsck".into()),
+        #[cfg(feature = "mount")]
+        Some("mount.qnx6") => return mount_helper::main(words).into(),
+        _ => {}
+    }
+    match Command::try_parse_from(&words) {
+        Ok(command) => run(command).into(),
+        Err(error) => {
+            let _ = error.print();
+            let is_fsck = words.get(1).is_some_and(|word| word == "fsck");
+            ExitCode::from(if !error.use_stderr() {
+                0
+            } else if is_fsck {
+                fsck::USAGE
+            } else {
+                2
+            })
+        }
+    }
+}
+
+fn run(command: Command) -> u8 {
+    macro_rules! dispatch {
+        ($( $(#[$only:meta])* $variant:ident ),*) => {
+            match command {
+                Command::Fsck(args) => args.run(&Console::new(&args.image)),
+                $( $(#[$only])* Command::$variant(args) => {
+                    let console = Console::new(&args.image);
+                    let result: Result = args.run(&console);
+                    console.conclude(result)
+                } )*
+            }
+        };
+    }
+    dispatch!(
+        Scan,
+        Ls,
+        Cat,
+        Extract,
+        #[cfg(feature = "mount")]
+        Mount,
+        Dump,
+        Mkfs,
+        Put,
+        Rm,
+        Mkdir,
+        Mv,
+        Ln,
+        Chmod,
+        Chown,
+        Batch,
+        Rollback,
+        Diff,
+        Recover,
+        Timeline,
+        Unallocated
+    )
+}

@@ -1,0 +1,22 @@
+//! One file a subcommand. Those that change files are in `edit`.
+
+pub mod batch;
+pub mod cat;
+pub mod diff;
+pub mod dump;
+mod dump_details;
+pub mod extract;
+pub mod fsck;
+pub mod ls;
+mod manifest;
+pub mod mkfs;
+#[cfg(feature = "mount")]
+pub mod mount;
+#[cfg(feature = "mount")]
+pub mod mount_helper;
+pub mod recover;
+pub mod rollback;
+pub mod scan;
+mod script;
+pub mod timeline;
+pub mod unallocated;

@@ -1,0 +1,40 @@
+//! `qnx6 chown`.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+
+use super::{Context, Edit};
+use crate::console::Result;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The numbers of the owner and the group; either may be left out
+    #[arg(value_name = "UID:GID", value_parser = owner)]
+    owner: Owner,
+    /// The paths in the volume
+    #[arg(required = true, value_name = "PATH")]
+    paths: Vec<OsString>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Owner(Option<u32>, Option<u32>);
+
+fn owner(text: &str) -> std::result::Result<Owner, &'static str> {
+    let (uid, gid) = text.split_once(':').unwrap_or((text, ""));
+    let number =
+        |text: &str| Some(text).filter(|text| !text.is_empty()).map(str::parse).transpose();
+    match (number(uid), number(gid)) {
+        (Ok(uid), Ok(gid)) if uid.or(gid).is_some() => Ok(Owner(uid, gid)),
+        _ => Err("give numbers, as in 100:100, 100 or :100; the host's names mean nothing to QNX"),
+    }
+}
+
+impl Edit for Args {
+    fn apply(&self, context: &mut Context<'_, '_>) -> Result {
+        let Owner(uid, gid) = self.owner;
+        Ok(self
+            .paths
+            .iter()
+            .try_for_each(|path| context.change.set_owner(path.as_bytes(), uid, gid))?)
+    }
+}

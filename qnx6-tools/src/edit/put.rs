@@ -1,0 +1,44 @@
+//! `qnx6 put`.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use qnx6_core::Escaped;
+use qnx6_core::host::{self, CopyOptions};
+
+use super::{Context, Edit};
+use crate::console::{Failure, Result};
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// Files and folders of the host
+    #[arg(required = true, value_name = "SOURCE")]
+    sources: Vec<PathBuf>,
+    /// The path in the volume, or a directory there. A file that is replaced keeps its owner, mode
+    /// and hard links
+    dest: OsString,
+    /// Take owners, modes, times and hard links from the source
+    #[arg(short, long)]
+    preserve: bool,
+    /// Has no effect: folders are always copied whole
+    #[arg(short, short_alias = 'R', hide = true)]
+    recursive: bool,
+}
+
+impl Edit for Args {
+    fn apply(&self, context: &mut Context<'_, '_>) -> Result {
+        let dest = self.dest.as_bytes();
+        if self.sources.len() > 1 && !context.is_dir(dest) {
+            return Err(Failure::Failed(format!(
+                "{}: several sources need a directory in the volume",
+                Escaped::new(dest)
+            )));
+        }
+        let options = CopyOptions::new().preserve(self.preserve).exclude(context.image);
+        self.sources.iter().try_for_each(|source| {
+            let to = context.destination(source.as_os_str().as_bytes(), dest);
+            Ok(host::copy_in(context.change, source, to, &options, context.observer)?)
+        })
+    }
+}

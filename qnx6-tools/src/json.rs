@@ -1,0 +1,174 @@
+//! JSON that is written as it is found, and the fields that commands share.
+
+use std::io::{self, Write};
+use std::ops::Range;
+
+use qnx6_core::{Escaped, File, Metadata, Superblock, Volume};
+use serde_json::{Value, json};
+
+use crate::show;
+
+/// One JSON object. Lists can be far larger than memory should be, so nothing is collected.
+pub struct Json<W: Write> {
+    out: W,
+    /// For each open object or array: its closing bracket, and whether it has a member yet.
+    open: Vec<(&'static str, bool)>,
+}
+
+impl<W: Write> Json<W> {
+    pub fn new(mut out: W) -> io::Result<Self> {
+        out.write_all(b"{")?;
+        Ok(Self { out, open: vec![("}", false)] })
+    }
+
+    /// Starts a member. Those of the top object and of arrays get a line each.
+    fn member(&mut self, key: Option<&str>) -> io::Result<()> {
+        let depth = self.open.len();
+        if let Some((_, has_member)) = self.open.last_mut() {
+            let comma = if std::mem::replace(has_member, true) { "," } else { "" };
+            let line = if depth == 1 || key.is_none() { "\n" } else { "" };
+            write!(self.out, "{comma}{line}")?;
+        }
+        key.map_or(Ok(()), |key| write!(self.out, "\"{key}\":"))
+    }
+
+    fn begin(&mut self, key: Option<&str>, open: &str, close: &'static str) -> io::Result<()> {
+        self.member(key)?;
+        self.open.push((close, false));
+        self.out.write_all(open.as_bytes())
+    }
+
+    pub fn begin_array(&mut self, key: &str) -> io::Result<()> {
+        self.begin(Some(key), "[", "]")
+    }
+
+    /// Starts an object in an array.
+    pub fn begin_item(&mut self) -> io::Result<()> {
+        self.begin(None, "{", "}")
+    }
+
+    pub fn begin_object(&mut self, key: &str) -> io::Result<()> {
+        self.begin(Some(key), "{", "}")
+    }
+
+    pub fn end(&mut self) -> io::Result<()> {
+        self.out.write_all(self.open.pop().map_or("", |it| it.0).as_bytes())
+    }
+
+    pub fn field(&mut self, key: &str, value: impl Into<Value>) -> io::Result<()> {
+        self.member(Some(key))?;
+        let text = value.into().to_string();
+        if text.bytes().all(|byte| byte < 0x7F) {
+            return self.out.write_all(text.as_bytes());
+        }
+        // JSON allows characters that would act on a terminal.
+        text.chars().try_for_each(|it| {
+            if Escaped::hides(it) {
+                write!(self.out, "\\u{:04x}", u32::from(it))
+            } else {
+                write!(self.out, "{it}")
+            }
+        })
+    }
+
+    /// Writes every field of an object.
+    pub fn fields(&mut self, object: Value) -> io::Result<()> {
+        let Value::Object(fields) = object else { return Ok(()) };
+        fields.into_iter().try_for_each(|(key, value)| self.field(&key, value))
+    }
+
+    pub fn item(&mut self, object: Value) -> io::Result<()> {
+        self.begin_item()?;
+        self.fields(object)?;
+        self.end()
+    }
+
+    /// A name is a string. If it is not UTF-8, the string is escaped and `KEY_hex` has its bytes.
+    pub fn name(&mut self, key: &str, bytes: Option<&[u8]>) -> io::Result<()> {
+        match bytes.map(|bytes| str::from_utf8(bytes).map_err(|_| bytes)).transpose() {
+            Ok(text) => self.field(key, text),
+            Err(bytes) => {
+                self.field(key, Escaped::new(bytes).to_string())?;
+                self.field(&format!("{key}_hex"), show::hex(bytes))
+            }
+        }
+    }
+
+    pub fn ranges(&mut self, key: &str, ranges: &[Range<u64>]) -> io::Result<()> {
+        self.begin_array(key)?;
+        ranges
+            .iter()
+            .try_for_each(|it| self.item(json!({"offset": it.start, "size": it.end - it.start})))?;
+        self.end()
+    }
+
+    pub fn extents(&mut self, file: &File) -> io::Result<()> {
+        self.begin_array("extents")?;
+        for extent in file.extents() {
+            self.item(json!({
+                "offset": extent.offset(),
+                "size": extent.size(),
+                "kind": extent.kind().to_string(),
+                "block": extent.block().map(|block| block.get()),
+                "image_offset": extent.image_offset(),
+            }))?;
+        }
+        self.end()
+    }
+
+    pub fn metadata(&mut self, it: &Metadata) -> io::Result<()> {
+        self.field("inode", it.inode().get())?;
+        self.field("type", it.file_type().to_string())?;
+        self.field("mode", format!("{:04o}", it.permissions()))?;
+        self.field("size", it.len())?;
+        let times = [
+            ("btime", it.created()),
+            ("mtime", it.modified()),
+            ("atime", it.accessed()),
+            ("ctime", it.changed()),
+        ];
+        let numbers = [("links", it.links().into()), ("uid", it.uid()), ("gid", it.gid())];
+        numbers
+            .into_iter()
+            .chain(times.map(|(key, time)| (key, time.get())))
+            .try_for_each(|(key, it)| self.field(key, it))?;
+        self.field("encrypted", it.is_encrypted())
+    }
+
+    /// What tells one volume from another.
+    pub fn identity(&mut self, it: &Superblock) -> io::Result<()> {
+        self.fields(json!({
+            "layout": it.layout().to_string(),
+            "byte_order": it.byte_order().to_string(),
+            "block_size": it.block_size(),
+            "blocks": it.blocks(),
+            "free_blocks": it.free_blocks(),
+            "inodes": it.inodes(),
+            "free_inodes": it.free_inodes(),
+            "format_time": it.format_time().get(),
+            "commit_time": it.commit_time().get(),
+            "serial": it.serial(),
+            "uuid": show::uuid(it),
+        }))?;
+        self.name("label", it.label())
+    }
+
+    /// Which snapshot of which volume a result is of.
+    pub fn volume(&mut self, volume: &Volume) -> io::Result<()> {
+        self.begin_object("volume")?;
+        self.field("offset", volume.offset())?;
+        self.field("snapshot", volume.snapshot().to_string())?;
+        self.identity(volume.superblock())?;
+        self.end()
+    }
+
+    /// Closes what is open, and ends with whether the image was damaged.
+    pub fn finish(mut self, is_damaged: bool) -> io::Result<()> {
+        while self.open.len() > 1 {
+            self.end()?;
+        }
+        self.field("damaged", is_damaged)?;
+        self.out.write_all(b"\n}\n")?;
+        self.out.flush()
+    }
+}

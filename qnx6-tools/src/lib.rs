@@ -1,0 +1,17 @@
+//! The inside of the `qnx6` command. It is a library only so that the man pages can be built from
+//! it: it has no stable interface. Programs use `qnx6-core`.
+
+mod cli;
+mod commands;
+mod console;
+#[cfg(feature = "mount")]
+mod daemon;
+mod edit;
+mod json;
+mod numbers;
+mod outfile;
+mod select;
+mod show;
+
+#[doc(hidden)]
+pub use cli::{command, main};

@@ -1,0 +1,60 @@
+//! Values as text for people.
+
+use std::io::{self, Write};
+use std::ops::Range;
+
+use qnx6_core::{Escaped, Superblock, Timestamp};
+
+pub fn time(time: Timestamp) -> String {
+    let time = jiff::Timestamp::from_second(time.get().into()).unwrap_or_default();
+    time.strftime("%Y-%m-%d %H:%M:%S").to_string()
+}
+
+pub fn size(bytes: u64) -> String {
+    indicatif::BinaryBytes(bytes).to_string()
+}
+
+pub fn hex(bytes: &[u8]) -> String {
+    let digits = bytes.iter().flat_map(|byte| [byte >> 4, byte & 15]);
+    digits.filter_map(|digit| char::from_digit(digit.into(), 16)).collect()
+}
+
+pub fn uuid(superblock: &Superblock) -> Option<String> {
+    superblock.uuid().map(|bytes| uuid::Uuid::from_bytes(bytes).to_string())
+}
+
+/// The label in quotes, or the UUID.
+pub fn identity(superblock: &Superblock) -> String {
+    uuid(superblock)
+        .unwrap_or_else(|| format!("\"{}\"", Escaped::new(superblock.label().unwrap_or_default())))
+}
+
+/// Byte ranges with their last byte, as in `0-511, 1024-2047`.
+pub fn ranges(ranges: &[Range<u64>]) -> String {
+    const SHOWN: usize = 16;
+    let mut list: Vec<String> = ranges
+        .iter()
+        .take(SHOWN)
+        .map(|it| format!("{}-{}", it.start, it.end.saturating_sub(1)))
+        .collect();
+    list.extend((ranges.len() > SHOWN).then(|| format!("and {} more", ranges.len() - SHOWN)));
+    list.join(", ")
+}
+
+/// Prints rows with their columns lined up. A row's last cell does not widen its column.
+pub fn table(out: &mut dyn Write, rows: &[Vec<String>]) -> io::Result<()> {
+    let width = |column: usize| {
+        rows.iter()
+            .filter(|row| column + 1 < row.len())
+            .map(|row| row[column].chars().count())
+            .max()
+    };
+    let widths: Vec<usize> = (0..).map_while(width).collect();
+    rows.iter().try_for_each(|row| {
+        let cells = row
+            .iter()
+            .zip(widths.iter().chain([&0]))
+            .map(|(cell, &width)| format!("{cell:width$}  "));
+        writeln!(out, "{}", cells.collect::<String>().trim_end())
+    })
+}
