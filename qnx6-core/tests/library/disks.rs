@@ -1,0 +1,131 @@
+//! Searching, and partition tables that lie. Tables from real tools are in the command's tests.
+
+use qnx6_core::disk::{Disk, DiskOptions};
+use qnx6_core::{ErrorKind, Layout, Volume};
+
+use crate::support::*;
+
+fn disk(size: usize, pieces: &[(usize, &[u8])]) -> Disk {
+    let mut image = vec![0; size];
+    pieces.iter().for_each(|(at, bytes)| image[*at..][..bytes.len()].copy_from_slice(bytes));
+    DiskOptions::new().from_device(image)
+}
+
+fn offsets(disk: &Disk) -> Vec<u64> {
+    disk.volumes(&mut |_| {}).unwrap().regions().iter().map(|region| region.offset()).collect()
+}
+
+fn boot_record(entries: &[(u8, u32, u32)]) -> Vec<u8> {
+    let mut sector = vec![0; 446];
+    for (kind, first, sectors) in entries {
+        sector.extend(
+            [[0; 4], [*kind, 0, 0, 0], first.to_le_bytes(), sectors.to_le_bytes()].as_flattened(),
+        );
+    }
+    sector.resize(510, 0);
+    [sector, vec![0x55, 0xAA]].concat()
+}
+
+#[test]
+fn a_search_finds_each_volume_once() {
+    let (plain, mmi) = (sample(options(512)), sample(options(1024).layout(Layout::Mmi)));
+    let mut headless = plain.clone();
+    headless[..0x3000].fill(0);
+    let mut forged = plain[0x2000..0x2200].to_vec();
+    forged[100] ^= 1;
+    let twin = 512 + plain.len();
+    let disk = disk(
+        2 << 20,
+        &[
+            (512, &plain),
+            (twin, &plain),
+            (63 << 13, &mmi),
+            (1 << 20, &headless),
+            (3 << 19, &forged),
+        ],
+    );
+    assert_eq!(offsets(&disk), [512, twin as u64, 63 << 13, 1 << 20]);
+    for region in disk.volumes(&mut |_| {}).unwrap().regions() {
+        assert_eq!(
+            Volume::from_device(disk.device(region)).unwrap().read("/small").unwrap(),
+            pattern(1, 700)
+        );
+    }
+}
+
+#[test]
+fn an_image_inside_a_volume_is_not_a_second_volume() {
+    let outer = formatted(&options(512), 1 << 20);
+    commit(&outer, |it| it.write("/inner.img", sample(options(1024)))).unwrap();
+    let disk = disk(2 << 20, &[(4096, &outer.to_vec())]);
+    assert_eq!(offsets(&disk), [4096]);
+    assert_eq!(
+        disk.search(&mut |_| {}).regions().iter().map(|it| it.inside()).collect::<Vec<_>>(),
+        [None, Some(4096)]
+    );
+}
+
+#[test]
+fn a_twin_at_the_end_of_the_image_does_not_lend_its_superblock() {
+    let older = formatted(&options(512).inodes(32), 128 << 10).to_vec();
+    let volume = Volume::from_device([older, sample(options(512))].concat()).unwrap();
+    assert_eq!((volume.superblock().serial(), volume.warnings().len()), (1, 0));
+}
+
+#[test]
+fn a_small_volume_that_lost_its_start_is_found_in_its_partition() {
+    let mut volume = sample(options(512));
+    volume[..0x3000].fill(0);
+    let disk = disk(8 << 20, &[(0, &boot_record(&[(0x83, 63, 12_000)])), (63 * 512, &volume)]);
+    assert!(
+        Volume::from_device(disk.device(&disk.partition(1).unwrap()))
+            .unwrap()
+            .metadata("/gone")
+            .is_ok()
+    );
+}
+
+#[test]
+fn an_ebr_loop_ends_and_is_reported() {
+    let ebr = boot_record(&[(0xBB, 63, 256), (0x05, 0, 400)]);
+    let disk = disk(
+        1 << 20,
+        &[
+            (0, &boot_record(&[(0x05, 100, 1000)])),
+            (100 * 512, &ebr),
+            (163 * 512, &sample(options(512))),
+        ],
+    );
+    assert_eq!(offsets(&disk), [163 * 512]);
+    assert!(disk.table_warnings()[0].to_string().contains("loops"));
+    assert_eq!(disk.partition(1).unwrap_err().kind(), ErrorKind::InvalidInput);
+}
+
+#[test]
+fn overlapping_partitions_are_read_once_and_never_written() {
+    let disk = disk(
+        1 << 20,
+        &[
+            (0, &boot_record(&[(0x4D, 63, 256), (0x4E, 63, 300)])),
+            (63 * 512, &sample(options(512))),
+        ],
+    );
+    assert_eq!(offsets(&disk), [63 * 512]);
+    assert!(!disk.table_warnings().is_empty());
+    assert!(disk.check_writable(&disk.partition(1).unwrap()).is_err());
+}
+
+#[test]
+fn a_huge_gpt_count_is_refused() {
+    let mut header = [b"EFI PART\0\0\x01\0\x5c\0\0\0".as_slice(), &[0; 76]].concat();
+    (header[24], header[72], header[84]) = (1, 2, 128);
+    header[80..84].fill(0xFF);
+    let sum = crc32fast::hash(&header);
+    header[16..20].copy_from_slice(&sum.to_le_bytes());
+    let disk = disk(
+        1 << 20,
+        &[(0, &boot_record(&[(0xEE, 1, 2047)])), (512, &header), (40 * 512, &sample(options(512)))],
+    );
+    assert_eq!(disk.table_warnings()[0].kind(), ErrorKind::LimitExceeded);
+    assert_eq!(offsets(&disk), [40 * 512]);
+}
