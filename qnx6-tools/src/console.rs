@@ -13,6 +13,8 @@ use qnx6_core::{Error, ErrorKind, Escaped};
 
 pub type Result<T = ()> = std::result::Result<T, Failure>;
 
+const REMEMBERED: usize = 1000;
+
 /// Why a command stopped.
 #[derive(Debug)]
 pub enum Failure {
@@ -95,6 +97,7 @@ pub struct Console {
     prefix: String,
     is_damaged: Arc<AtomicBool>,
     bar: Arc<Mutex<Option<ProgressBar>>>,
+    said: Arc<Mutex<Vec<String>>>,
 }
 
 impl Console {
@@ -103,6 +106,7 @@ impl Console {
             prefix: format!("qnx6: {}", Escaped::path(image)),
             is_damaged: Arc::default(),
             bar: Arc::default(),
+            said: Arc::default(),
         }
     }
 
@@ -115,6 +119,15 @@ impl Console {
         let line = format!("{}: {message}\n", self.prefix);
         let write = || drop(io::stderr().write_all(line.as_bytes()));
         lock(&self.bar).as_ref().map_or_else(write, |bar| bar.suspend(write));
+        let mut said = lock(&self.said);
+        if said.len() < REMEMBERED {
+            said.push(line.trim_end().into());
+        }
+    }
+
+    /// The first messages.
+    pub fn said(&self) -> Vec<String> {
+        lock(&self.said).clone()
     }
 
     /// Reports why the result may be incomplete or old.

@@ -37,7 +37,7 @@ pub fn create(path: &Path, image: &Path, force: bool) -> Result<(File, Unfinishe
     let failed = |error| Failure::at_host(path, "create it", error);
     let refused = |why: &str| Err(Failure::Failed(format!("{} {why}", Escaped::path(path))));
     match File::create_new(path) {
-        Ok(file) => return Ok((file, Unfinished::new(Some(path)))),
+        Ok(file) => return Ok((locked(file), Unfinished::new(Some(path)))),
         Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
         Err(error) => return Err(failed(error)),
     }
@@ -49,10 +49,18 @@ pub fn create(path: &Path, image: &Path, force: bool) -> Result<(File, Unfinishe
     if old.is_dir() {
         return refused("is a folder; give the name of a file");
     } else if is_image || old.file_type().is_block_device() || (old.is_file() && is_locked()) {
-        return refused("is an image or a disk, and is never overwritten; give another name");
+        return refused(
+            "is an image, a disk or another output, and is never overwritten; give another name",
+        );
     } else if old.is_file() && !force {
         return refused("exists already; use --force to replace it, or give another name");
     }
     let file = OpenOptions::new().write(true).truncate(old.is_file()).open(path).map_err(failed)?;
-    Ok((file, Unfinished::new(Some(path).filter(|_| old.is_file() && !path.is_symlink()))))
+    Ok((locked(file), Unfinished::new(Some(path).filter(|_| old.is_file() && !path.is_symlink()))))
+}
+
+/// The lock keeps a second output of the same command off the file.
+fn locked(file: File) -> File {
+    let _ = file.try_lock();
+    file
 }

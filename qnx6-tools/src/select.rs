@@ -91,6 +91,18 @@ impl Select {
         for region in found.regions().iter().filter(|region| region.is_found()) {
             console.note(format_args!("a search found a volume at offset {}", region.offset()));
         }
+        let unread = disk
+            .regions()
+            .iter()
+            .filter(|it| matches!(it.content(), Content::Other(_) | Content::Unknown));
+        let list: Vec<String> =
+            unread.filter_map(|it| Some(format!("p{} ({})", it.number()?, it.content()))).collect();
+        if !list.is_empty() {
+            console.note(format_args!(
+                "not read, as no QNX6 volume was seen there: {}",
+                list.join(", ")
+            ));
+        }
         Ok(found.regions().to_vec())
     }
 
@@ -211,19 +223,6 @@ impl ReadingSnapshot {
     pub fn volumes(&self, disk: &Disk, paths: &[&[u8]], console: &Console) -> Result<Vec<Shown>> {
         let regions = self.reading.select.regions(disk, console)?;
         let open = |region| self.reading.options(self.snapshot).open(disk.device(region));
-        if self.reading.select.named(disk)?.is_none() {
-            let unread = disk.regions().iter().filter(|it| it.number().is_some());
-            let unread =
-                unread.filter(|it| matches!(it.content(), Content::Other(_) | Content::Unknown));
-            let list: Vec<String> =
-                unread.map(|it| format!("{} ({})", it.id(), it.content())).collect();
-            if !list.is_empty() {
-                console.note(format_args!(
-                    "not read, as no QNX6 volume was seen there: {}",
-                    list.join(", ")
-                ));
-            }
-        }
         if let [region] = regions.as_slice() {
             let volume = open(region).inspect(|volume| warn(volume, console))?;
             let paths = paths.iter().map(|path| path.to_vec()).collect();

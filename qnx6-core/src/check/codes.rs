@@ -35,6 +35,8 @@ macro_rules! codes {
 codes! {
     SuperblockBad "superblock-bad" Nothing
         "A superblock is missing or fails its checks." "Copied from the good one.";
+    SuperblockNewer "superblock-newer" Loss
+        "The bad superblock is the newer one, so the last commit does not show." "Copied from the good one. If the newer state is whole, `rollback` brings it back.";
     SuperblockMismatch "superblock-mismatch" Nothing
         "The superblocks are of different formats, or differ under one serial." "The second is copied from the first.";
     Truncated "truncated" Impossible
@@ -46,11 +48,15 @@ codes! {
     SystemOutside "system-outside" Nothing
         "A system block lies outside the system area." "Moved to its home, if the files are sound.";
     SystemTwins "system-twins" Nothing
-        "One snapshot uses both homes of a system block." "One is moved to its home, if the files are sound.";
+        "One snapshot uses both homes of a system block, or one home twice." "One is moved to its home, if the files are sound.";
     TreeLevel "tree-level" Nothing
         "A tree's level is wrong, and the level that fits its size gives a whole tree." "The level is corrected.";
     TreeSize "tree-size" Loss
         "A tree's size is more than its level can hold." "The size is cut to the blocks that it has.";
+    SizeShort "size-short" Nothing
+        "A tree names blocks after its end that are marked and have no other owner." "The size grows to take them in.";
+    BlocksMissing "blocks-missing" Loss
+        "A file has holes on a volume without sparse files, and some marked blocks have no owner." "The holes become zeros.";
     PointerRange "pointer-range" Loss
         "A pointer leads outside the volume or into the system area." "That range becomes zeros.";
     Unreadable "unreadable" Loss
@@ -59,8 +65,10 @@ codes! {
         "A block has two owners." "Each gets its own copy.";
     RootMissing "root-missing" Loss
         "Inode 1 is not a directory in use." "It is revived, or else made anew.";
+    InodeUnmarked "inode-unmarked" Nothing
+        "An inode is marked free, and still has its links and all its blocks." "It is marked as in use.";
     InodeType "inode-type" Loss
-        "An inode's mode has no known type." "It becomes a directory if it looks like one, or else a file.";
+        "An inode's mode has no known type, or not that of its content." "It becomes a directory if it looks like one, or else a file.";
     SymlinkTarget "symlink-target" Loss
         "A symbolic link's target is empty, too long or holds a NUL." "It becomes a file with that content.";
     DirSize "dir-size" Nothing
@@ -79,8 +87,8 @@ codes! {
         "An entry names an inode that is free or does not exist." "The entry is removed.";
     LongNameBad "long-name-bad" Loss
         "A long name is missing or has an impossible length." "The entry is removed; the file goes to `/lost+found`.";
-    LongNameChecksum "long-name-checksum" Nothing
-        "A long name fails its checksum." "The checksum is computed anew.";
+    LongNameChecksum "long-name-checksum" Loss
+        "A long name fails its checksum, so it may be wrong." "The name is kept as it is now, with a new checksum.";
     LongNameShared "long-name-shared" Nothing
         "Two entries use one long-name slot." "Each gets its own.";
     Orphan "orphan" Nothing

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::leaks::Leaks;
 use super::trees::{Segment, TreeChecker};
 use super::{Code, Report};
 use crate::format::{FileType, Inode, InodeNumber, Owner, Root, entry};
@@ -68,20 +69,32 @@ impl Scan {
 
 pub(super) fn scan(view: &View, report: &mut Report, for_repair: bool) -> Result<Scan> {
     let before = report.clone();
-    let (first, shared) = round(view, report, TreeChecker::new(view, for_repair))?;
-    if shared.len() == 0 || for_repair {
+    let (first, shared) =
+        round(view, report, TreeChecker::new(view, for_repair), Leaks::default())?;
+    let leaks = Leaks::find(view, &first.used);
+    if shared.len() == 0 && !leaks.any() {
         return Ok(first);
     }
-    // Only now are the shared blocks known, and their first owners can be named too.
+    // Only now can the first owners of shared blocks be named, and those of leaked ones be found.
     drop(first);
     *report = before;
-    let mut trees = TreeChecker::new(view, false);
+    let mut trees = TreeChecker::new(view, for_repair);
     trees.contested = shared;
-    Ok(round(view, report, trees)?.0)
+    Ok(round(view, report, trees, leaks)?.0)
 }
 
-fn round(view: &View, report: &mut Report, trees: TreeChecker<'_>) -> Result<(Scan, BitSet)> {
-    let mut pass = Pass { view, report, trees, scan: Scan::default() };
+/// A scan in the middle of a repair, when the bitmap is out of date.
+pub(super) fn rescan(view: &View) -> Result<Scan> {
+    Ok(round(view, &mut Report::default(), TreeChecker::new(view, true), Leaks::default())?.0)
+}
+
+fn round(
+    view: &View,
+    report: &mut Report,
+    trees: TreeChecker<'_>,
+    leaks: Leaks,
+) -> Result<(Scan, BitSet)> {
+    let mut pass = Pass { view, report, trees, leaks, scan: Scan::default() };
     let superblock = &view.superblock;
     for (owner, stored) in [
         (Owner::LongNames, superblock.long_names),
@@ -93,7 +106,7 @@ fn round(view: &View, report: &mut Report, trees: TreeChecker<'_>) -> Result<(Sc
     }
     pass.inode(InodeNumber::ROOT, &view.inode(InodeNumber::ROOT)?);
     view.scan_inodes(&mut |number, inode| {
-        if inode.in_use() && number != InodeNumber::ROOT {
+        if number != InodeNumber::ROOT && (inode.in_use() || pass.leaks.revives(view, inode)) {
             pass.inode(number, inode);
         }
     })?;
@@ -107,6 +120,7 @@ struct Pass<'a> {
     view: &'a View,
     report: &'a mut Report,
     trees: TreeChecker<'a>,
+    leaks: Leaks,
     scan: Scan,
 }
 
@@ -121,13 +135,17 @@ impl Pass<'_> {
             if self.looks_like_dir(number, stored) {
                 inode.root = stored.root;
             }
-        } else if inode.file_type() == FileType::Unknown {
+        } else if let Some(file_type) = self.truer_type(number, stored) {
             self.report.add(Code::InodeType, Some(number), None, || {
                 format!("its mode is {:#o}", stored.mode)
             });
-            let is_dir = self.looks_like_dir(number, stored);
-            inode.mode = if is_dir { FileType::Directory } else { FileType::File }
-                .with_permissions(inode.mode);
+            inode.mode = file_type.with_permissions(inode.mode);
+        }
+        if !inode.in_use() {
+            self.report.add(Code::InodeUnmarked, Some(number), None, || {
+                format!("its status is {}", stored.status)
+            });
+            inode.revive();
         }
         inode.root = self.tree(Owner::Inode(number), inode.root, inode.is_dir());
         if inode.file_type() == FileType::Symlink
@@ -144,16 +162,59 @@ impl Pass<'_> {
         self.scan.inodes.push(Known { number, is_dir, links, found: 0, parent, slot: 0 });
     }
 
+    /// The type that the content shows, where the mode says otherwise. Only an inode whose size or
+    /// link count is odd for its type has its content looked at.
+    fn truer_type(&self, number: InodeNumber, inode: &Inode) -> Option<FileType> {
+        let size = inode.root.size;
+        let is_dir_shaped =
+            inode.links >= 2 && size > 0 && self.view.block_size().within(size) == 0;
+        let shown = || {
+            if self.looks_like_dir(number, inode) { FileType::Directory } else { FileType::File }
+        };
+        match inode.file_type() {
+            FileType::Unknown => Some(shown()),
+            _ if inode.encryption != 0 || number == InodeNumber::ROOT => None,
+            FileType::Directory if is_dir_shaped || size == 0 => None,
+            FileType::Directory => Some(shown()).filter(|&it| it == FileType::File),
+            _ if is_dir_shaped => Some(shown()).filter(|&it| it == FileType::Directory),
+            _ => None,
+        }
+    }
+
     fn looks_like_dir(&self, number: InodeNumber, inode: &Inode) -> bool {
-        let mut raw = [0; entry::SIZE];
-        let first = self.view.tree(&inode.root).and_then(|tree| tree.block_at(0));
-        first.and_then(|block| self.view.blocks.read(block, 0, &mut raw)).is_ok()
-            && entry::decode(&raw, self.view.order()) == (number, entry::Name::Short(b"."))
+        // The size may be what is damaged.
+        let root = Root { size: 1, ..inode.root };
+        let mut raw = [[0; entry::SIZE]; 2];
+        let first = self.view.tree(&root).and_then(|tree| tree.block_at(0));
+        let read = first.and_then(|block| self.view.blocks.read(block, 0, raw.as_flattened_mut()));
+        let [dot, dot_dot] = raw.each_ref().map(|raw| entry::decode(raw, self.view.order()));
+        let is_dir = inode.is_dir() && dot_dot.1 == entry::Name::Short(b"..");
+        read.is_ok() && (dot == (number, entry::Name::Short(b".")) || is_dir)
     }
 
     fn tree(&mut self, owner: Owner, stored: Root, is_dir: bool) -> Root {
-        let mut verdict = self.trees.check(owner, stored, self.report);
+        let mut root = stored;
+        if let Some(longer) = self.leaks.longer_size(self.view, &stored) {
+            let detail =
+                || format!("its size is {}, and it has blocks for {longer} bytes", stored.size);
+            owner.report(self.report, Code::SizeShort, None, detail);
+            root.size = longer;
+        }
+        let mut verdict = self.trees.check(owner, root, self.report);
         let size = self.view.block_size();
+        if verdict.has_holes
+            && !verdict.needs_rebuild
+            && !is_dir
+            && self.leaks.any()
+            && matches!(owner, Owner::Inode(_))
+            && !self.view.superblock.allows_holes()
+        {
+            owner.report(self.report, Code::BlocksMissing, None, || {
+                "some of its pointers name no block".into()
+            });
+            verdict.needs_rebuild = true;
+            self.trees.fill_holes(size.blocks_for(verdict.root.size));
+        }
         if let Owner::Inode(number) = owner
             && is_dir
             && (verdict.has_holes || size.within(verdict.root.size) != 0)

@@ -17,6 +17,7 @@ mod fix_directories;
 mod fix_system;
 mod fix_trees;
 mod inodes;
+mod leaks;
 mod repair;
 mod report;
 mod rollback;
@@ -28,26 +29,35 @@ pub use repair::{Outcome, Repair, RepairMode, repair};
 pub use report::{Problem, Report};
 pub use rollback::rollback;
 
+use std::sync::Arc;
+
+use crate::device::Device;
 use crate::read::View;
 use crate::write::system::{Breach, SystemArea};
-use crate::{Result, Volume};
+use crate::{Result, Superblock, Volume};
 
 /// Checks the snapshot that `volume` is. It reads all metadata, and no file's content.
 pub fn check(volume: &Volume) -> Result<Report> {
     let mut report = Report::new(volume.superblock());
     superblocks::check(volume.superblocks(), &mut report);
-    check_snapshot(volume, &mut report)?;
+    check_snapshot(Arc::clone(&volume.view().blocks.device), volume.superblock(), &mut report)?;
     Ok(report)
 }
 
-fn check_snapshot(volume: &Volume, report: &mut Report) -> Result<()> {
-    let (view, system) = survey(volume)?;
+fn check_snapshot(
+    device: Arc<dyn Device>,
+    superblock: &Superblock,
+    report: &mut Report,
+) -> Result<()> {
+    let (view, system) = survey(device, superblock)?;
     for breach in &system.breaches {
         let (code, block) = match breach {
             Breach::BitmapTree(_) => (Code::BitmapTree, None),
             Breach::TableTree(_) => (Code::InodeTable, None),
             Breach::Outside(blocks) => (Code::SystemOutside, Some(blocks.start)),
-            Breach::BothHomes(blocks) => (Code::SystemTwins, Some(blocks.start)),
+            Breach::BothHomes(blocks) | Breach::Shared(blocks) => {
+                (Code::SystemTwins, Some(blocks.start))
+            }
         };
         report.add(code, None, block, || breach.error().to_string());
     }
@@ -69,9 +79,8 @@ fn check_snapshot(volume: &Volume, report: &mut Report) -> Result<()> {
 }
 
 /// A view of its own, in which data blocks start exactly after the system area.
-fn survey(volume: &Volume) -> Result<(View, SystemArea)> {
-    let device = std::sync::Arc::clone(&volume.view().blocks.device);
-    let mut view = View::new(device, volume.superblock().clone())?;
+fn survey(device: Arc<dyn Device>, superblock: &Superblock) -> Result<(View, SystemArea)> {
+    let mut view = View::new(device, superblock.clone())?;
     let system = SystemArea::survey(&view);
     view.floor = system.end();
     Ok((view, system))

@@ -6,8 +6,8 @@ use super::inodes::{self, Scan};
 use super::{Code, Report, check, directories, fix_directories, fix_system, fix_trees};
 use crate::bytes::to_u32;
 use crate::device::{WritableDevice, read_array};
-use crate::format::{Geometry, boot};
-use crate::read::{Bitmap, Snapshot};
+use crate::format::{Geometry, Superblock, boot};
+use crate::read::Bitmap;
 use crate::write::allocator::Allocator;
 use crate::write::editor::check_writable;
 use crate::write::overlay::Overlay;
@@ -57,7 +57,7 @@ record! {
 /// It fails only if the check cannot run or the device fails a write. The damaged state stays as
 /// the previous snapshot.
 pub fn repair(editor: &mut Editor, mode: RepairMode) -> Result<Repair> {
-    let volume = Volume::new(editor.reader(), editor.superblocks()?, Snapshot::Active)?;
+    let volume = editor.volume()?;
     let report = check(&volume)?;
     if report.is_clean() {
         return Ok(Repair { report, outcome: Outcome::Clean });
@@ -91,16 +91,15 @@ impl Job<'_> {
     fn admit(&self, mode: RepairMode) -> Result<()> {
         use Code::*;
         check_writable(self.volume.superblock())?;
-        if let Some(code) = self.codes().find(|code| !code.is_repairable()) {
-            fail!(Unsupported, "{code} has no safe repair; `qnx6 extract` saves what is there");
-        }
-        let needed = self.volume.view().blocks.geometry.size();
-        if self.volume.superblocks().second.address.saturating_add(512) > self.editor.device.size()
-        {
+        let geometry = self.volume.view().blocks.geometry;
+        if self.report.count(Truncated) > 0 && self.editor.device.size() >= geometry.data_end() {
             fail!(
                 Unsupported,
-                "there is no room for the second superblock; extend the volume's image to {needed} bytes"
+                "there is no room for the second superblock; extend the volume's image to {} bytes",
+                geometry.size()
             );
+        } else if let Some(code) = self.codes().find(|code| !code.is_repairable()) {
+            fail!(Unsupported, "{code} has no safe repair; `qnx6 extract` saves what is there");
         }
         if let Some(code) =
             self.codes().find(|code| mode == RepairMode::Lossless && !code.is_lossless())
@@ -111,6 +110,7 @@ impl Job<'_> {
             matches!(
                 code,
                 SuperblockBad
+                    | SuperblockNewer
                     | SuperblockMismatch
                     | BitmapTree
                     | SystemOutside
@@ -156,17 +156,54 @@ impl Job<'_> {
         slots
     }
 
+    /// The newer state of a bad superblock, numbered to be the previous snapshot, if it is whole.
+    fn rescued(&self) -> Option<Superblock> {
+        let (superblocks, good) = (self.volume.superblocks(), self.volume.superblock());
+        let newer = superblocks
+            .slots()
+            .find(|slot| super::superblocks::is_newer(superblocks, slot))?
+            .marked()?;
+        let Superblock {
+            inode_table,
+            bitmap,
+            long_names,
+            iclaim,
+            iextra,
+            free_blocks,
+            free_inodes,
+            commit_time,
+            ..
+        } = *newer;
+        let serial = good.serial.checked_sub(1)?;
+        let mut rescued = Superblock {
+            serial,
+            inode_table,
+            bitmap,
+            long_names,
+            iclaim,
+            iextra,
+            free_blocks,
+            free_inodes,
+            commit_time,
+            ..good.clone()
+        };
+        rescued.seal();
+        let mut report = Report::default();
+        super::check_snapshot(self.editor.reader(), &rescued, &mut report).ok()?;
+        report.is_clean().then_some(rescued)
+    }
+
     fn run(&self, device: Arc<dyn WritableDevice>, is_rehearsal: bool) -> Result<()> {
         let slots = self.slots(&device);
-        if self.codes().all(|code| matches!(code, Code::SuperblockBad | Code::SuperblockMismatch)) {
-            return slots.level(&device, self.volume.superblock());
+        if self.codes().all(|it| {
+            matches!(it, Code::SuperblockBad | Code::SuperblockNewer | Code::SuperblockMismatch)
+        }) {
+            let rescued = self.rescued();
+            slots.level(&device, self.volume.superblock())?;
+            return rescued.map_or(Ok(()), |rescued| slots.keep_as_previous(&device, &rescued));
         }
-        let volume = Volume::new(
-            Arc::<dyn WritableDevice>::clone(&device),
-            self.volume.superblocks().clone(),
-            Snapshot::Active,
-        )?;
-        let (view, system) = super::survey(&volume)?;
+        let (view, system) =
+            super::survey(Arc::<dyn WritableDevice>::clone(&device), self.volume.superblock())?;
         let mut scan = inodes::scan(&view, &mut Report::default(), true)?;
         let mut busy = std::mem::take(&mut scan.used);
         busy.union(&system.used);
@@ -203,7 +240,7 @@ impl Job<'_> {
 }
 
 fn rescan(change: &Transaction<'_>) -> Result<Scan> {
-    inodes::scan(change.view(), &mut Report::default(), true)
+    inodes::rescan(change.view())
 }
 
 fn fix_names(change: &mut Transaction<'_>, mut scan: Scan) -> Result<()> {

@@ -1,11 +1,11 @@
 //! Makes the previous snapshot the active one.
 
 use super::Report;
+use crate::Result;
 use crate::read::Snapshot;
 use crate::write::Editor;
 use crate::write::editor::check_writable;
 use crate::write::slots::Slots;
-use crate::{Result, Volume};
 
 /// Makes the previous snapshot active, if its structure is sound, and returns the new serial.
 ///
@@ -25,8 +25,7 @@ pub fn rollback(editor: &mut Editor) -> Result<u64> {
         );
     }
     let mut report = Report::default();
-    let previous = Volume::new(editor.reader(), superblocks.clone(), Snapshot::Previous)?;
-    super::check_snapshot(&previous, &mut report)?;
+    super::check_snapshot(editor.reader(), &restored, &mut report)?;
     if let Some(problem) = report.problems().first() {
         fail!(
             Corrupt,

@@ -7,7 +7,7 @@ use crate::read::View;
 use crate::tree::{BitSet, Fault, Flow, Node, Place};
 
 impl Owner {
-    fn report(
+    pub(super) fn report(
         self,
         report: &mut Report,
         code: Code,
@@ -189,6 +189,24 @@ impl<'a> TreeChecker<'a> {
             verdict.end = end;
         }
         if node.is_pointers && is_repeat && !self.spend() { Flow::Skip } else { Flow::Continue }
+    }
+
+    /// Has a repair write zeros in the holes of the tree that was checked last, if they would fit.
+    pub fn fill_holes(&mut self, len: u64) {
+        let fits = len <= self.view.blocks.present.into();
+        let Some(segments) = self.segments.as_mut().filter(|_| fits).map(std::mem::take) else {
+            return;
+        };
+        let mut end = 0;
+        for Segment { index, count, source } in
+            segments.into_iter().chain([Segment { index: len, count: 0, source: Source::Zeros }])
+        {
+            if index > end {
+                self.record(end, index.saturating_sub(end), Source::Zeros);
+            }
+            self.record(index, count, source);
+            end = index.saturating_add(count);
+        }
     }
 
     fn record(&mut self, index: u64, count: u64, source: Source) {

@@ -29,9 +29,15 @@ pub struct FileDevice {
 impl FileDevice {
     /// Opens an image read-only.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
-        let device = Self::open_with(path.as_ref(), &mut OpenOptions::new(), OFlags::empty())?;
+        let mut device = Self::open_unlocked(path.as_ref())?;
         lock::shared(&device.file)?;
+        device._aliases.extend(lock::backing_file(&device.file));
+        device._aliases.iter().try_for_each(lock::shared)?;
         Ok(device)
+    }
+
+    pub(crate) fn open_unlocked(path: &Path) -> Result<Self> {
+        Self::open_with(path, &mut OpenOptions::new(), OFlags::empty())
     }
 
     /// Opens an image for writing. Fails with [`Busy`](crate::ErrorKind::Busy) if it is mounted,

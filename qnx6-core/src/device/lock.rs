@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::fs::{self, File, OpenOptions, TryLockError};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use rustix::fs::OFlags;
@@ -47,29 +47,35 @@ pub(super) fn exclusive(file: &File) -> Result<()> {
     })
 }
 
+/// Every loop device that is attached, with the file behind it.
+fn loop_devices() -> impl Iterator<Item = (PathBuf, PathBuf)> {
+    fs::read_dir("/sys/block").into_iter().flatten().flatten().filter_map(|entry| {
+        let backing = fs::read(entry.path().join("loop/backing_file")).ok()?;
+        let backing = OsStr::from_bytes(backing.strip_suffix(b"\n").unwrap_or(&backing));
+        Some((Path::new("/dev").join(entry.file_name()), backing.into()))
+    })
+}
+
+/// The file behind a loop device.
+pub(super) fn backing_file(device: &File) -> Option<File> {
+    let ours = device.metadata().ok().filter(|it| it.file_type().is_block_device())?;
+    let is_ours = |node: &Path| node.metadata().is_ok_and(|it| it.rdev() == ours.rdev());
+    File::open(loop_devices().find(|(node, _)| is_ours(node))?.1).ok()
+}
+
 /// Locks the loop devices that show this file, or the file behind this loop device.
 pub(super) fn loop_aliases(file: &File) -> Result<Vec<File>> {
-    let ours = file.metadata().map_err(|error| Error::io("cannot examine it", error))?;
-    let mut held = Vec::new();
-    for entry in fs::read_dir("/sys/block").into_iter().flatten().flatten() {
-        let Ok(backing) = fs::read(entry.path().join("loop/backing_file")) else { continue };
-        let backing = Path::new(OsStr::from_bytes(backing.strip_suffix(b"\n").unwrap_or(&backing)));
-        let node = Path::new("/dev").join(entry.file_name());
-        if ours.file_type().is_block_device() {
-            if node.metadata().is_ok_and(|node| node.rdev() == ours.rdev())
-                && let Ok(backing) = File::open(backing)
-            {
-                exclusive(&backing)?;
-                held.push(backing);
-            }
-        } else if backing
-            .metadata()
-            .is_ok_and(|it| (it.dev(), it.ino()) == (ours.dev(), ours.ino()))
-        {
-            held.push(claim_loop_device(&node)?);
-        }
+    if let Some(backing) = backing_file(file) {
+        return exclusive(&backing).map(|()| vec![backing]);
     }
-    Ok(held)
+    let ours = file.metadata().map_err(|error| Error::io("cannot examine it", error))?;
+    let is_ours = |path: &Path| {
+        path.metadata().is_ok_and(|it| (it.dev(), it.ino()) == (ours.dev(), ours.ino()))
+    };
+    loop_devices()
+        .filter(|(_, backing)| is_ours(backing))
+        .map(|(node, _)| claim_loop_device(&node))
+        .collect()
 }
 
 fn claim_loop_device(node: &Path) -> Result<File> {

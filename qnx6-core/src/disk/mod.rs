@@ -243,7 +243,7 @@ impl Disk {
         let size = volume.end().saturating_sub(region.offset);
         let probed = Region::probe(&self.device, region.offset, size, self.mmi);
         let Region { content, superblocks, .. } =
-            Some(probed).filter(|it| it.superblocks.is_some())?;
+            Some(probed).filter(|it| it.volume_span().is_some())?;
         Some(Region { content, superblocks, window_size: size, ..region.clone() })
     }
 
@@ -251,9 +251,7 @@ impl Disk {
     fn search_unknown_partitions(&mut self) {
         let mut budget = QUIET_SEARCH;
         let mut regions = std::mem::take(&mut self.regions);
-        for region in
-            regions.iter_mut().filter(|it| it.number.is_some() && it.content == Content::Unknown)
-        {
+        for region in regions.iter_mut().filter(|it| it.number.is_some() && it.is_unexplained()) {
             if let Some(left) = budget.checked_sub(region.size) {
                 budget = left;
                 *region = self.search_in(region, &mut |_| {}).unwrap_or_else(|| region.clone());

@@ -116,6 +116,17 @@ impl Region {
         geometry.map_or(self.size, |geometry| geometry.size().min(self.size))
     }
 
+    /// Whether a search could find more than the usual places gave.
+    pub(super) fn is_unexplained(&self) -> bool {
+        matches!(self.content, Content::Unknown | Content::Qnx6) && self.volume_span().is_none()
+    }
+
+    /// Whether it is a volume with both superblocks and all its blocks.
+    #[cfg(unix)]
+    pub(super) fn is_sound(&self) -> bool {
+        self.superblocks.as_ref().is_some_and(|it| it.warnings().is_empty())
+    }
+
     pub(super) fn end(&self) -> u64 {
         self.offset.saturating_add(self.size)
     }

@@ -5,7 +5,7 @@ use std::fmt;
 use zerocopy::{FromBytes, Immutable, IntoBytes, U16, U32, U64, Unaligned};
 
 use super::order::in_order;
-use super::{ByteOrder, ROOT_POINTERS, Root, Timestamp};
+use super::{ByteOrder, ROOT_POINTERS, Root, Timestamp, UNUSED};
 use crate::bytes::put;
 
 pub(crate) const INODE_SIZE: usize = 128;
@@ -139,6 +139,10 @@ impl Inode {
         self.changed = time;
     }
 
+    pub fn revive(&mut self) {
+        self.status |= IN_USE;
+    }
+
     /// Frees the inode. As on QNX 6.5 it keeps its size and pointers.
     pub fn delete(&mut self, time: Timestamp) {
         self.touch(time);
@@ -146,10 +150,18 @@ impl Inode {
         self.links = 0;
     }
 
-    /// Whether the two can be one file at two times, and not a number that was used again.
+    /// Whether the two are one file at two times, and not a number that was used again. A birth
+    /// time in 1970 is from a clock that was never set, so then a file needs a block in common too.
     pub fn is_same_file(&self, other: &Self) -> bool {
+        let shared = || {
+            self.root.pointers.iter().zip(other.root.pointers).any(|(&a, b)| a == b && a != UNUSED)
+        };
         (self.created, self.generation, self.file_type())
             == (other.created, other.generation, other.file_type())
+            && (self.created.0 >= 365 * 86400
+                || self.is_dir()
+                || self.root == other.root
+                || shared())
     }
 
     pub fn decode(bytes: &[u8; INODE_SIZE], order: ByteOrder) -> Self {

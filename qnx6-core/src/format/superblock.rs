@@ -186,6 +186,10 @@ impl Superblock {
         checksum::superblock(self.raw.get(8..).unwrap_or_default())
     }
 
+    pub(crate) fn has_valid_checksum(&self) -> bool {
+        self.checksum == self.expected_checksum()
+    }
+
     pub(crate) fn verify(&self) -> Result<Geometry> {
         if self.magic != MAGIC {
             fail!(Corrupt, "it has no magic number");

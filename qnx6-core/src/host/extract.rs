@@ -346,8 +346,8 @@ impl Extractor<'_> {
 
     /// Writes recovered files and links, and returns where each went, in the order of `items`.
     ///
-    /// They go to `previous/` or `deleted/` by their source, and to `partial/previous/` or
-    /// `partial/deleted/` if zeros stand for some of their bytes.
+    /// They go to `previous/` or `deleted/` by their source, and to `doubtful/previous/` or
+    /// `doubtful/deleted/` if their verdict is not [`Verdict::Free`].
     pub fn add_recovered(&mut self, items: &[Item]) -> Result<Vec<Option<Vec<u8>>>> {
         let mut made = HashMap::new();
         items.iter().map(|item| self.recovered(item, &mut made)).collect()
@@ -373,7 +373,7 @@ impl Extractor<'_> {
             _ => return Ok(None),
         };
         let top = if item.source == Source::Previous { "previous/" } else { "deleted/" };
-        let path = [if is_whole { "" } else { "partial/" }.as_bytes(), top.as_bytes(), &item.name]
+        let path = [if is_whole { "" } else { "doubtful/" }.as_bytes(), top.as_bytes(), &item.name]
             .concat();
         let (above, _) = path::split(&path);
         let mut dir = Dirs::TOP;

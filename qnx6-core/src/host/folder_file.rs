@@ -69,6 +69,22 @@ impl Writer {
         leaf.metadata.len() <= ROUTINE_SIZE
     }
 
+    /// Whether a file is protected, or is locked as every segment of an open image is.
+    fn is_in_use(&self, dir: &OwnedFd, name: &[u8], stat: &fs::Stat) -> bool {
+        let lock = || {
+            let file = fs::openat(
+                dir,
+                name,
+                OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC,
+                Mode::empty(),
+            )?;
+            fs::flock(file, fs::FlockOperation::NonBlockingLockExclusive)
+        };
+        self.protected.iter().any(|it| (it.st_dev, it.st_ino) == (stat.st_dev, stat.st_ino))
+            || (fs::FileType::from_raw_mode(stat.st_mode).is_file()
+                && lock() == Err(Errno::WOULDBLOCK))
+    }
+
     /// Runs `make`, which must fail if the name exists. When overwriting, it then removes the name
     /// and tries again, so that nothing is ever written through a link.
     pub fn create<T>(
@@ -84,14 +100,10 @@ impl Writer {
                 let host_path = self.host_path(&path());
                 let (shown, old) =
                     (Escaped::path(&host_path), fs::statat(dir, name, AtFlags::SYMLINK_NOFOLLOW));
-                if old.is_ok_and(|old| {
-                    self.protected
-                        .iter()
-                        .any(|it| (it.st_dev, it.st_ino) == (old.st_dev, old.st_ino))
-                }) {
+                if old.is_ok_and(|old| self.is_in_use(dir, name, &old)) {
                     fail!(
                         AlreadyExists,
-                        "{shown} is in use by this command, and is not replaced; choose another folder"
+                        "{shown} is an image or another file in use, and is not replaced; choose another folder"
                     );
                 } else if !self.overwrite {
                     fail!(

@@ -78,6 +78,17 @@ pub fn copy_in(
     if copier.excluded.contains(&id(&metadata)) {
         fail!(InvalidInput, "{}: the image cannot be copied into itself", Escaped::path(from));
     }
+    // `/dev/stdin` and `<(command)` are links to a stream, and their content is what was meant.
+    let kind = metadata.file_type();
+    let is_stream = kind.is_symlink()
+        && ["/dev/fd", "/dev/stdin", "/proc"].iter().any(|it| from.starts_with(it));
+    if is_stream || kind.is_char_device() || kind.is_block_device() || kind.is_socket() {
+        fail!(
+            InvalidInput,
+            "{}: a stream or a device cannot be copied; save it to a file first",
+            Escaped::path(from)
+        );
+    }
     change.apply(to, |change| match change.view().resolve(to, Follow::Yes) {
         Ok(existing) if existing.inode.is_dir() && metadata.is_dir() => {
             copier.fill(change, from, &metadata, existing.number, to)

@@ -75,7 +75,12 @@ fn each_member(
     }
     // Reading to the end also verifies gzip's checksum.
     let mut rest = archive.into_inner();
-    io::copy(&mut rest, &mut io::sink()).map_err(failed)?;
+    let mut buf = [0; 4096];
+    while let len @ 1.. = rest.read(&mut buf).map_err(failed)? {
+        if buf.iter().take(len).any(|&byte| byte != 0) {
+            return Err(failed(io::Error::other("more follows its end; join tars with `tar -A`")));
+        }
+    }
     if rest.zeros < 1024 {
         return Err(failed(io::Error::other("its end is missing")));
     }

@@ -16,7 +16,7 @@ pub enum Notice<'a> {
     Progress(u64),
     /// The image is damaged, so something is missing or incomplete.
     Damage(&'a Error),
-    /// Something could not be kept as it was: a name, an owner, a time, a kind of file.
+    /// Something could not be kept as it was (a name, an owner, a time, a kind of file), or is odd.
     Altered(&'a Error),
     /// An entry was written. Only [`ExtractOptions::records`](super::ExtractOptions::records) gives
     /// these, and in the same order on every run.
@@ -185,6 +185,9 @@ pub(super) fn copy_content(
         })?;
     if let Some(error) = losses.error() {
         observer(Notice::Damage(&error.at(&leaf.path)));
+    }
+    if let Some(doubt) = losses.doubt() {
+        observer(Notice::Altered(&doubt.at(&leaf.path)));
     }
     Ok(Written { sha256: hasher.map(|hasher| hasher.0.finalize().into()), losses })
 }

@@ -116,6 +116,13 @@ impl Listing {
             }
             this.remark(0, State::BadDots);
         }
+        let blank = inode.root.size.saturating_sub(u64::from(this.end) << 5);
+        if blank >= view.block_size().get().into()
+            && this.first_flaw.is_none()
+            && view.has_orphans()
+        {
+            this.remark(to_u32(inode.root.size >> 5), State::Wiped);
+        }
         Ok(this)
     }
 

@@ -6,6 +6,7 @@ mod file;
 pub(crate) mod listing;
 mod listing_cache;
 mod metadata;
+mod orphans;
 pub(crate) mod path;
 mod salvage;
 pub(crate) mod superblocks;

@@ -24,6 +24,7 @@ record! {
     }
     hidden {
         cause: Option<Error>,
+        has_odd_holes: bool,
     }
 }
 
@@ -34,6 +35,14 @@ impl Losses {
             Some(last) if last.end == range.start => last.end = range.end,
             _ => self.ranges.push(range),
         }
+    }
+
+    /// A warning if the file has holes though its volume is not marked as having any. They read as
+    /// zeros, as the format says, but erased flash looks the same.
+    pub fn doubt(&self) -> Option<Error> {
+        let cause =
+            "though the volume is not marked as sparse; `qnx6 fsck` tells whether blocks were lost";
+        self.has_odd_holes.then(|| error!(Corrupt, "it has holes, {cause}"))
     }
 
     /// An error that lists the ranges and the first cause, unless the file was whole.
@@ -105,6 +114,8 @@ impl File {
                 len = size.bytes(run.count).min(left);
                 if let Place::Lost(fault) = run.place {
                     losses.add(offset..offset.saturating_add(len), || fault.into());
+                } else {
+                    losses.has_odd_holes = !self.volume.superblock().allows_holes();
                 }
                 sink(offset, Piece::Zeros(len))?;
             } else if lend

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::View;
-use crate::device::{Device, read_around_errors, read_array};
+use crate::device::{Device, Window, read_around_errors, read_array};
 use crate::format::{
     BlockNumber, ByteOrder, Geometry, InodeNumber, Layout, Superblock, boot, entry, superblock,
 };
@@ -61,6 +61,10 @@ impl Slot {
         Self { offset: device.origin().saturating_add(address), address, superblock, fault }
     }
 
+    fn layout(&self) -> Layout {
+        self.superblock.as_ref().map_or(Layout::NoBootArea, |it| it.layout)
+    }
+
     pub(crate) fn valid(&self) -> Option<&Superblock> {
         self.superblock.as_ref().filter(|_| self.fault.is_none())
     }
@@ -87,7 +91,7 @@ record! {
 }
 
 impl Superblocks {
-    /// Looks in every place. Fails only if no place has so much as the magic number.
+    /// Looks in every place. Fails only if there is no magic number and no boot header.
     pub(crate) fn find(device: &Arc<dyn Device>, mmi: bool) -> Result<Self> {
         let layouts: &[Layout] =
             if mmi { &[Layout::Mmi] } else { &[Layout::NoBootArea, Layout::Mmi, Layout::Standard] };
@@ -103,15 +107,20 @@ impl Superblocks {
         }
         let last = Geometry::last_area(device.size());
         let lasts = layouts.iter().rev().map(|&it| Slot::read(device, last, it, None));
-        let broken = firsts.iter().cloned().chain(lasts.filter(|it| it.fault.is_some()));
-        match broken.filter_map(|it| it.marked().cloned()).min_by_key(|it| it.geometry().is_err()) {
+        let torn =
+            lasts.filter_map(|it| it.marked().cloned()).filter(|it| !it.has_valid_checksum());
+        let broken = firsts.iter().filter_map(|it| it.marked().cloned()).chain(torn);
+        // A boot header alone still shows that a volume was here.
+        let headed = firsts.iter().filter(|it| boot_pointer(device, it.layout()).is_some());
+        let known = broken.min_by_key(|it| it.geometry().is_err());
+        match known.or_else(|| headed.filter_map(|it| it.superblock.clone()).next()) {
             Some(superblock) => Ok(Self::around(device, &superblock, None)),
             None => Err(nothing_found(device, &firsts, mmi)),
         }
     }
 
     /// Reads every place where the volume that `known` describes can have a superblock.
-    fn around(device: &dyn Device, known: &Superblock, hint: Option<u64>) -> Self {
+    fn around(device: &Arc<dyn Device>, known: &Superblock, hint: Option<u64>) -> Self {
         let (layout, order) = (known.layout, Some(known.byte_order));
         let usual = known.geometry().ok().map(|geometry| geometry.data_end());
         let last = Geometry::last_area(device.size());
@@ -123,9 +132,14 @@ impl Superblocks {
         }
         let mut slots: Vec<Slot> =
             addresses.iter().map(|&address| Slot::read(device, address, layout, order)).collect();
+        let usual_agrees = slots.first().and_then(Slot::valid).is_some_and(|it| it.id == known.id);
         for slot in &mut slots {
-            let foreign = slot.valid().is_some_and(|it| it.identity() != known.identity());
-            if foreign || (Some(slot.address) != usual && ends_another(device, slot, known)) {
+            let is_foreign = |it: &Superblock| {
+                it.identity() != known.identity() || (usual_agrees && it.id != known.id)
+            };
+            if slot.valid().is_some_and(is_foreign)
+                || (Some(slot.address) != usual && ends_another(device, slot, known))
+            {
                 slot.fault = Some(error!(Corrupt, "it belongs to another format of the volume"));
             }
         }
@@ -201,14 +215,11 @@ fn boot_pointer(device: &dyn Device, layout: Layout) -> Option<u64> {
 }
 
 /// Whether a slot is the end of a twin volume that lies later on the same device.
-fn ends_another(device: &dyn Device, slot: &Slot, known: &Superblock) -> bool {
-    let (Some(_), Ok(geometry)) = (slot.valid(), known.geometry()) else { return false };
+fn ends_another(device: &Arc<dyn Device>, slot: &Slot, known: &Superblock) -> bool {
+    let (Some(superblock), Ok(geometry)) = (slot.valid(), known.geometry()) else { return false };
     let shift = slot.address.saturating_sub(geometry.data_end());
-    let first = known.layout.first_superblock().saturating_add(shift);
-    shift >= geometry.size()
-        && Slot::read(device, first, known.layout, None)
-            .valid()
-            .is_some_and(|it| it.identity() == known.identity())
+    let twin: Arc<dyn Device> = Arc::new(Window::new(Arc::clone(device), shift, u64::MAX));
+    shift >= geometry.size() && has_root(&twin, superblock)
 }
 
 /// Works back from a second superblock when there is no valid first one.

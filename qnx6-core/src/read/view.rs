@@ -1,6 +1,6 @@
 //! A superblock and the blocks that it describes. Readers share one; a transaction changes its own.
 
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use super::listing_cache::ListingCache;
 use crate::Result;
@@ -22,6 +22,7 @@ pub(crate) struct View {
     /// The first block after the system area.
     pub floor: u32,
     pub listings: Mutex<ListingCache>,
+    pub(super) orphans: OnceLock<bool>,
 }
 
 impl View {
@@ -37,6 +38,7 @@ impl View {
             superblock,
             floor,
             listings: Mutex::default(),
+            orphans: OnceLock::new(),
         })
     }
 

@@ -98,11 +98,7 @@ impl Assessor {
             item.unreadable = std::iter::once(0..metadata.len()).collect();
             item.cause = Some(error);
         }
-        item.verdict = match (item.cause.is_some(), item.reused.is_empty()) {
-            (true, _) => Verdict::Unreadable,
-            (_, false) => Verdict::Reused,
-            _ => Verdict::Free,
-        };
+        item.judge();
         item
     }
 
@@ -215,5 +211,6 @@ impl Assessor {
                 push_range(&mut item.contested, offset(run.start)..offset(run.end).min(file.len()));
             }
         }
+        item.judge();
     }
 }

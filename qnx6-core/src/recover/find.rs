@@ -28,9 +28,16 @@ pub(super) fn alive(volume: &Volume, old: &Metadata) -> Option<Metadata> {
     volume.metadata_of(old.number).ok().filter(|now| now.record.is_same_file(&old.record))
 }
 
-/// Lists deleted files and older versions, whichever snapshot `volume` is. It reads no more of
-/// their content than it must to tell versions apart.
+/// Lists deleted files and older versions, whichever snapshot `volume` is. It reads their content
+/// once, so that each verdict holds.
 pub fn find(volume: &Volume, damage: &mut dyn FnMut(Error)) -> Result<Recovery> {
+    let mut recovery = list(volume, damage)?;
+    recovery.items.iter_mut().for_each(Item::verify);
+    Ok(recovery)
+}
+
+/// As [`find`], without reading the content.
+pub(super) fn list(volume: &Volume, damage: &mut dyn FnMut(Error)) -> Result<Recovery> {
     let (active, previous) = snapshots(volume)?;
     let live = Index::new(&active, damage);
     let mut taken = taken_blocks(&active, damage);
@@ -103,8 +110,7 @@ fn deleted_inodes(
 /// was born before the directory's end, so that it is not a later file under the same number.
 fn name_from_directories(volume: &Volume, items: &mut [Item]) {
     let mut names: BTreeMap<InodeNumber, Option<(Vec<u8>, crate::Timestamp)>> = BTreeMap::new();
-    let is_witness =
-        |it: &&Item| it.metadata.is_dir() && it.verdict == Verdict::Free && it.contested.is_empty();
+    let is_witness = |it: &&Item| it.metadata.is_dir() && it.verdict == Verdict::Free;
     let is_deleted =
         |number| items.binary_search_by_key(&number, |item| item.metadata.number).is_ok();
     for dir in items.iter().filter(is_witness) {

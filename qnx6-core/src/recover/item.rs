@@ -27,6 +27,8 @@ impl fmt::Display for Source {
 pub enum Verdict {
     /// No other file has them now. That is no proof that none had them meanwhile.
     Free,
+    /// They are free, but another deleted inode claims some too, and may have overwritten them.
+    Contested,
     /// Some are in use again. They are never handed out.
     Reused,
     /// Some or all of it cannot be read.
@@ -37,6 +39,7 @@ impl fmt::Display for Verdict {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(match self {
             Self::Free => "free",
+            Self::Contested => "contested",
             Self::Reused => "reused",
             Self::Unreadable => "unreadable",
         })
@@ -72,6 +75,43 @@ record! {
         cause: Option<Error> => as_ref -> Option<&Error>,
         /// Its content. Reused and unreadable ranges fail to read.
         file: Option<File> => as_ref -> Option<&File>,
+    }
+}
+
+impl Item {
+    /// Sets the verdict from what is known so far.
+    pub(super) fn judge(&mut self) {
+        self.verdict =
+            match (self.cause.is_some(), self.reused.is_empty(), self.contested.is_empty()) {
+                (true, ..) => Verdict::Unreadable,
+                (_, false, _) => Verdict::Reused,
+                (.., false) => Verdict::Contested,
+                _ => Verdict::Free,
+            };
+    }
+
+    /// Reads the content, and notes what the device cannot give.
+    pub(super) fn verify(&mut self) {
+        let Some(Ok(losses)) =
+            self.file.as_ref().map(|file| file.salvage(false, &mut |_, _| Ok(())))
+        else {
+            return;
+        };
+        // The losses take in the reused ranges, which are withheld and not unreadable.
+        let mut reused = self.reused.iter().peekable();
+        self.unreadable.clear();
+        for mut lost in losses.ranges {
+            while let Some(next) = reused.next_if(|it| it.start < lost.end) {
+                self.unreadable.extend(Some(lost.start..next.start).filter(|it| !it.is_empty()));
+                lost.start = next.end;
+            }
+            self.unreadable.extend(Some(lost).filter(|it| !it.is_empty()));
+        }
+        if !self.unreadable.is_empty() {
+            self.cause
+                .get_or_insert_with(|| error!(Unreadable, "the image lacks some of its bytes"));
+        }
+        self.judge();
     }
 }
 

@@ -81,7 +81,7 @@ pub fn timeline(
 ) -> Result<()> {
     let (active, previous) = snapshots(volume)?;
     // The search reports all damage, so the walks below need not.
-    let mut deleted = find(volume, damage)?.items;
+    let mut deleted = find::list(volume, damage)?.items;
     deleted.retain(|item| item.source == Source::DeletedInode);
     let live = Index::new(&active, &mut drop);
     let old = previous.as_ref().map(|volume| Index::new(volume, &mut drop)).unwrap_or_default();
@@ -98,6 +98,7 @@ pub fn timeline(
         let presence = match find::alive(&active, &metadata) {
             Some(now) if now == metadata && live.inode(path) == Some(*number) => return None,
             Some(_) => Presence::Previous,
+            None if live.inode(path).is_some() => Presence::Previous,
             None => Presence::PreviousDeleted,
         };
         Some(Event { path: path.to_vec(), presence, metadata })

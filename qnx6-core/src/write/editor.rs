@@ -11,7 +11,7 @@ use super::system::SystemArea;
 use crate::device::{Device, WritableDevice};
 use crate::format::{Layout, Superblock, Timestamp, flags};
 use crate::read::{Snapshot, Superblocks, View};
-use crate::{Error, Result};
+use crate::{Error, Result, Volume};
 
 /// A volume that is open for writing.
 #[derive(Debug)]
@@ -64,6 +64,12 @@ impl Editor {
         check_writable(superblocks.get(Snapshot::Active)?)?;
         let fault = superblocks.truncation().or_else(|| superblocks.faults().next());
         fault.map_or(Ok(superblocks), |fault| Err(needs_repair(fault)))
+    }
+
+    /// Reads the active snapshot. What it shows stays right through the next commit, but not
+    /// through the transaction after that, which reuses its blocks.
+    pub fn volume(&self) -> Result<Volume> {
+        Volume::new(self.reader(), self.superblocks()?, Snapshot::Active)
     }
 
     /// Starts a transaction on the active snapshot.

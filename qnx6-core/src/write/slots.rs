@@ -30,6 +30,16 @@ impl Slots {
         flush(device)
     }
 
+    /// Puts an older superblock in the second slot, once the first holds the active one.
+    pub fn keep_as_previous(
+        &self,
+        device: &dyn WritableDevice,
+        previous: &Superblock,
+    ) -> Result<()> {
+        self.seconds.iter().try_for_each(|&address| put(device, address, previous))?;
+        flush(device)
+    }
+
     /// Step 3: the new superblock goes to the first slot, the only one that Linux reads trees from.
     pub fn publish(&self, device: &dyn WritableDevice, new: &Superblock) -> Result<()> {
         put(device, self.first, new).and_then(|()| flush(device)).map_err(|error| {
@@ -38,11 +48,7 @@ impl Slots {
     }
 }
 
-pub(crate) fn put(
-    device: &dyn WritableDevice,
-    address: u64,
-    superblock: &Superblock,
-) -> Result<()> {
+fn put(device: &dyn WritableDevice, address: u64, superblock: &Superblock) -> Result<()> {
     let spare = address.saturating_add(superblock::SPARE_COPY);
     let has_spare =
         read_array::<4>(device, spare).is_ok_and(|it| Superblock::order_of(&it).is_some());

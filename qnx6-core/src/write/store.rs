@@ -239,11 +239,8 @@ impl Store {
         new.seal();
         self.slots.publish(&self.device, &new)?;
         if self.opening == Opening::Unborn {
-            self.slots
-                .seconds
-                .iter()
-                .try_for_each(|&it| slots::put(&self.device, it, &self.active))?;
-            slots::flush(&self.device)?;
+            // Falling back on an empty volume would be worse than having no previous snapshot.
+            self.slots.level(&self.device, &new)?;
         }
         Ok(())
     }

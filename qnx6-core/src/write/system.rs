@@ -17,6 +17,8 @@ pub(crate) enum Breach {
     TableTree(Error),
     Outside(Range<u32>),
     BothHomes(Range<u32>),
+    /// Both trees name these blocks, and either may be the one that is wrong.
+    Shared(Range<u32>),
 }
 
 impl Breach {
@@ -26,6 +28,9 @@ impl Breach {
             Self::TableTree(error) => error.clone().within("the inode table's tree"),
             Self::Outside(it) => {
                 error!(Corrupt, "system block {} is outside the system area", it.start)
+            }
+            Self::Shared(it) => {
+                error!(Corrupt, "the bitmap and the inode table both name block {}", it.start)
             }
             Self::BothHomes(it) => {
                 error!(Corrupt, "system block {} and its twin are both in use", it.start)
@@ -103,6 +108,8 @@ impl SystemArea {
         view.system_tree(root)?.visit(&mut |node| {
             result = match (node.stored(), node.place) {
                 (Some(span), _) if self.used.insert_range(span.clone()) > 0 => {
+                    let shared = self.table.split(span.clone()).find(|run| run.1);
+                    self.breaches.extend(shared.map(|(run, _)| Breach::Shared(run)));
                     Err(error!(Corrupt, "a block from {} on is used twice", span.start))
                 }
                 (Some(span), _) => {

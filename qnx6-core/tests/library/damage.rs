@@ -175,3 +175,14 @@ fn random_damage_is_survived_by_readers_and_the_writer() {
         exercise::write(&image);
     });
 }
+
+#[test]
+fn a_blank_last_block_of_a_directory_is_damage_only_if_files_lost_their_names() {
+    let device = formatted(&options(512).inodes(64), 128 << 10);
+    commit(&device, |it| (0..20).try_for_each(|index| it.create_file(index.to_string()))).unwrap();
+    let mut raw = Raw::new(device.to_vec());
+    raw.put(raw.block(raw.pointer("/", 1)), &[0; 512]);
+    assert_eq!(readable(&raw.volume()).1, 1);
+    (13..20).for_each(|index| raw.set_inode(&format!("/{index}"), 0, &[0; 128]));
+    assert_eq!(readable(&raw.volume()).1, 0);
+}

@@ -68,7 +68,9 @@ fn an_image_inside_a_volume_is_not_a_second_volume() {
 #[test]
 fn a_twin_at_the_end_of_the_image_does_not_lend_its_superblock() {
     let older = formatted(&options(512).inodes(32), 128 << 10).to_vec();
-    let volume = Volume::from_device([older, sample(options(512))].concat()).unwrap();
+    let mut twin = sample(options(512));
+    twin[..0x3000].fill(0);
+    let volume = Volume::from_device([older, twin].concat()).unwrap();
     assert_eq!((volume.superblock().serial(), volume.warnings().len()), (1, 0));
 }
 

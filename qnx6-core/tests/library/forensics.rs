@@ -232,5 +232,36 @@ fn a_name_stays_one_field_of_the_timeline_and_cannot_forge_a_mark() {
     };
     recover::timeline(&Volume::from_device(device).unwrap(), &mut each, &mut |it| panic!("{it}"))
         .unwrap();
-    assert_eq!(names, ["/", "/.boot", r"/a\x7cb\x0a\x2541", r"/x \x28deleted)"]);
+    assert_eq!(names, ["/", "/.boot", r"/a\x7cb\x0a\x2541", r"/x \x28deleted)", "/ (previous)"]);
+}
+
+#[test]
+fn a_reused_inode_is_no_move_where_the_clock_was_never_set() {
+    let device = formatted(&options(512).inodes(4), 64 << 10);
+    let mut editor = Editor::from_device(device.clone()).time(Timestamp::new(0));
+    for (removed, written) in [(None, "/filler"), (None, "/secret"), (Some("/secret"), "/other")] {
+        let mut change = editor.transaction().unwrap();
+        removed.inspect(|path| change.remove_file(path).unwrap());
+        change.write(written, written).unwrap();
+        change.commit().unwrap();
+    }
+    let recovery = find(&Volume::from_device(device).unwrap());
+    let items: Vec<_> = recovery.items().iter().map(|it| (it.name(), it.is_deleted())).collect();
+    assert_eq!(items, [(&b"secret"[..], true)]);
+}
+
+#[test]
+fn a_deleted_file_on_bad_sectors_is_not_called_free() {
+    let image = sample(options(512));
+    let recovery = find(&Volume::from_device(image.clone()).unwrap());
+    let start =
+        recovery.items()[0].file().unwrap().extents().next().unwrap().image_offset().unwrap();
+    let recovery = find(
+        &Volume::from_device(crate::damage::BadSectors(image, start + 512..start + 1024)).unwrap(),
+    );
+    let item = &recovery.items()[0];
+    assert_eq!(
+        (item.verdict(), item.unreadable()),
+        (Verdict::Unreadable, std::slice::from_ref(&(512..1024)))
+    );
 }

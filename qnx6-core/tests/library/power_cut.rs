@@ -120,9 +120,11 @@ fn verify(
     {
         return Err("a valid superblock describes a broken snapshot".into());
     }
-    let repair =
-        check::repair(&mut Editor::from_device(device.clone()), RepairMode::Lossless).unwrap();
-    if repair.report().counts().any(|(code, _)| code != Code::SuperblockBad)
+    let repair = check::repair(&mut Editor::from_device(device.clone()), RepairMode::All).unwrap();
+    if repair
+        .report()
+        .counts()
+        .any(|(code, _)| !matches!(code, Code::SuperblockBad | Code::SuperblockNewer))
         || matches!(repair.outcome(), Outcome::Declined(_))
     {
         return Err(format!("{repair:?}"));

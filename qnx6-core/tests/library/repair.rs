@@ -23,6 +23,10 @@ fn damage(code: Code, raw: &mut Raw) -> &'static [&'static str] {
     };
     match code {
         Code::SuperblockBad => raw.put(raw.second_superblock() + 100, b"torn"),
+        Code::SuperblockNewer => raw.bytes[SUPERBLOCK + 500] = 1,
+        Code::SizeShort => raw.set_inode("/dir", 0, &[0; 8]),
+        Code::BlocksMissing => raw.set_pointer("/dir/inner", 1, u32::MAX),
+        Code::InodeUnmarked => raw.set_inode("/big", STATUS, &[2]),
         Code::SuperblockMismatch => raw.put(SUPERBLOCK + 8, &[2]),
         Code::Truncated => raw.bytes.truncate(100_000),
         Code::InodeTable => raw.set(TABLE + 12, 999_999),
@@ -63,9 +67,11 @@ fn damage(code: Code, raw: &mut Raw) -> &'static [&'static str] {
         other => panic!("no case for {other}"),
     }
     match code {
-        Code::TreeSize | Code::PointerRange | Code::BlockShared | Code::LongNameShared => {
-            &["/dir/inner"]
-        }
+        Code::TreeSize
+        | Code::BlocksMissing
+        | Code::PointerRange
+        | Code::BlockShared
+        | Code::LongNameShared => &["/dir/inner"],
         Code::DirLoop
         | Code::NameIllegal
         | Code::NameDuplicate
@@ -223,4 +229,39 @@ fn the_manual_lists_every_code() {
         );
         assert!(manual.contains(&row), "docs/checking.md lacks:\n{row}");
     }
+}
+
+#[test]
+fn a_newer_superblock_with_one_bad_bit_can_be_rolled_back_to() {
+    let mut raw = Raw::sample();
+    damage(Code::SuperblockNewer, &mut raw);
+    let device = Arc::new(MemoryDevice::from(raw.bytes.clone()));
+    let mut editor = Editor::from_device(device.clone());
+    assert!(matches!(
+        check::repair(&mut editor, RepairMode::Lossless).unwrap().outcome(),
+        Outcome::Declined(_)
+    ));
+    assert_eq!(*check::repair(&mut editor, RepairMode::All).unwrap().outcome(), Outcome::Repaired);
+    assert!(editor.volume().unwrap().metadata("/gone").is_ok());
+    check::rollback(&mut editor).unwrap();
+    assert_eq!(tree(&editor.volume().unwrap()), tree(&raw.before));
+}
+
+#[test]
+fn a_wrong_type_is_corrected_from_the_content() {
+    for (path, mode) in [("/big", 0o040_644u16), ("/dir", 0o100_755)] {
+        let mut raw = Raw::sample();
+        raw.set_inode(path, MODE, &mode.to_le_bytes());
+        assert_eq!(
+            tree(&Volume::from_device(exercise::repair(&raw.bytes).unwrap().1).unwrap()),
+            tree(&raw.before)
+        );
+    }
+}
+
+#[test]
+fn an_inode_table_that_names_the_bitmap_is_not_believed() {
+    let mut raw = Raw::sample();
+    raw.set(TABLE + 12, raw.get(BITMAP + 8));
+    assert!(matches!(exercise::repair(&raw.bytes).unwrap().0, Outcome::Declined(_)));
 }

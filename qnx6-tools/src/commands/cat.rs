@@ -47,8 +47,11 @@ impl Args {
                 });
             match opened {
                 Ok(file) => {
-                    let losses = file.copy_to(&mut out)?.error();
-                    losses.inspect(|losses| console.damage(format_args!("{shown}: {losses}")));
+                    let losses = file.copy_to(&mut out)?;
+                    losses
+                        .error()
+                        .inspect(|error| console.damage(format_args!("{shown}: {error}")));
+                    losses.doubt().inspect(|doubt| console.note(format_args!("{shown}: {doubt}")));
                 }
                 Err(cause) => {
                     console.note(cause);

@@ -74,7 +74,7 @@ impl Args {
             .transpose()?;
         let checksums = self.checksums.as_ref().map(&mut create).transpose()?;
         let wants_records = manifest.is_some() || checksums.is_some();
-        let records = Records::new(manifest, checksums, &self.image, &disk)?;
+        let records = Records::new(manifest, checksums, &self.image, &disk, console.said())?;
         let state = Arc::new(Mutex::new((console.clone(), records)));
         let observer = {
             let state = Arc::clone(&state);

@@ -30,6 +30,7 @@ impl Records {
         checksums: Option<File>,
         image: &Path,
         disk: &Disk,
+        warnings: Vec<String>,
     ) -> io::Result<Self> {
         let mut manifest = manifest.map(|file| Json::new(BufWriter::new(file))).transpose()?;
         if let Some(out) = &mut manifest {
@@ -37,6 +38,7 @@ impl Records {
             out.begin_object("image")?;
             out.name("path", Some(image.as_os_str().as_bytes()))?;
             out.fields(json!({"container": disk.container(), "size": disk.size()}))?;
+            out.field("warnings", warnings)?;
             out.end()?;
             out.begin_array("volumes")?;
         }

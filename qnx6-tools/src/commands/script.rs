@@ -81,6 +81,8 @@ fn parse_line(
         return Ok(None);
     } else if has(&['\u{fffd}', '\0']) {
         return Err("it is not text in UTF-8 or UTF-16; save the script as one of those".into());
+    } else if has_windows_path(line) {
+        return Err("a backslash would be dropped here; write paths with /, or put the name in single quotes".into());
     } else if has(&['“', '”', '„', '‘', '’', '\u{a0}', '\u{200b}']) && !line.contains(['"', '\''])
     {
         // A word processor puts these for plain quotes and spaces, and they would end up in names.
@@ -101,4 +103,28 @@ fn parse_line(
             text.lines().take_while(|line| !line.is_empty()).map(str::trim).collect();
         format!("{}: {}", words[0], Escaped::new(cause.join(" ").trim_start_matches("error: ")))
     })
+}
+
+/// Whether a backslash outside quotes stands before a character that needs no escape.
+fn has_windows_path(line: &str) -> bool {
+    let (mut characters, mut quote) = (line.chars(), None);
+    let mut starts_word = true;
+    while let Some(character) = characters.next() {
+        match (quote, character) {
+            (None, '#') if starts_word => break,
+            (None, '\\')
+                if characters
+                    .next()
+                    .is_some_and(|it| it.is_alphanumeric() || "._-".contains(it)) =>
+            {
+                return true;
+            }
+            (Some('"'), '\\') => _ = characters.next(),
+            (None, '"' | '\'') => quote = Some(character),
+            (Some(open), _) if open == character => quote = None,
+            _ => {}
+        }
+        starts_word = character.is_whitespace();
+    }
+    false
 }

@@ -37,6 +37,12 @@ impl Folder {
 
     /// Opens a regular file of this folder. `None` if there is no such name.
     pub fn open(&self, name: &OsStr) -> Result<Option<FileDevice>> {
+        let opened = self.contained(name)?.map(FileDevice::open).transpose();
+        opened.map_err(|error| error.within(Escaped::path(Path::new(name))))
+    }
+
+    /// The real path of a regular file of this folder. `None` if there is no such name.
+    pub fn contained(&self, name: &OsStr) -> Result<Option<PathBuf>> {
         let shown = Escaped::path(Path::new(name));
         let outside = || {
             error!(
@@ -48,9 +54,7 @@ impl Folder {
             return Err(outside());
         }
         match self.path.join(name).canonicalize() {
-            Ok(real) if real.parent() == Some(&self.path) && real.is_file() => {
-                FileDevice::open(real).map(Some).map_err(|error| error.within(shown))
-            }
+            Ok(real) if real.parent() == Some(&self.path) && real.is_file() => Ok(Some(real)),
             Ok(_) => Err(outside()),
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(None),
             Err(error) => Err(Error::io(format_args!("cannot open {shown}"), error)),

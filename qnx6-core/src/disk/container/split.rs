@@ -9,7 +9,8 @@ use super::Opened;
 use super::folder::Folder;
 use super::joined::{Joined, Part};
 use crate::Result;
-use crate::device::Device;
+use crate::device::{Device, FileDevice};
+use crate::disk::{Region, table};
 
 fn number(extension: &str) -> Option<u32> {
     let is_counter =
@@ -30,6 +31,15 @@ fn segments(path: &Path) -> Result<Option<(Folder, BTreeMap<u32, OsString>)>> {
         .collect();
     // `dump.2019` and `dump.2020` are no set: one starts at 0 or 1, or at 2 if it has lost that.
     let is_set = names.len() > 1 && names.keys().next().is_some_and(|&first| first <= 2);
+    let is_whole = |name: &OsString| {
+        // A writer holds this file's lock, so the image is read without one.
+        let image: Arc<dyn Device> =
+            Arc::new(FileDevice::open_unlocked(&folder.contained(name).ok()??).ok()?);
+        let volume = Region::probe(&image, 0, image.size(), false);
+        Some(volume.is_sound() && image.size().saturating_sub(volume.occupied()) < 4096)
+    };
+    // Nor are numbered copies, of which the first is a whole volume.
+    let is_set = is_set && names.values().next().and_then(is_whole) != Some(true);
     Ok(is_set.then_some((folder, names)))
 }
 
@@ -41,35 +51,62 @@ pub(super) fn open(path: &Path) -> Result<Option<Opened>> {
     let Some((folder, names)) = segments(path)? else { return Ok(None) };
     let mut files = BTreeMap::new();
     for (number, name) in names {
-        files.extend(folder.open(&name)?.map(|file| (number, file)));
+        files.extend(folder.open(&name)?.map(|file| (number, Arc::new(file))));
     }
     let (first, last) =
         (u32::from(!files.contains_key(&0)), files.keys().last().copied().unwrap_or(0));
-    let sizes: Vec<u64> = files.range(..last).map(|(_, file)| file.size()).collect();
-    // Segments are cut to one size, so that is how long a missing one was.
-    let usual = sizes.iter().copied().max().unwrap_or(0);
-    let odd = sizes.iter().filter(|&&size| size != usual).count();
-    let (mut joined, mut warnings) = (Joined::default(), Vec::new());
-    let mut missing = Vec::new();
-    for number in first..=last {
-        let Some(file) = files.remove(&number) else {
-            missing.push(format!(".{number:03}"));
-            joined.push(usual, Part::Missing);
-            continue;
-        };
-        let mut size = file.size();
-        if number < last && size < usual && odd == 1 && sizes.len() > 2 {
-            warnings.push(error!(Unreadable, "segment .{number:03} has {size} bytes, not the {usual} of the others; the rest is taken as lost"));
-            size = usual;
+    // Segments are mostly cut to one size, so that is how long a missing or short one was.
+    let usual = files.range(..last).map(|(_, file)| file.size()).max().unwrap_or(0);
+    let join = |pads: bool| -> Arc<dyn Device> {
+        let mut joined = Joined::default();
+        for number in first..=last {
+            match files.get(&number).cloned() {
+                Some(file) if pads && number < last => {
+                    joined.push(usual, Part::Stored(Box::new(file)))
+                }
+                Some(file) => joined.push(file.size(), Part::Stored(Box::new(file))),
+                None => joined.push(usual, Part::Missing),
+            }
         }
-        joined.push(size, Part::Stored(Box::new(file)));
-    }
+        Arc::new(joined)
+    };
+    let list = |numbers: &[u32]| {
+        numbers.iter().take(10).map(|it| format!(".{it:03}")).collect::<Vec<_>>().join(", ")
+    };
+    let missing: Vec<u32> = (first..last).filter(|number| !files.contains_key(number)).collect();
+    let short: Vec<u32> =
+        files.range(..last).filter(|it| it.1.size() < usual).map(|it| *it.0).collect();
+    let mut opened = Opened { device: join(false), format: "split", warnings: Vec::new() };
     if !missing.is_empty() {
-        let (count, shown) = (missing.len(), missing.get(..10).unwrap_or(&missing).join(", "));
-        warnings.push(error!(
+        let (count, shown) = (missing.len(), list(&missing));
+        opened.warnings.push(error!(
             Unreadable,
             "{count} of its segments are missing ({shown}), taken as {usual} bytes each"
         ));
     }
-    Ok(Some(Opened { device: Arc::new(joined), format: "split", warnings }))
+    // A short segment was either cut so or has lost its end. The volumes tell which.
+    if !short.is_empty() {
+        let (padded, shown) = (join(true), list(&short));
+        let (as_is, if_padded) = (soundness(&opened.device), soundness(&padded));
+        if if_padded > as_is {
+            opened.device = padded;
+            opened.warnings.push(error!(
+                Unreadable,
+                "segments are short of {usual} bytes ({shown}); their ends are taken as lost"
+            ));
+        } else if !as_is.1 {
+            opened.warnings.push(error!(Unreadable, "segments differ in size ({shown}); if they lost bytes, all that follows is misplaced"));
+        }
+    }
+    Ok(Some(opened))
+}
+
+/// How many volumes are sound, and whether all are.
+fn soundness(device: &Arc<dyn Device>) -> (usize, bool) {
+    let (table, regions) = table::read(device, false);
+    let (volumes, sound) = (
+        regions.iter().filter(|it| it.superblocks.is_some()),
+        regions.iter().filter(|it| it.is_sound()).count(),
+    );
+    (sound, sound > 0 && sound == volumes.count() && table.is_none_or(|it| it.warnings.is_empty()))
 }
