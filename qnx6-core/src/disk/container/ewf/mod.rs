@@ -76,12 +76,12 @@ pub(super) fn open(path: &Path, given: FileDevice) -> Result<Opened> {
 
 /// `E01` to `E99`, then `EAA` and on; `s01` likewise.
 fn is_segment_extension(extension: &str) -> bool {
-    match extension.as_bytes() {
-        [b'E' | b'e' | b'S' | b's', b'0'..=b'9', b'0'..=b'9'] => true,
-        [b'E'..=b'Z', b'A'..=b'Z', b'A'..=b'Z'] => true,
-        [b'e' | b's', b'a'..=b'z', b'a'..=b'z'] => true,
-        _ => false,
-    }
+    matches!(
+        extension.as_bytes(),
+        [b'E' | b'e' | b'S' | b's', b'0'..=b'9', b'0'..=b'9']
+            | [b'E'..=b'Z', b'A'..=b'Z', b'A'..=b'Z']
+            | [b'e' | b's', b'a'..=b'z', b'a'..=b'z']
+    )
 }
 
 fn bad_ranges<'a>(

@@ -1,0 +1,6 @@
+//! Writes to a damaged volume.
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    qnx6_fuzz::exercise::write(&qnx6_fuzz::damaged_volume(input));
+});

@@ -1,0 +1,111 @@
+//! Turns the fuzzer's bytes into images that get past the checksums.
+
+#[path = "../../qnx6-core/tests/support/mod.rs"]
+mod support;
+
+use std::sync::LazyLock;
+
+use qnx6_core::disk::Disk;
+use qnx6_core::{ByteOrder, Layout};
+pub use support::exercise;
+use support::{model, options, raw, sample};
+
+/// Volumes from our own formatter, each with the addresses of the words that hold its structure.
+static SEEDS: LazyLock<Vec<(Vec<u8>, Vec<usize>)>> = LazyLock::new(|| {
+    let shapes =
+        [options(512), options(512).byte_order(ByteOrder::Big), options(1024).layout(Layout::Mmi)];
+    let with_places = |image: Vec<u8>| {
+        // Blank records and the files' content, whose words count up, are not worth a mutation.
+        let is_content =
+            |it: &[u8]| it[0] != 0 && it[..4] == it[8..12] && it[12] == it[4].wrapping_add(1);
+        let is_structure = |it: &[u8]| it.iter().any(|&byte| byte != it[0]) && !is_content(it);
+        let records = image.chunks(32).enumerate().filter(|(_, it)| is_structure(it));
+        let places =
+            records.flat_map(|(index, _)| (index * 32..index * 32 + 32).step_by(4)).collect();
+        (image, places)
+    };
+    shapes.map(sample).map(with_places).into()
+});
+
+/// The first byte picks a seed, and each seven after it say where and how to change it.
+pub fn damaged_volume(input: &[u8]) -> Vec<u8> {
+    let (choice, patches) = input.split_first().unwrap_or((&0, &[]));
+    let (seed, places) = &SEEDS[usize::from(*choice) % SEEDS.len()];
+    let mut image = seed.clone();
+    let mut len = image.len();
+    for &[a, b, how, ref value @ ..] in patches.as_chunks::<7>().0 {
+        let (index, number) =
+            (usize::from(u16::from_le_bytes([a, b])), u32::from_le_bytes(*value) as usize);
+        let (at, from) = (places[index % places.len()], places[number % places.len()]);
+        match how % 8 {
+            0 | 1 => image[at..at + 4].copy_from_slice(value),
+            2 | 3 => image[at + usize::from(how) / 8 % 4] = value[0],
+            4 => image.copy_within(from..from + 4, at),
+            5 => image.copy_within(from & !127..(from & !127) + 128, at & !127),
+            6 if how > 200 => len = number % seed.len(),
+            6 => image[index * 2 % (seed.len() - 4)..][..4].copy_from_slice(value),
+            _ => image[at & !511..][..512].copy_from_slice(&value.repeat(128)),
+        }
+    }
+    image.truncate(len);
+    raw::seal_all(&mut image);
+    image
+}
+
+/// The first byte picks a geometry, and each five after it are an operation or a commit.
+pub fn history(input: &[u8]) {
+    let Some((geometry, ops)) = input.split_first() else { return };
+    let commits: Vec<&[model::Op]> = ops.as_chunks().0.split(|op| op[0] == 0xFF).take(12).collect();
+    model::run_history(*geometry, 1 << 20, &commits);
+}
+
+/// The input is the image file itself.
+pub fn disk(input: &[u8]) {
+    let mut image = input.to_vec();
+    raw::seal_all(&mut image);
+    seal_gpt(&mut image);
+    seal_ewf(&mut image);
+    let folder = std::env::temp_dir().join(format!("qnx6-fuzz-{}", std::process::id()));
+    std::fs::create_dir_all(&folder).unwrap();
+    std::fs::write(folder.join("image"), image).unwrap();
+    if let Ok(disk) = Disk::open(folder.join("image")) {
+        exercise::disk(&disk);
+    }
+    std::fs::remove_dir_all(folder).unwrap();
+}
+
+fn number(image: &[u8], at: usize) -> Option<usize> {
+    Some(u32::from_le_bytes(*image.get(at..)?.first_chunk()?) as usize)
+}
+
+fn seal_gpt(image: &mut [u8]) -> Option<()> {
+    image.get(512..1024).filter(|it| it.starts_with(b"EFI PART"))?;
+    let len = number(image, 592)? * number(image, 596)?;
+    let sum = image
+        .get(number(image, 584)? * 512..)
+        .and_then(|it| it.get(..len))
+        .map_or(0, crc32fast::hash);
+    image[600..604].copy_from_slice(&sum.to_le_bytes());
+    image[528..532].fill(0);
+    let sum = crc32fast::hash(&image[512..604]);
+    image[528..532].copy_from_slice(&sum.to_le_bytes());
+    Some(())
+}
+
+fn seal_ewf(image: &mut [u8]) -> Option<()> {
+    let seal = |image: &mut [u8], at: usize, len: usize| {
+        let sum = adler2::adler32_slice(image.get(at..at + len)?);
+        image.get_mut(at + len..at + len + 4).map(|it| it.copy_from_slice(&sum.to_le_bytes()))
+    };
+    let mut at = Some(13).filter(|_| image.starts_with(b"EVF"))?;
+    loop {
+        seal(image, at, 72)?;
+        if image[at..].starts_with(b"table") {
+            seal(image, at + 76, 20)?;
+            seal(image, at + 100, number(image, at + 76)? * 4);
+        } else if image[at..].starts_with(b"volume") {
+            seal(image, at + 76, 1048);
+        }
+        at = number(image, at + 16).filter(|&next| next > at)?;
+    }
+}

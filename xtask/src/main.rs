@@ -1,0 +1,28 @@
+//! The project's chores: `cargo xtask bench`, `deb` and `fixtures`.
+
+mod bench;
+mod deb;
+mod fixtures;
+mod limits;
+mod scale;
+mod shell;
+#[path = "../../qnx6-core/tests/support/mod.rs"]
+mod support;
+
+const USAGE: &str = "\
+usage: cargo xtask bench [speed] [peers] [scale] [limits]   measure; needs root
+       cargo xtask deb [BINARY]                             build target/qnx6_*.deb
+       cargo xtask fixtures                                 add the fixtures that are missing";
+
+fn main() -> shell::Result {
+    let words: Vec<String> = std::env::args().skip(1).collect();
+    match words.split_first().map(|(task, rest)| (task.as_str(), rest)) {
+        Some(("bench", parts)) => bench::run(parts),
+        Some(("deb", rest)) => deb::build(rest.first().map(Into::into)),
+        Some(("fixtures", [])) => fixtures::add_missing(),
+        _ => {
+            eprintln!("{USAGE}");
+            std::process::exit(2)
+        }
+    }
+}
