@@ -32,13 +32,18 @@ struct Shared {
 impl Shared {
     /// Waits while `is_blocked`. After a failed write, everything fails.
     fn wait(&self, is_blocked: impl Fn(&Queue) -> bool) -> io::Result<MutexGuard<'_, Queue>> {
-        let waited = self.changed.wait_while(lock(&self.queue), |it| it.failure.is_none() && is_blocked(it));
+        let waited =
+            self.changed.wait_while(lock(&self.queue), |it| it.failure.is_none() && is_blocked(it));
         let queue = waited.unwrap_or_else(PoisonError::into_inner);
-        queue.failure.clone().map_or(Ok(queue), |(kind, message)| Err(io::Error::new(kind, message)))
+        queue
+            .failure
+            .clone()
+            .map_or(Ok(queue), |(kind, message)| Err(io::Error::new(kind, message)))
     }
 
     fn work(&self) {
-        let next = || self.wait(|it| it.waiting.is_empty() && !it.is_closed).ok()?.waiting.pop_front();
+        let next =
+            || self.wait(|it| it.waiting.is_empty() && !it.is_closed).ok()?.waiting.pop_front();
         while let Some((offset, bytes)) = next() {
             let result = self.device.write_all_at(&bytes, offset);
             let mut queue = lock(&self.queue);
@@ -83,14 +88,18 @@ impl Device for WriteBehind {
 
     fn read_exact_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
         let end = offset.saturating_add(buf.len() as u64);
-        drop(self.shared.wait(|queue| queue.unwritten.iter().any(|it| it.start < end && offset < it.end))?);
+        drop(
+            self.shared
+                .wait(|queue| queue.unwritten.iter().any(|it| it.start < end && offset < it.end))?,
+        );
         self.shared.device.read_exact_at(buf, offset)
     }
 }
 
 impl WritableDevice for WriteBehind {
     fn write_all_at(&self, buf: &[u8], offset: u64) -> io::Result<()> {
-        let mut bytes = self.shared.wait(|it| it.bytes >= QUEUED_BYTES)?.spare.pop().unwrap_or_default();
+        let mut bytes =
+            self.shared.wait(|it| it.bytes >= QUEUED_BYTES)?.spare.pop().unwrap_or_default();
         bytes.clear();
         bytes.extend_from_slice(buf);
         let mut queue = lock(&self.shared.queue);

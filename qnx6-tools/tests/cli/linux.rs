@@ -12,7 +12,8 @@ witness() {
     echo 'busybox insmod /usr/lib/uml/modules/*/kernel/fs/qnx6/qnx6.ko'
     for image; do
       echo "busybox mount -t qnx6 -o ro$([[ $image != *mmi* ]] || echo ,mmi_fs) /dev/ubd${letters[index]} guest &&"
-      echo "  tar -C guest -cf $image.tar . && touch $image.read; busybox umount guest"
+      echo "  tar -C guest -cf $image.tar . && find guest -printf '%i %P\n' >$image.read"
+      echo 'busybox umount guest'
       disks+=("ubd$((index++))r=$PWD/$image")
     done
     echo 'sync; busybox poweroff -f'
@@ -45,7 +46,12 @@ fn linux_finds_the_right_tree_in_what_we_made_and_edited() {
         for image in *.img; do qnx6 batch $image changes; done
         qnx6 mkfs -q -d tree made.img
         witness *.img
-        for image in *.img; do same tree $image.linux; done
+        # The driver gives every file one link, so a hard link shows only in its inode number.
+        rm tree/hard; cp -p tree/dir/small tree/hard
+        for image in *.img; do
+          same tree $image.linux
+          is $(awk '$2 == "hard" { print $1 }' $image.read) $(awk '$2 == "dir/small" { print $1 }' $image.read)
+        done
     "#
         ),
     );
