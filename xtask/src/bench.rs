@@ -147,13 +147,6 @@ pub fn run(parts: &[String]) -> Result {
             Job("", "qnx6 extract --no-mmap q.img out", same),
             1.0,
         )?;
-        compare(
-            &shell,
-            "fsck -n, against --no-mmap",
-            fsck,
-            Job("", "qnx6 fsck -n --no-mmap q.img", ""),
-            1.0,
-        )?;
     }
     if wants("peers") {
         shell

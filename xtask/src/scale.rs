@@ -5,8 +5,8 @@ use qnx6_core::write::Editor;
 use crate::bench::{Job, compare, small_files};
 use crate::shell::{Result, Shell};
 
-/// Writing, extracting and reading through a mount, for a tree and the flags of its volume.
-fn against(shell: &Shell, name: &str, ours: (&str, &str), plain: &str, scale: f64) -> Result {
+/// `mkfs -d`, for a tree and the flags of its volume. It leaves both images for [`reading`].
+fn writing(shell: &Shell, name: &str, ours: (&str, &str), plain: &str, scale: f64) -> Result {
     let (tree, flags) = ours;
     let (mkfs, plain_mkfs) = (
         format!("qnx6 mkfs -q {flags} -d {tree} new.img"),
@@ -19,13 +19,12 @@ fn against(shell: &Shell, name: &str, ours: (&str, &str), plain: &str, scale: f6
         Job("", &plain_mkfs, ""),
         scale,
     )?;
-    shell.run(&format!("{mkfs}; mv new.img ours.img; {plain_mkfs}; mv new.img plain.img"))?;
-    reading(shell, name, tree, scale)
+    shell.run(&format!("{mkfs}; mv new.img ours.img; {plain_mkfs}; mv new.img plain.img")).map(drop)
 }
 
-fn reading(shell: &Shell, name: &str, tree: &str, scale: f64) -> Result {
-    let extract =
-        Job("", "qnx6 extract ours.img out", &format!("diff -r -x .boot -x filler {tree} out"));
+/// Extracting and reading through a mount. `same` checks the extracted files.
+fn reading(shell: &Shell, name: &str, same: &str, scale: f64) -> Result {
+    let extract = Job("", "qnx6 extract ours.img out", same);
     compare(
         shell,
         &format!("{name}: extract"),
@@ -57,7 +56,9 @@ fn fragment(shell: &Shell) -> Result {
 }
 
 pub fn run(shell: &Shell) -> Result {
-    against(shell, "512-byte blocks", ("tree", "-b 512"), "tree", 1.0)?;
+    let same = |tree: &str| format!("diff -r -x .boot {tree} out");
+    writing(shell, "512-byte blocks", ("tree", "-b 512"), "tree", 1.0)?;
+    reading(shell, "512-byte blocks", &same("tree"), 1.0)?;
 
     fragment(shell)?;
     shell.run("mkdir one; head -c 240M tree/big >one/big")?;
@@ -68,16 +69,18 @@ pub fn run(shell: &Shell) -> Result {
     );
     compare(shell, "fragmented: put", ours, plain, 1.0)?;
     shell.run("mv holes.img ours.img; qnx6 put ours.img one/big /; qnx6 rm -r ours.img /filler; qnx6 mkfs -q -d one plain.img")?;
-    reading(shell, "fragmented", "one", 1.0)?;
+    reading(shell, "fragmented", &same("one"), 1.0)?;
 
     small_files(&shell.dir.join("flat"), 200_000, 200_000, 100)?;
     small_files(&shell.dir.join("spread"), 20_000, 100, 100)?;
-    against(shell, "200,000 in one directory", ("flat", ""), "spread", 10.0)?;
+    writing(shell, "200,000 in one directory", ("flat", ""), "spread", 10.0)?;
+    reading(shell, "200,000 in one directory", &same("flat"), 10.0)?;
 
-    // Three copies of ten times the workload must fit in memory.
+    // Two copies of ten times the workload must fit in memory.
     shell.run(
         "rm -r flat spread one; mkdir tenfold; for i in {0..9}; do cp -r tree tenfold/$i; done",
     )?;
-    against(shell, "ten times the workload", ("tenfold", ""), "tree", 10.0)?;
-    shell.run("rm -r tenfold").map(drop)
+    writing(shell, "ten times the workload", ("tenfold", ""), "tree", 10.0)?;
+    shell.run("rm -r tenfold")?;
+    reading(shell, "ten times the workload", "for i in {0..9}; do diff -r tree out/$i; done", 10.0)
 }

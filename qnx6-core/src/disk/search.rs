@@ -11,7 +11,8 @@ use crate::format::{Geometry, Layout, Superblock, boot, superblock};
 use crate::limits;
 use crate::read::superblocks::has_root;
 
-const PIECE: usize = 256 << 10;
+const PIECE: usize = 1 << 20;
+const PAGE: usize = 4096;
 const MOST_SUPERBLOCKS: usize = 1 << 16;
 /// After this many failed reads the device is taken for dead.
 const MOST_FAILURES: u64 = 1 << 20;
@@ -144,7 +145,10 @@ fn sweep(
     found: &mut Found,
     progress: &mut dyn FnMut(u64),
 ) -> Vec<u64> {
-    let mut buf = vec![0; PIECE];
+    // The kernel copies faster to the start of a page.
+    let mut storage = vec![0; PIECE + PAGE];
+    let padding = storage.as_ptr().align_offset(PAGE).min(PAGE);
+    let buf = split_mut(split_mut(&mut storage, padding as u64).1, PIECE as u64).0;
     let mut hits = Vec::new();
     let (mut failures, mut lost, mut is_in_gap) = (0u64, 0u64, false);
     let mut first_failure = None;
@@ -154,7 +158,7 @@ fn sweep(
         if was_blank {
             at = at.saturating_add(device.next_data(at).saturating_sub(at) & !511);
         }
-        let piece = split_mut(&mut buf, range.end.saturating_sub(at)).0;
+        let piece = split_mut(buf, range.end.saturating_sub(at)).0;
         let (len, lost_before) = (piece.len() as u64, lost);
         // Inside a long gap, such as a missing segment, one sector speaks for a piece.
         if is_in_gap && read_array::<1>(device, at.saturating_add(len).saturating_sub(1)).is_err() {
@@ -166,9 +170,8 @@ fn sweep(
             });
             let sectors = piece.as_chunks().0;
             let addressed = (at..u64::MAX).step_by(superblock::SIZE).zip(sectors);
-            hits.extend(
-                addressed.filter(|(_, raw)| valid(raw, mmi).is_some()).map(|(address, _)| address),
-            );
+            let marked = addressed.filter(|(_, raw)| Superblock::order_of(*raw).is_some());
+            hits.extend(marked.filter(|(_, raw)| valid(raw, mmi).is_some()).map(|it| it.0));
             was_blank = sectors.last().is_some_and(|it| crate::bytes::is_all(it, 0));
         }
         is_in_gap = lost.saturating_sub(lost_before) == len;

@@ -154,6 +154,7 @@ impl Superblock {
     }
 
     /// The byte order, if these bytes start with the magic number.
+    #[inline]
     pub(crate) fn order_of(bytes: &[u8]) -> Option<ByteOrder> {
         [ByteOrder::Little, ByteOrder::Big].into_iter().find(|it| it.pointer(bytes, 0) == MAGIC)
     }

@@ -18,6 +18,7 @@ use crate::{Error, Result};
 const BATCH_FILES: usize = 128;
 const BATCH_BYTES: u64 = 4 << 20;
 const MOST_WORKERS: usize = 4;
+const MOST_WAITING_LINKS: usize = 8192;
 const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::CLOEXEC);
 
 /// Files of one directory, with its handle and its path in the output.
@@ -133,6 +134,21 @@ impl Folder {
         self.workers.drain(..).filter_map(|worker| worker.join().err()).count() == 0
     }
 
+    /// Waits for every file that is queued, and then gives them their further names.
+    fn settle(&mut self, dirs: &Dirs) -> Result<()> {
+        self.send_batch()?;
+        if !self.join_workers() {
+            fail!(Io, "a thread that writes files failed");
+        }
+        self.send_batch()?;
+        for leaf in std::mem::take(&mut self.links) {
+            if let Body::Link(from, name) = &leaf.body {
+                self.link(dirs, &leaf, *from, name)?;
+            }
+        }
+        Ok(())
+    }
+
     fn link(&mut self, dirs: &Dirs, leaf: &Leaf, from: DirId, name: &[u8]) -> Result<()> {
         let mut other =
             Cursor { top: Arc::clone(&self.cursor.top), open: self.cursor.open.clone() };
@@ -180,6 +196,13 @@ impl Output for Folder {
     fn leaf(&mut self, dirs: &Dirs, leaf: Leaf) -> Result<Option<Written>> {
         if matches!(leaf.body, Body::Link(..)) {
             self.links.push(Leaf { path: Vec::new(), ..leaf });
+            if self.links.len() >= MOST_WAITING_LINKS {
+                let had_workers = self.queue.is_some();
+                self.settle(dirs)?;
+                if had_workers {
+                    self.start_workers();
+                }
+            }
             return Ok(Some(Written::default()));
         }
         let handle = self.cursor.go(dirs, leaf.dir, &self.writer)?;
@@ -207,16 +230,7 @@ impl Output for Folder {
     }
 
     fn finish(&mut self, dirs: &Dirs) -> Result<()> {
-        self.send_batch()?;
-        if !self.join_workers() {
-            fail!(Io, "a thread that writes files failed");
-        }
-        self.send_batch()?;
-        for leaf in std::mem::take(&mut self.links) {
-            if let Body::Link(from, name) = &leaf.body {
-                self.link(dirs, &leaf, *from, name)?;
-            }
-        }
+        self.settle(dirs)?;
         let kept: std::collections::HashSet<DirId> = self.kept.drain(..).collect();
         for (id, dir) in dirs.children_first().filter(|(id, _)| !kept.contains(id)) {
             if let Some(metadata) = &dir.metadata {

@@ -111,7 +111,7 @@ fn entries(dir: &Path) -> Result<Vec<(OsString, fs::Metadata)>> {
             .collect()
     };
     let mut entries = list().map_err(|error| Error::at_host(dir, "list it", error))?;
-    entries.sort_by(|a, b| a.0.cmp(&b.0));
+    entries.sort_unstable_by(|a, b| a.0.cmp(&b.0));
     Ok(entries)
 }
 

@@ -3,7 +3,6 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::behind::WriteBehind;
 use super::editor::open_store;
 use super::slots::{self, Slots};
 use super::store::Opening;
@@ -37,7 +36,7 @@ impl FormatOptions {
     ) -> Result<Transaction<'static>> {
         let (superblock, slots) = self.write_structures(&device)?;
         let time = superblock.format_time;
-        let mut store = open_store(WriteBehind::wrap(Arc::new(device)), slots, superblock)?;
+        let mut store = open_store(Arc::new(device), slots, superblock)?;
         store.opening = Opening::Unborn;
         Transaction::new(store, time)
     }

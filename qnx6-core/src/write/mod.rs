@@ -17,7 +17,6 @@
 //! ```
 
 pub(crate) mod allocator;
-mod behind;
 mod content;
 pub(crate) mod editor;
 mod entries;

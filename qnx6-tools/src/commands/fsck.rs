@@ -9,7 +9,7 @@ use serde_json::json;
 
 use crate::console::{Console, Failure, Result, stdout};
 use crate::json::Json;
-use crate::select::ReadingSnapshot;
+use crate::select::{Reading, ReadingSnapshot};
 
 const CLEAN: u8 = 0;
 const REPAIRED: u8 = 1;
@@ -75,10 +75,10 @@ impl Args {
     fn check(&self, console: &Console) -> Result<(Report, Option<Outcome>)> {
         let ReadingSnapshot { reading, snapshot } = &self.reading;
         if !self.yes && !self.preen {
-            return Ok((
-                check::check(&reading.quiet_volume(&self.image, *snapshot, console)?)?,
-                None,
-            ));
+            // A check reads each block once, for which positional reads are faster.
+            let reading = Reading { no_mmap: true, ..reading.clone() };
+            let volume = reading.quiet_volume(&self.image, *snapshot, console)?;
+            return Ok((check::check(&volume)?, None));
         } else if *snapshot == Snapshot::Previous {
             return Err(Failure::Usage("only the active snapshot can be repaired".into()));
         }
