@@ -9,7 +9,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let path = std::env::args_os().nth(1).ok_or("usage: create NEW_IMAGE")?;
     let mut file = FileDevice::create(&path)?;
     file.reset(16 << 20)?;
-    FormatOptions::new().label(b"example".to_vec()).format(file)?;
+    FormatOptions::new().label("example").format(file)?;
 
     let mut editor = Editor::open(&path)?;
     let mut change = editor.transaction()?;

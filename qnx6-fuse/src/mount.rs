@@ -175,7 +175,7 @@ impl MountOptions {
     }
 }
 
-/// Large files are read about twice as fast with this, and only root may set it.
+/// Large files are read faster with this, and only root may set it.
 fn raise_read_ahead(dir: &Path) {
     // Nothing answers yet, so the kernel must not ask.
     if let Ok(stat) = rustix::fs::statx(CWD, dir, AtFlags::STATX_DONT_SYNC, StatxFlags::empty()) {

@@ -173,7 +173,7 @@ impl Reading {
         console: &Console,
     ) -> Result<Volume> {
         let disk = self.disk(image)?;
-        Ok(self.options(snapshot).open(disk.device(&self.select.region(&disk, console)?))?)
+        Ok(self.options(snapshot).from_device(disk.device(&self.select.region(&disk, console)?))?)
     }
 
     pub fn volume(&self, image: &Path, snapshot: Snapshot, console: &Console) -> Result<Volume> {
@@ -222,7 +222,7 @@ impl ReadingSnapshot {
     /// The volumes that `paths` lead into. With several volumes, a path starts with a folder's name.
     pub fn volumes(&self, disk: &Disk, paths: &[&[u8]], console: &Console) -> Result<Vec<Shown>> {
         let regions = self.reading.select.regions(disk, console)?;
-        let open = |region| self.reading.options(self.snapshot).open(disk.device(region));
+        let open = |region| self.reading.options(self.snapshot).from_device(disk.device(region));
         if let [region] = regions.as_slice() {
             let volume = open(region).inspect(|volume| warn(volume, console))?;
             let paths = paths.iter().map(|path| path.to_vec()).collect();

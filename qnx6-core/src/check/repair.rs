@@ -136,7 +136,7 @@ impl Job<'_> {
     fn rehearse(&self) -> Result<()> {
         let overlay = Arc::new(Overlay::new(self.editor.reader()));
         self.run(Arc::<Overlay>::clone(&overlay), true)?;
-        let after = check(&OpenOptions::new().mmi(self.editor.mmi).open(overlay)?)?;
+        let after = check(&OpenOptions::new().mmi(self.editor.mmi).from_device(overlay)?)?;
         match after.problems().first() {
             Some(problem) => fail!(Corrupt, "a repair would leave this: {problem}"),
             None => Ok(()),

@@ -19,8 +19,7 @@ const READ_SLACK: u64 = 64 << 20;
 /// ```
 /// use qnx6_core::{OpenOptions, Snapshot};
 ///
-/// let image = std::fs::read("../fixtures/demo.img")?;
-/// let before = OpenOptions::new().snapshot(Snapshot::Previous).open(image)?;
+/// let before = OpenOptions::new().snapshot(Snapshot::Previous).open("../fixtures/demo.img")?;
 /// assert_eq!(before.read("/etc/settings.ini")?, b"volume=3\n");
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
@@ -48,8 +47,14 @@ impl OpenOptions {
         Self { mmi, ..self }
     }
 
+    /// Opens a bare volume in a file or a block device.
+    #[cfg(unix)]
+    pub fn open(self, path: impl AsRef<std::path::Path>) -> Result<Volume> {
+        self.from_device(crate::device::FileDevice::open(path)?)
+    }
+
     /// Opens the volume that starts at the device's first byte. It reads only the superblocks.
-    pub fn open(self, device: impl Device + 'static) -> Result<Volume> {
+    pub fn from_device(self, device: impl Device + 'static) -> Result<Volume> {
         let device: Arc<dyn Device> = Arc::new(device);
         let superblocks = Superblocks::find(&device, self.mmi)?;
         Volume::new(device, superblocks, self.snapshot)
@@ -81,12 +86,12 @@ impl Volume {
     /// containers, see [`Disk`](crate::disk::Disk).
     #[cfg(unix)]
     pub fn open(path: impl AsRef<std::path::Path>) -> Result<Self> {
-        Self::from_device(crate::device::FileDevice::open(path)?)
+        OpenOptions::new().open(path)
     }
 
     /// Opens the active snapshot of the volume on any device.
     pub fn from_device(device: impl Device + 'static) -> Result<Self> {
-        OpenOptions::new().open(device)
+        OpenOptions::new().from_device(device)
     }
 
     pub(crate) fn new(

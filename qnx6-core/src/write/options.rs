@@ -132,14 +132,17 @@ impl FormatOptions {
         preset: Preset;
         /// Sets the UUID, which is otherwise random. MMI has a label instead.
         uuid: [u8; 16];
-        /// Sets a label in place of the UUID: up to 16 bytes, or 12 for MMI.
-        label: Vec<u8>;
         /// Sets whether long names carry checksums. They do by default, except for MMI.
         name_checksums: bool;
         /// Dates the volume and its contents with this time instead of the clock's.
         time: Timestamp;
         /// Says what the volume will hold, so that the defaults leave room for it.
         demand: Demand;
+    }
+
+    /// Sets a label in place of the UUID: up to 16 bytes, or 12 for MMI.
+    pub fn label(self, label: impl AsRef<[u8]>) -> Self {
+        Self { label: Some(label.as_ref().to_vec()), ..self }
     }
 
     /// The preset's block size, blocks for each inode, most groups and reserve.

@@ -184,7 +184,7 @@ fn encryption_and_unknown_features_are_named() {
     }
     assert_eq!(Volume::from_device(vec![0; 1 << 20]).unwrap_err().kind(), ErrorKind::NotQnx6);
     assert_eq!(
-        OpenOptions::new().mmi(true).open(raw.bytes).unwrap_err().kind(),
+        OpenOptions::new().mmi(true).from_device(raw.bytes).unwrap_err().kind(),
         ErrorKind::NotQnx6
     );
 }

@@ -69,7 +69,7 @@ impl Args {
         let superblocks = options.superblocks(disk.device(&region))?;
         superblocks.warnings().iter().for_each(|warning| console.damage(warning));
         let volume =
-            options.open(disk.device(&region)).inspect_err(|error| console.note(error)).ok();
+            options.from_device(disk.device(&region)).inspect_err(|error| console.note(error)).ok();
         if self.json {
             print_json(region.offset(), &superblocks, volume.as_ref(), console)
         } else {

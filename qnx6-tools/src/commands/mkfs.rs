@@ -143,10 +143,7 @@ impl Args {
             preset(preset)
         );
         set!(inodes(self.inodes), groups(self.groups), reserved_percent(self.reserve));
-        set!(
-            uuid(self.uuid.map(uuid::Uuid::into_bytes)),
-            label(self.label.clone().map(String::into_bytes))
-        );
+        set!(uuid(self.uuid.map(uuid::Uuid::into_bytes)), label(self.label.as_ref()));
         set!(name_checksums(self.option.as_ref().map(|option| option.starts_with('+'))));
         options
     }

@@ -14,6 +14,7 @@ ends() {
 mkdir -p jail/untarred; cd jail
 ends extract ../h.img out; [ -s stderr ] || [ $damaged = false ]
 [ $fatal = true ] || is $(wc -c <out/small) 700
+[ $name != cloned-file ] || is $(stat -c %h out/small) 60001
 [ $(du -sm out 2>/dev/null | cut -f1 || true)0 -lt 1000 ]
 (qnx6 extract --tar ../h.img - | tar -C untarred -x) 2>/dev/null || true
 [ ! -e escaped ]; [ ! -e ../escaped ]; cd ..
