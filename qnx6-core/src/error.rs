@@ -78,7 +78,7 @@ impl Error {
 
     /// Names the path, unless a more exact one is named already.
     pub(crate) fn at(mut self, path: &[u8]) -> Self {
-        self.0.path.get_or_insert_with(|| path.to_vec());
+        self.0.path.get_or_insert_with(|| if path.is_empty() { b"/" } else { path }.to_vec());
         self
     }
 

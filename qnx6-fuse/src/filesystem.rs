@@ -37,7 +37,7 @@ impl Qnx6 {
             let index = self.names.volumes.iter().position(|(folder, _)| name == folder.as_str());
             return self.names.attributes(Namespace::volume_root(index.ok_or(Errno::ENOENT)?));
         }
-        let (volume, inode) = self.names.resolve(dir)?;
+        let (volume, inode) = self.names.resolve_checked(dir)?;
         let name = name.as_bytes();
         match volume.lookup(inode, name).map_err(errno) {
             Ok(child) => self.names.child(dir, name, child),
@@ -55,7 +55,7 @@ impl Qnx6 {
                     (name.clone().into(), self.names.attributes(Namespace::volume_root(index)))
                 }))
             } else {
-                let (volume, inode) = self.names.resolve(dir)?;
+                let (volume, inode) = self.names.resolve_checked(dir)?;
                 let entries = volume.read_dir_of(inode).map_err(errno)?.skip(skip).zip(skip..);
                 Box::new(entries.map(|(entry, position)| match entry {
                     Ok(entry) => (
@@ -82,7 +82,7 @@ impl Qnx6 {
     }
 
     fn file(&self, node: INodeNo) -> Result<File, Errno> {
-        let (volume, inode) = self.names.resolve(node)?;
+        let (volume, inode) = self.names.resolve_checked(node)?;
         volume.open_file_of(inode).map_err(errno)
     }
 
@@ -159,7 +159,7 @@ impl Filesystem for Qnx6 {
     fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
         let target = self
             .names
-            .resolve(node)
+            .resolve_checked(node)
             .and_then(|(volume, inode)| volume.read_link_of(inode).map_err(errno));
         answer!(reply, target, |target| reply.data(&target));
     }

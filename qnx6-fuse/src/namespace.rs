@@ -55,6 +55,12 @@ impl Namespace {
         Ok((volume, InodeNumber::new(node.0 as u32)))
     }
 
+    /// As [`Self::resolve`], for a request that must fail if another program rewrote the image.
+    pub fn resolve_checked(&self, node: INodeNo) -> Result<(&Volume, InodeNumber), Errno> {
+        let (volume, inode) = self.resolve(node)?;
+        volume.check_unchanged().map(|()| (volume, inode)).map_err(errno)
+    }
+
     pub fn parent(&self, dir: INodeNo) -> INodeNo {
         let homes = self.homes.lock().unwrap_or_else(PoisonError::into_inner);
         homes.get(&dir.0).map_or(INodeNo::ROOT, |home| INodeNo(home.0))

@@ -49,10 +49,13 @@ impl From<Error> for Failure {
                 Some(io::ErrorKind::BrokenPipe) => return Self::ClosedPipe,
                 Some(io::ErrorKind::PermissionDenied) => "; check its permissions, or use sudo",
                 Some(io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) => {
-                    "; make room there and run it again"
+                    "; make room there, or choose another place"
                 }
                 Some(io::ErrorKind::NotFound) if error.message().starts_with("cannot open it") => {
                     "; check the path, and that the image comes first"
+                }
+                _ if error.message() == "not a QNX6 volume: it has no superblock" => {
+                    "; the image is the first argument"
                 }
                 _ => "",
             };
@@ -94,7 +97,9 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 /// Standard error, for one image. Clones are the same console.
 #[derive(Clone, Debug)]
 pub struct Console {
-    prefix: String,
+    image: String,
+    /// Names the volume, where there are several.
+    scope: String,
     is_damaged: Arc<AtomicBool>,
     bar: Arc<Mutex<Option<ProgressBar>>>,
     said: Arc<Mutex<Vec<String>>>,
@@ -103,7 +108,8 @@ pub struct Console {
 impl Console {
     pub fn new(image: &Path) -> Self {
         Self {
-            prefix: format!("qnx6: {}", Escaped::path(image)),
+            image: Escaped::path(image).to_string(),
+            scope: String::new(),
             is_damaged: Arc::default(),
             bar: Arc::default(),
             said: Arc::default(),
@@ -112,22 +118,25 @@ impl Console {
 
     /// The same console, for one of several volumes.
     pub fn within(&self, volume: &str) -> Self {
-        Self { prefix: format!("{}: {volume}", self.prefix), ..self.clone() }
+        Self { scope: format!("{volume}: "), ..self.clone() }
     }
 
     pub fn note(&self, message: impl Display) {
-        let line = format!("{}: {message}\n", self.prefix);
+        let message = format!("{}{message}", self.scope);
+        let line = format!("qnx6: {}: {message}\n", self.image);
         let write = || drop(io::stderr().write_all(line.as_bytes()));
         lock(&self.bar).as_ref().map_or_else(write, |bar| bar.suspend(write));
         let mut said = lock(&self.said);
         if said.len() < REMEMBERED {
-            said.push(line.trim_end().into());
+            said.push(message);
         }
     }
 
-    /// The first messages.
+    /// The first messages, sorted, because threads give them in any order.
     pub fn said(&self) -> Vec<String> {
-        lock(&self.said).clone()
+        let mut said = lock(&self.said).clone();
+        said.sort();
+        said
     }
 
     /// Reports why the result may be incomplete or old.

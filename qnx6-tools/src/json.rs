@@ -2,10 +2,14 @@
 
 use std::io::{self, Write};
 use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
-use qnx6_core::{Escaped, File, Metadata, Superblock, Volume};
+use qnx6_core::disk::Disk;
+use qnx6_core::{Escaped, File, Metadata, Snapshot, Superblock, Superblocks, Volume};
 use serde_json::{Value, json};
 
+use crate::console::Console;
 use crate::show;
 
 /// One JSON object. Lists can be far larger than memory should be, so nothing is collected.
@@ -102,7 +106,8 @@ impl<W: Write> Json<W> {
         self.end()
     }
 
-    pub fn extents(&mut self, file: &File) -> io::Result<()> {
+    pub fn extents(&mut self, file: Option<&File>) -> io::Result<()> {
+        let Some(file) = file else { return self.field("extents", ()) };
         self.begin_array("extents")?;
         for extent in file.extents() {
             self.item(json!({
@@ -153,20 +158,41 @@ impl<W: Write> Json<W> {
         self.name("label", it.label())
     }
 
+    pub fn previous_serial(&mut self, superblocks: &Superblocks) -> io::Result<()> {
+        self.field(
+            "previous_serial",
+            superblocks.get(Snapshot::Previous).ok().map(|it| it.serial()),
+        )
+    }
+
     /// Which snapshot of which volume a result is of.
     pub fn volume(&mut self, volume: &Volume) -> io::Result<()> {
         self.begin_object("volume")?;
         self.field("offset", volume.offset())?;
         self.field("snapshot", volume.snapshot().to_string())?;
         self.identity(volume.superblock())?;
+        self.previous_serial(volume.superblocks())?;
         self.end()
     }
 
-    /// Closes what is open, and ends with whether the image was damaged.
-    pub fn finish(mut self, is_damaged: bool) -> io::Result<()> {
+    /// Which image a result is of.
+    pub fn image(&mut self, path: &Path, disk: &Disk) -> io::Result<()> {
+        self.begin_object("image")?;
+        self.name("path", Some(path.as_os_str().as_bytes()))?;
+        self.fields(json!({"container": disk.container(), "size": disk.size()}))?;
+        self.end()
+    }
+
+    /// Closes what is open, and ends with the warnings and whether the image was damaged.
+    pub fn finish(self, console: &Console) -> io::Result<()> {
+        self.finish_as(console.is_damaged(), console)
+    }
+
+    pub fn finish_as(mut self, is_damaged: bool, console: &Console) -> io::Result<()> {
         while self.open.len() > 1 {
             self.end()?;
         }
+        self.field("warnings", console.said())?;
         self.field("damaged", is_damaged)?;
         self.out.write_all(b"\n}\n")?;
         self.out.flush()

@@ -12,6 +12,7 @@ mod numbers;
 mod outfile;
 mod select;
 mod show;
+mod signals;
 
 #[doc(hidden)]
 pub use cli::{command, main};

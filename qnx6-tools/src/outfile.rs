@@ -4,23 +4,40 @@ use std::fs::{File, OpenOptions, TryLockError};
 use std::io::ErrorKind;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::sync::{Mutex, Once};
 
 use qnx6_core::Escaped;
 
-use crate::console::{Failure, Result};
+use crate::console::{Failure, Result, lock};
+use crate::signals::Signals;
 
-/// Removes the file unless it is kept, so that half a result cannot pass for a whole one.
+/// What a signal must remove.
+static UNFINISHED: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
+
+/// Removes the file unless it is kept, on Ctrl-C too, so that half a result cannot pass for a whole one.
 #[derive(Debug)]
 #[must_use]
 pub struct Unfinished(Option<PathBuf>);
 
 impl Unfinished {
     pub fn new(path: Option<&Path>) -> Self {
+        static WATCH: Once = Once::new();
+        if let Some(path) = path {
+            WATCH.call_once(|| {
+                Signals::hold(&[]).on_arrival(|| {
+                    let paths = lock(&UNFINISHED);
+                    paths.iter().for_each(|path| drop(std::fs::remove_file(path)));
+                    paths
+                });
+            });
+            lock(&UNFINISHED).push(path.to_owned());
+        }
         Self(path.map(Path::to_owned))
     }
 
     pub fn keep(mut self) {
-        self.0 = None;
+        let kept = self.0.take();
+        lock(&UNFINISHED).retain(|path| Some(path) != kept.as_ref());
     }
 }
 
@@ -36,6 +53,9 @@ impl Drop for Unfinished {
 pub fn create(path: &Path, image: &Path, force: bool) -> Result<(File, Unfinished)> {
     let failed = |error| Failure::at_host(path, "create it", error);
     let refused = |why: &str| Err(Failure::Failed(format!("{} {why}", Escaped::path(path))));
+    if path.as_os_str() == "-" {
+        return Err(Failure::Usage("`-` is not a file here; for a pipe, give /dev/stdout".into()));
+    }
     match File::create_new(path) {
         Ok(file) => return Ok((locked(file), Unfinished::new(Some(path)))),
         Err(error) if error.kind() == ErrorKind::AlreadyExists => {}

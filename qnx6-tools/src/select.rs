@@ -95,8 +95,11 @@ impl Select {
             .regions()
             .iter()
             .filter(|it| matches!(it.content(), Content::Other(_) | Content::Unknown));
-        let list: Vec<String> =
-            unread.filter_map(|it| Some(format!("p{} ({})", it.number()?, it.content()))).collect();
+        let list: Vec<String> = unread
+            .filter_map(|it| {
+                Some(format!("p{} ({}, type {})", it.number()?, it.content(), it.partition_type()?))
+            })
+            .collect();
         if !list.is_empty() {
             console.note(format_args!(
                 "not read, as no QNX6 volume was seen there: {}",
@@ -199,6 +202,7 @@ pub fn note_if_no_history(volume: &Volume, console: &Console) {
 #[derive(Debug)]
 pub struct Shown {
     pub folder: Option<String>,
+    pub partition: Option<u32>,
     pub volume: Volume,
     pub console: Console,
     /// The paths that were asked for in it. Without any, all of it is meant.
@@ -226,7 +230,13 @@ impl ReadingSnapshot {
         if let [region] = regions.as_slice() {
             let volume = open(region).inspect(|volume| warn(volume, console))?;
             let paths = paths.iter().map(|path| path.to_vec()).collect();
-            return Ok(vec![Shown { folder: None, volume, console: console.clone(), paths }]);
+            return Ok(vec![Shown {
+                folder: None,
+                partition: region.number(),
+                volume,
+                console: console.clone(),
+                paths,
+            }]);
         }
         let ids: Vec<String> = regions.iter().map(Region::id).collect();
         let split: Vec<(&[u8], &[u8])> = paths.iter().map(|path| first_name(path)).collect();
@@ -246,7 +256,13 @@ impl ReadingSnapshot {
             if wants_all || !paths.is_empty() {
                 let console = console.within(&id);
                 match open(region).inspect(|volume| warn(volume, &console)) {
-                    Ok(volume) => shown.push(Shown { folder: Some(id), volume, console, paths }),
+                    Ok(volume) => shown.push(Shown {
+                        folder: Some(id),
+                        partition: region.number(),
+                        volume,
+                        console,
+                        paths,
+                    }),
                     Err(error) => console.damage(error),
                 }
             }

@@ -36,7 +36,7 @@ codes! {
     SuperblockBad "superblock-bad" Nothing
         "A superblock is missing or fails its checks." "Copied from the good one.";
     SuperblockNewer "superblock-newer" Loss
-        "The bad superblock is the newer one, so the last commit does not show." "Copied from the good one. If the newer state is whole, `rollback` brings it back.";
+        "The bad superblock seems to be the newer one, so the last commit does not show." "Copied from the good one. If enough of it is left, `rollback` brings its state back.";
     SuperblockMismatch "superblock-mismatch" Nothing
         "The superblocks are of different formats, or differ under one serial." "The second is copied from the first.";
     Truncated "truncated" Impossible

@@ -39,7 +39,7 @@ use crate::{Result, Superblock, Volume};
 /// Checks the snapshot that `volume` is. It reads all metadata, and no file's content.
 pub fn check(volume: &Volume) -> Result<Report> {
     let mut report = Report::new(volume.superblock());
-    superblocks::check(volume.superblocks(), &mut report);
+    superblocks::check(volume, &mut report);
     check_snapshot(Arc::clone(&volume.view().blocks.device), volume.superblock(), &mut report)?;
     Ok(report)
 }

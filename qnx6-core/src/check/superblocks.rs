@@ -1,18 +1,37 @@
 //! Checks both superblocks, their agreement, and that the image holds the whole volume.
 
 use super::{Code, Report};
-use crate::read::{Slot, Snapshot, Superblocks};
+use crate::format::{BlockNumber, FileType, INODE_SIZE, Inode};
+use crate::read::{Slot, Snapshot, Superblocks, View};
+use crate::write::system::SystemArea;
+use crate::{Result, Volume};
 
-pub(super) fn check(superblocks: &Superblocks, report: &mut Report) {
+/// How much of the inode table is searched for signs of a later commit.
+const SEARCHED_BYTES: u64 = 16 << 20;
+
+pub(super) fn check(volume: &Volume, report: &mut Report) {
+    let superblocks = volume.superblocks();
     let bad = superblocks.slots().filter(|slot| slot.fault.is_some());
     for (slot, fault) in bad.zip(superblocks.faults()) {
         let is_foreign = slot.superblock.as_ref().is_some_and(|it| it.verify().is_ok());
+        let is_wiped =
+            slot.marked().is_none_or(|it| it.identity() != volume.superblock().identity());
         let code = match () {
             () if is_foreign => Code::SuperblockMismatch,
             () if is_newer(superblocks, slot) => Code::SuperblockNewer,
+            () if is_wiped && has_later_inodes(volume.view()).unwrap_or(false) => {
+                Code::SuperblockNewer
+            }
             () => Code::SuperblockBad,
         };
-        report.add(code, None, None, || fault.to_string());
+        let doubt = match code {
+            Code::SuperblockNewer if is_wiped => {
+                "; inodes were changed after the good one's commit"
+            }
+            Code::SuperblockBad if is_wiped => "; if it was the newer one, the last commit is lost",
+            _ => "",
+        };
+        report.add(code, None, None, || format!("{fault}{doubt}"));
     }
     if let (Some(first), Some(second)) = (superblocks.first.valid(), superblocks.second.valid())
         && first.serial == second.serial
@@ -36,4 +55,30 @@ pub(super) fn is_newer(superblocks: &Superblocks, slot: &Slot) -> bool {
         return false;
     };
     bad.identity() == good.identity() && Some(bad.serial) == good.next_serial().ok()
+}
+
+/// Whether the twins of the inode table hold a file that is younger than this snapshot. Of a
+/// superblock that is wiped, nothing else tells that it was the newer one.
+fn has_later_inodes(view: &View) -> Result<bool> {
+    let (system, superblock) = (SystemArea::survey(view), &view.superblock);
+    let (table, size) = (view.system_tree(&superblock.inode_table)?, view.block_size());
+    let inodes = |block: BlockNumber| {
+        let bytes = view.blocks.cached(block)?;
+        let records = bytes.as_chunks::<INODE_SIZE>().0.iter();
+        Result::<Vec<Inode>>::Ok(records.map(|raw| Inode::decode(raw, view.order())).collect())
+    };
+    let is_later = |(own, twin): (&Inode, &Inode)| {
+        // A twin that was never written holds whatever was on the medium.
+        let is_real = twin.file_type() != FileType::Unknown && twin.root.size >> 48 == 0;
+        let is_new = *own == Inode::unused() && twin.changed == superblock.commit_time;
+        is_real && (is_new || twin.changed > own.changed.max(superblock.commit_time))
+    };
+    let searched = superblock.inode_table.size.min(SEARCHED_BYTES);
+    for index in (0..size.blocks_for(searched)).take_while(|_| system.breaches.is_empty()) {
+        let block = table.block_at(size.bytes(index))?;
+        if inodes(block)?.iter().zip(&inodes(system.twin(block))?).any(is_later) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }

@@ -37,7 +37,7 @@ impl FileDevice {
     }
 
     pub(crate) fn open_unlocked(path: &Path) -> Result<Self> {
-        Self::open_with(path, &mut OpenOptions::new(), OFlags::empty())
+        Self::open_with(path, &mut OpenOptions::new(), OFlags::empty(), "")
     }
 
     /// Opens an image for writing. Fails with [`Busy`](crate::ErrorKind::Busy) if it is mounted,
@@ -47,7 +47,8 @@ impl FileDevice {
         let is_block_device = path.metadata().is_ok_and(|it| it.file_type().is_block_device());
         let flags = if is_block_device { OFlags::EXCL } else { OFlags::empty() };
         let mut device = lock::patiently(|| {
-            let device = Self::open_with(path, OpenOptions::new().write(true), flags)?;
+            let device =
+                Self::open_with(path, OpenOptions::new().write(true), flags, " for writing")?;
             lock::exclusive(&device.file)?;
             Ok(device)
         })?;
@@ -58,19 +59,28 @@ impl FileDevice {
     /// Creates an empty image file, which must not exist. Give it a size with [`Self::reset`].
     pub fn create(path: impl AsRef<Path>) -> Result<Self> {
         let mut options = OpenOptions::new();
-        let device =
-            Self::open_with(path.as_ref(), options.write(true).create_new(true), OFlags::empty())?;
+        let device = Self::open_with(
+            path.as_ref(),
+            options.write(true).create_new(true),
+            OFlags::empty(),
+            " for writing",
+        )?;
         lock::exclusive(&device.file)?;
         Ok(device)
     }
 
-    fn open_with(path: &Path, options: &mut OpenOptions, flags: OFlags) -> Result<Self> {
+    fn open_with(
+        path: &Path,
+        options: &mut OpenOptions,
+        flags: OFlags,
+        purpose: &str,
+    ) -> Result<Self> {
         // Opening a FIFO would wait for a writer. A drive must not be opened that way, because
         // it would then open without a medium.
         let is_fifo = path.metadata().is_ok_and(|it| it.file_type().is_fifo());
         let flags = if is_fifo { flags | OFlags::NONBLOCK } else { flags };
         let opened = options.read(true).custom_flags(flags.bits().cast_signed()).open(path);
-        let failed = |error| Error::io("cannot open it", error);
+        let failed = |error| Error::io(format_args!("cannot open it{purpose}"), error);
         let mut file = opened.map_err(|error| match Errno::from_io_error(&error) {
             Some(Errno::BUSY) => lock::busy(),
             _ => failed(error),

@@ -203,7 +203,9 @@ impl Extractor<'_> {
                 ));
             } else {
                 let written = self.leaf(job, parent, &entry.path, entry.metadata);
-                self.damaged(written.map_err(|error| error.at(&entry.path)))?;
+                // A failure of the output names its own file, which may be an earlier one.
+                let place = |it: Error| if it.is_damage() { it.at(&entry.path) } else { it };
+                self.damaged(written.map_err(place))?;
             }
         }
         Ok(())

@@ -14,6 +14,13 @@ use crate::write::namespace::{New, check_target};
 use crate::write::{Demand, Transaction, check_name};
 use crate::{Error, ErrorKind, Escaped, Result};
 
+const OTHER_PACKERS: [(&[u8], &str); 4] = [
+    (b"\xfd7zXZ\0", "xz -dk"),
+    (b"BZh91AY&SY", "bzip2 -dk"),
+    (b"\x28\xb5\x2f\xfd", "zstd -d"),
+    (b"PK\x03\x04", "unzip"),
+];
+
 enum Kind {
     File(u64),
     Directory,
@@ -56,7 +63,15 @@ fn each_member(
     };
     let file = std::fs::File::open(tar).map_err(|error| Error::at_host(tar, "read it", error))?;
     let mut file = BufReader::with_capacity(128 << 10, file);
-    let source: Box<dyn Read> = if file.fill_buf().map_err(failed)?.starts_with(b"\x1f\x8b") {
+    let start = file.fill_buf().map_err(failed)?;
+    if let Some((_, tool)) = OTHER_PACKERS.iter().find(|it| start.starts_with(it.0)) {
+        fail!(
+            Unsupported,
+            "{}: only a plain or gzipped tar is read; unpack it with `{tool}`",
+            Escaped::path(tar)
+        );
+    }
+    let source: Box<dyn Read> = if start.starts_with(b"\x1f\x8b") {
         Box::new(flate2::bufread::MultiGzDecoder::new(file))
     } else {
         Box::new(file)

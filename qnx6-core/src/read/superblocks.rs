@@ -176,6 +176,13 @@ impl Superblocks {
         })
     }
 
+    pub(crate) fn have_changed(&self, device: &dyn Device) -> bool {
+        self.slots().any(|slot| {
+            slot.valid()
+                .is_some_and(|it| read_array(device, slot.address).is_ok_and(|now| now != it.raw))
+        })
+    }
+
     pub(crate) fn slots(&self) -> impl Iterator<Item = &Slot> {
         [&self.first, &self.second].into_iter().chain(&self.others)
     }

@@ -124,6 +124,15 @@ impl Volume {
         &self.view().superblock
     }
 
+    /// Fails if a superblock on the device is no longer the one that was read at opening. Reads
+    /// could then mix two states, so a long-lived reader calls this now and then.
+    pub fn check_unchanged(&self) -> Result<()> {
+        if self.0.superblocks.have_changed(&self.view().blocks.device) {
+            fail!(Unreadable, "the image was changed after it was opened");
+        }
+        Ok(())
+    }
+
     /// Both superblocks.
     pub fn superblocks(&self) -> &Superblocks {
         &self.0.superblocks

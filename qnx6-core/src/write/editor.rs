@@ -62,7 +62,10 @@ impl Editor {
     pub(crate) fn sound_superblocks(&self) -> Result<Superblocks> {
         let superblocks = self.superblocks()?;
         check_writable(superblocks.get(Snapshot::Active)?)?;
-        let fault = superblocks.truncation().or_else(|| superblocks.faults().next());
+        if let Some(cut) = superblocks.truncation() {
+            fail!(Unreadable, "{cut}; get the rest of it, or save the files with `qnx6 extract`");
+        }
+        let fault = superblocks.faults().next();
         fault.map_or(Ok(superblocks), |fault| Err(needs_repair(fault)))
     }
 

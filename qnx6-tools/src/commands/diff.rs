@@ -24,7 +24,8 @@ pub struct Args {
 impl Args {
     pub fn run(&self, console: &Console) -> Result {
         let volume = self.reading.volume(&self.image, Snapshot::Active, console)?;
-        let previous_serial = volume.superblocks().get(Snapshot::Previous)?.serial();
+        // Without one there is nothing to compare, and no output starts.
+        volume.superblocks().get(Snapshot::Previous)?;
         select::note_if_no_history(&volume, console);
         let each = |print: &mut dyn FnMut(Change) -> io::Result<()>| {
             until_failure(print, |each| recover::diff(&volume, each, &mut |it| console.damage(it)))
@@ -36,7 +37,6 @@ impl Args {
         }
         let mut out = Json::new(stdout())?;
         out.volume(&volume)?;
-        out.field("previous_serial", previous_serial)?;
         out.begin_array("changes")?;
         each(&mut |change| {
             out.begin_item()?;
@@ -49,11 +49,13 @@ impl Args {
                     out.begin_object(key)?;
                     out.metadata(metadata)?;
                     out.end()?;
+                } else {
+                    out.field(key, ())?;
                 }
             }
             out.end()
         })?;
-        Ok(out.finish(console.is_damaged())?)
+        Ok(out.finish(console)?)
     }
 }
 

@@ -195,5 +195,5 @@ fn print_json(
         }
         out.end()?;
     }
-    Ok(out.finish(console.is_damaged())?)
+    Ok(out.finish(console)?)
 }

@@ -55,8 +55,8 @@ pub fn inode(volume: &Volume, number: InodeNumber, as_json: bool, console: &Cons
         out.fields(raw)?;
         out.field("pointers", it.root().pointers().to_vec())?;
         out.name("target", target.as_deref())?;
-        file.map_or(Ok(()), |file| out.extents(&file))?;
-        return Ok(out.finish(console.is_damaged())?);
+        out.extents(file.as_ref())?;
+        return Ok(out.finish(console)?);
     }
     let fields = [
         ("inode", number.to_string()),
@@ -132,6 +132,7 @@ pub fn block(volume: &Volume, block: BlockNumber, as_json: bool, console: &Conso
     let is_system = inspect::system_area(volume).contains(&block.get());
     if as_json {
         let mut out = Json::new(stdout())?;
+        out.volume(volume)?;
         out.fields(
             json!({"block": block.get(), "image_offset": offset, "system_area": is_system}),
         )?;
@@ -146,13 +147,15 @@ pub fn block(volume: &Volume, block: BlockNumber, as_json: bool, console: &Conso
                     json!({"owner": claim.owner().to_string(), "inode": inode_of(claim.owner())}),
                 )?;
                 out.name("path", path.as_deref())?;
-                out.fields(json!({"pointers": claim.is_pointers(), "offset": claim.offset()}))?;
+                out.fields(
+                    json!({"holds_pointers": claim.is_pointers(), "offset": claim.offset()}),
+                )?;
                 out.end()?;
             }
             out.end()?;
             out.end()?;
         }
-        return Ok(out.finish(console.is_damaged())?);
+        return Ok(out.finish(console)?);
     }
     let mut out = stdout();
     writeln!(
@@ -212,7 +215,7 @@ pub fn map(volume: &Volume, as_json: bool, console: &Console) -> Result {
         out.fields(
             json!({"system_blocks": system, "blocks_per_cell": per_cell.get(), "used": cells}),
         )?;
-        return Ok(out.finish(console.is_damaged())?);
+        return Ok(out.finish(console)?);
     }
     let mut out = stdout();
     writeln!(out, "blocks in a cell: {per_cell}    S system   # full   + partly used   . free")?;

@@ -37,7 +37,7 @@ pub struct Args {
     /// Print the manifest on standard output
     #[arg(long, conflicts_with = "manifest")]
     json: bool,
-    /// Replace files that exist
+    /// Replace files that exist, and the owners, modes and times of folders below DEST
     #[arg(long)]
     force: bool,
     /// Keep setuid and setgid bits in a folder
@@ -52,12 +52,27 @@ pub struct Args {
 
 impl Args {
     pub fn run(&self, console: &Console) -> Result {
-        let to_stdout = self.check_destination()?;
+        match self.extract(console) {
+            Err(Failure::ClosedPipe) if self.manifest.is_some() || self.checksums.is_some() => {
+                Err(Failure::Failed("the pipe was closed early, so no record is written".into()))
+            }
+            result => result,
+        }
+    }
+
+    fn extract(&self, console: &Console) -> Result {
+        let to_stdout = self.check_destination(console)?;
         let disk = self.reading.reading.disk(&self.image)?;
         let paths: Vec<&[u8]> = self.paths.iter().map(|path| path.as_bytes()).collect();
         let volumes = self.reading.volumes(&disk, &paths, console)?;
         volumes.iter().try_for_each(Shown::check_paths)?;
 
+        if !self.tar
+            && self.manifest.iter().chain(&self.checksums).any(|it| it.parent() == Some(&self.dest))
+        {
+            std::fs::create_dir_all(&self.dest)
+                .map_err(|error| Failure::at_host(&self.dest, "create the folder", error))?;
+        }
         let mut unfinished = Vec::new();
         let mut create = |path: &PathBuf| {
             outfile::create(path, &self.image, self.force).map(|(file, guard)| {
@@ -74,7 +89,7 @@ impl Args {
             .transpose()?;
         let checksums = self.checksums.as_ref().map(&mut create).transpose()?;
         let wants_records = manifest.is_some() || checksums.is_some();
-        let records = Records::new(manifest, checksums, &self.image, &disk, console.said())?;
+        let records = Records::new(manifest, checksums, &self.image, &disk)?;
         let state = Arc::new(Mutex::new((console.clone(), records)));
         let observer = {
             let state = Arc::clone(&state);
@@ -105,13 +120,20 @@ impl Args {
             extractor.add(&shown.volume, shown.folder.as_deref(), &shown.paths)?;
         }
         extractor.finish()?;
-        lock(&state).1.finish(console.is_damaged())?;
+        lock(&state).1.finish(console)?;
         unfinished.into_iter().for_each(outfile::Unfinished::keep);
         Ok(())
     }
 
     /// Whether the destination is standard output.
-    fn check_destination(&self) -> Result<bool> {
+    fn check_destination(&self, console: &Console) -> Result<bool> {
+        match (self.dest.extension().and_then(|it| it.to_str()), self.tar) {
+            (Some("tar"), false) => console.note("DEST becomes a folder; --tar writes a tar"),
+            (Some("gz" | "tgz" | "xz" | "bz2" | "zst"), true) => {
+                console.note("the tar is not compressed; give - as DEST, and pipe it");
+            }
+            _ => {}
+        }
         let to_stdout = self.dest.as_os_str() == "-";
         let mistake = match (to_stdout, self.tar) {
             (true, false) => "only a tar can go to standard output; add --tar",

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use qnx6_core::check::{self, Outcome, RepairMode, Report};
-use qnx6_core::{Escaped, Snapshot};
+use qnx6_core::{Escaped, Snapshot, Volume};
 use serde_json::json;
 
 use crate::console::{Console, Failure, Result, stdout};
@@ -45,7 +45,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(&self, console: &Console) -> u8 {
-        let status = self.check(console).and_then(|(report, outcome)| {
+        let status = self.check(console).and_then(|(volume, report, outcome)| {
             let (word, status) = match outcome {
                 Some(Outcome::Repaired) => ("repaired", REPAIRED),
                 _ if report.is_clean() => ("clean", CLEAN),
@@ -58,7 +58,7 @@ impl Args {
                 None
             };
             let printed = if self.json {
-                print_json(&report, word, reason)
+                print_json(&volume, &report, word, reason, console)
             } else {
                 self.print_text(&report, status, reason)
             };
@@ -72,19 +72,20 @@ impl Args {
         })
     }
 
-    fn check(&self, console: &Console) -> Result<(Report, Option<Outcome>)> {
+    fn check(&self, console: &Console) -> Result<(Volume, Report, Option<Outcome>)> {
         let ReadingSnapshot { reading, snapshot } = &self.reading;
         if !self.yes && !self.preen {
             // A check reads each block once, for which positional reads are faster.
             let reading = Reading { no_mmap: true, ..reading.clone() };
             let volume = reading.quiet_volume(&self.image, *snapshot, console)?;
-            return Ok((check::check(&volume)?, None));
+            return Ok((volume.clone(), check::check(&volume)?, None));
         } else if *snapshot == Snapshot::Previous {
             return Err(Failure::Usage("only the active snapshot can be repaired".into()));
         }
         let mode = if self.yes { RepairMode::All } else { RepairMode::Lossless };
-        let repair = check::repair(&mut reading.select.editor(&self.image, console)?, mode)?;
-        Ok((repair.report().clone(), Some(repair.outcome().clone())))
+        let mut editor = reading.select.editor(&self.image, console)?;
+        let (before, repair) = (editor.volume()?, check::repair(&mut editor, mode)?);
+        Ok((before, repair.report().clone(), Some(repair.outcome().clone())))
     }
 
     fn print_text(&self, report: &Report, status: u8, reason: Option<&str>) -> io::Result<()> {
@@ -124,16 +125,18 @@ impl Args {
     }
 }
 
-fn print_json(report: &Report, outcome: &str, reason: Option<&str>) -> io::Result<()> {
+fn print_json(
+    volume: &Volume,
+    report: &Report,
+    outcome: &str,
+    reason: Option<&str>,
+    console: &Console,
+) -> io::Result<()> {
     let mut out = Json::new(stdout())?;
+    out.volume(volume)?;
     out.fields(json!({
         "outcome": outcome,
         "reason": reason,
-        "serial": report.serial(),
-        "inodes": report.inodes(),
-        "used_inodes": report.used_inodes(),
-        "blocks": report.blocks(),
-        "used_blocks": report.used_blocks(),
         "counts": serde_json::Value::from_iter(report.counts().map(|(code, count)| (code.name(), count))),
     }))?;
     out.begin_array("problems")?;
@@ -146,5 +149,5 @@ fn print_json(report: &Report, outcome: &str, reason: Option<&str>) -> io::Resul
         out.field("detail", problem.detail())?;
         out.end()?;
     }
-    out.finish(!report.is_clean())
+    out.finish_as(!report.is_clean(), console)
 }

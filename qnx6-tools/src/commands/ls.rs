@@ -57,7 +57,7 @@ impl Args {
                 out.name("target", target)?;
                 out.end()
             })?;
-            return Ok(out.finish(console.is_damaged())?);
+            return Ok(out.finish(console)?);
         }
         let mut out = stdout();
         self.list(&volumes, &mut |path, metadata, target| {
@@ -67,7 +67,7 @@ impl Args {
     }
 
     fn list(&self, volumes: &[Shown], print: &mut Print<'_>) -> Result {
-        for Shown { folder, volume, console, paths } in volumes {
+        for Shown { folder, volume, console, paths, .. } in volumes {
             let mut start = paths.first().cloned().unwrap_or_default();
             // As in ls, a link to a directory stands for that directory, except with -l.
             if !self.long && volume.metadata(&start).is_ok_and(|it| it.is_dir()) {

@@ -2,13 +2,13 @@
 
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use qnx6_core::disk::Disk;
 use qnx6_core::host::{Extracted, Notice};
 use serde_json::json;
 
+use crate::console::Console;
 use crate::json::Json;
 use crate::select::Shown;
 use crate::show;
@@ -30,16 +30,11 @@ impl Records {
         checksums: Option<File>,
         image: &Path,
         disk: &Disk,
-        warnings: Vec<String>,
     ) -> io::Result<Self> {
         let mut manifest = manifest.map(|file| Json::new(BufWriter::new(file))).transpose()?;
         if let Some(out) = &mut manifest {
             out.field("tool", json!({"name": "qnx6", "version": env!("CARGO_PKG_VERSION")}))?;
-            out.begin_object("image")?;
-            out.name("path", Some(image.as_os_str().as_bytes()))?;
-            out.fields(json!({"container": disk.container(), "size": disk.size()}))?;
-            out.field("warnings", warnings)?;
-            out.end()?;
+            out.image(image, disk)?;
             out.begin_array("volumes")?;
         }
         Ok(Self {
@@ -56,8 +51,9 @@ impl Records {
         self.problems = Some(shown.volume.warnings());
         out.begin_item()?;
         out.field("folder", shown.folder.as_deref())?;
+        out.field("partition", shown.partition)?;
         out.volume(&shown.volume)?;
-        out.begin_array("files")
+        out.begin_array("entries")
     }
 
     fn end_volume(&mut self) -> io::Result<()> {
@@ -102,18 +98,16 @@ impl Records {
         out.metadata(entry.metadata())?;
         out.name("target", entry.target())?;
         out.field("sha256", sha256)?;
-        if let Some(file) = entry.file() {
-            out.extents(file)?;
-            out.ranges("unreadable", entry.losses().ranges())?;
-        }
+        out.extents(entry.file())?;
+        out.ranges("unreadable", entry.losses().ranges())?;
         out.end()
     }
 
-    pub fn finish(&mut self, is_damaged: bool) -> io::Result<()> {
+    pub fn finish(&mut self, console: &Console) -> io::Result<()> {
         self.failure.take().map_or(Ok(()), Err)?;
         self.end_volume()?;
         self.checksums.as_mut().map_or(Ok(()), Write::flush)?;
-        self.manifest.take().map_or(Ok(()), |out| out.finish(is_damaged))
+        self.manifest.take().map_or(Ok(()), |out| out.finish(console))
     }
 }
 

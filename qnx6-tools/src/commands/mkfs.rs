@@ -35,7 +35,7 @@ pub struct Args {
     /// The file or block device; a file is created if it is missing
     pub image: PathBuf,
     /// The same as -n, as mkfs(8) passes it
-    #[arg(hide = true, conflicts_with = "blocks", value_parser = numbers::parse::<u32>)]
+    #[arg(value_name = "BLOCKS", conflicts_with = "blocks", value_parser = block_count)]
     count: Option<u32>,
     /// The volume's size [default: all there is, or for a new image what -d needs]
     #[arg(long, value_parser = numbers::parse::<u64>)]
@@ -93,6 +93,10 @@ fn block_size(text: &str) -> std::result::Result<BlockSize, String> {
     BlockSize::new(numbers::parse(text)?).map_err(|error| error.to_string())
 }
 
+fn block_count(text: &str) -> std::result::Result<u32, &'static str> {
+    text.parse().map_err(|_| "after the image comes only a number of blocks; use --size or -d")
+}
+
 type Target = Window<Arc<FileDevice>>;
 
 impl Args {
@@ -114,7 +118,7 @@ impl Args {
             options.format(target.clone())?;
         }
         unfinished.keep();
-        self.summarise(&Volume::from_device(target)?)
+        self.summarise(&Volume::from_device(target)?, console)
     }
 
     fn options(&self) -> FormatOptions {
@@ -248,12 +252,12 @@ impl Args {
             .try_for_each(|it| self.check_vacant(it))
     }
 
-    fn summarise(&self, volume: &Volume) -> Result {
+    fn summarise(&self, volume: &Volume, console: &Console) -> Result {
         let it = volume.superblock();
         if self.json {
             let mut out = Json::new(stdout())?;
             out.volume(volume)?;
-            out.finish(false)?;
+            out.finish(console)?;
         } else if !self.quiet {
             let blocks = format!(
                 "{} blocks of {} bytes ({} free)",

@@ -6,9 +6,9 @@ use qnx6_core::{Escaped, Snapshot};
 use qnx6_fuse::MountOptions;
 
 use crate::console::{Console, Failure, Result};
-use crate::daemon::{self, Signals};
-use crate::numbers;
 use crate::select::{self, ReadingSnapshot};
+use crate::signals::Signals;
+use crate::{daemon, numbers};
 
 /// Options of mount(8) and fstab that mean nothing to a mount that is always ro, nosuid and nodev.
 const IGNORED: &str = "ro defaults nosuid nodev suid dev atime noatime diratime nodiratime relatime \
@@ -52,7 +52,8 @@ impl Args {
         }
         let is_new = !self.dir.exists();
         std::fs::create_dir_all(&self.dir).map_err(|error| unusable(&self.dir, &error))?;
-        let signals = Signals::hold();
+        // From here on no signal can leave a dead mount behind.
+        let signals = Signals::hold(&[libc::SIGINT, libc::SIGTERM]);
         let mounted = match volumes.pop_if(|shown| shown.folder.is_none()) {
             Some(shown) => options.mount(shown.volume, &self.dir),
             None => options.mount_all(
@@ -73,7 +74,13 @@ impl Args {
                 Failure::Failed(format!("cannot go to the background: {error}"))
             })?;
         }
-        signals.unmount_on_arrival(mount.unmounter(), status);
+        let unmounter = mount.unmounter();
+        signals.on_arrival(move || {
+            let _ = unmounter.unmount();
+            // The mount now ends by itself, unless some program still has a file open in it.
+            std::thread::sleep(std::time::Duration::from_millis(500));
+            std::process::exit(status.into())
+        });
         mount.run().map_err(|error| Failure::Failed(format!("the mount failed: {error}")))
     }
 
@@ -117,7 +124,13 @@ impl Args {
                 _ => return Err(bad("no such option; `qnx6 mount --help` lists them".into())),
             }
         }
-        if select.partition.is_some() && select.offset.is_some() {
+        let flags = &self.reading.reading.select;
+        if flags.partition.is_some_and(|it| Some(it) != select.partition)
+            || flags.offset.is_some_and(|it| Some(it) != select.offset)
+            || (self.reading.snapshot == Snapshot::Previous && reading.snapshot == Snapshot::Active)
+        {
+            return Err(Failure::Usage("a flag and -o choose differently; give one".into()));
+        } else if select.partition.is_some() && select.offset.is_some() {
             return Err(Failure::Usage("give a partition or an offset, not both".into()));
         }
         Ok((reading, options))

@@ -134,17 +134,17 @@ fn print_json(
     let mut out = Json::new(stdout())?;
     out.volume(volume)?;
     out.field("caveat", CAVEAT)?;
-    out.begin_array("items")?;
+    out.begin_array("entries")?;
     for (item, written) in recovery.items().iter().zip(written) {
         out.begin_item()?;
         out.fields(json!({"source": item.source().to_string(), "state": state(item), "verdict": item.verdict().to_string()}))?;
         out.name("path", item.path())?;
-        out.name("name", Some(item.name()))?;
+        out.name("recovered_name", Some(item.name()))?;
         out.name("output_path", written.as_deref())?;
         out.metadata(item.metadata())?;
         out.field("cause", item.cause().map(ToString::to_string))?;
         ranges(item).into_iter().try_for_each(|(what, ranges)| out.ranges(what, ranges))?;
-        item.file().map_or(Ok(()), |file| out.extents(file))?;
+        out.extents(item.file())?;
         out.end()?;
     }
     out.end()?;
@@ -154,9 +154,9 @@ fn print_json(
         out.name("directory", Some(removed.directory()))?;
         out.name("name", removed.name())?;
         out.field("slot", removed.slot())?;
-        out.field("fate", removed.fate().to_string())?;
+        out.field("state", removed.fate().to_string())?;
         out.name("moved_to", removed.moved_to())?;
         out.end()?;
     }
-    out.finish(console.is_damaged())
+    out.finish(console)
 }

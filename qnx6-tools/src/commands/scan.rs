@@ -1,7 +1,7 @@
 //! `qnx6 scan`.
 
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use qnx6_core::disk::{Content, Disk, DiskOptions, Region};
 use qnx6_core::{Snapshot, Superblocks};
@@ -46,12 +46,9 @@ impl Args {
             .for_each(|warning| console.damage(warning));
         for region in &regions {
             let faults = region.superblocks().map(Superblocks::warnings).unwrap_or_default();
-            faults.iter().for_each(|fault| console.within(&region.id()).damage(fault));
-        }
-        if self.json {
-            print_json(&disk, &regions, console)?
-        } else {
-            print_text(&disk, &regions)?
+            let place =
+                region.number().map_or(format!("offset {}", region.offset()), |_| region.id());
+            faults.iter().for_each(|fault| console.within(&place).damage(fault));
         }
         if !has_volume(&regions) {
             if disk.scheme().is_none()
@@ -63,7 +60,11 @@ impl Args {
             }
             console.note("it holds no QNX6 volume");
         }
-        Ok(())
+        if self.json {
+            print_json(&self.image, &disk, &regions, console)
+        } else {
+            print_text(&disk, &regions)
+        }
     }
 }
 
@@ -76,10 +77,6 @@ fn health(superblocks: &Superblocks) -> &'static str {
     }
 }
 
-fn serial(superblocks: &Superblocks, snapshot: Snapshot) -> Option<u64> {
-    superblocks.get(snapshot).ok().map(|it| it.serial())
-}
-
 fn describe(region: &Region) -> String {
     let Some(superblocks) = region.superblocks() else { return region.content().to_string() };
     let mut facts = vec![format!("QNX6, {}", health(superblocks))];
@@ -87,7 +84,7 @@ fn describe(region: &Region) -> String {
         let used =
             u64::from(it.blocks().saturating_sub(it.free_blocks())) * 100 / u64::from(it.blocks());
         let previous =
-            serial(superblocks, Snapshot::Previous).map_or("none".into(), |it| it.to_string());
+            superblocks.get(Snapshot::Previous).map_or("none".into(), |it| it.serial().to_string());
         facts.push(format!(
             "{}, {}-endian, {}-byte blocks, {used}% used",
             it.layout(),
@@ -128,11 +125,10 @@ fn print_text(disk: &Disk, regions: &[Region]) -> Result {
     Ok(out.flush()?)
 }
 
-fn print_json(disk: &Disk, regions: &[Region], console: &Console) -> Result {
+fn print_json(image: &Path, disk: &Disk, regions: &[Region], console: &Console) -> Result {
     let mut out = Json::new(stdout())?;
+    out.image(image, disk)?;
     out.fields(json!({
-        "container": disk.container(),
-        "size": disk.size(),
         "table": disk.scheme().map(|it| it.0.to_string()),
         "sector_size": disk.scheme().map(|it| it.1),
         "backup_table": disk.uses_backup_table(),
@@ -153,11 +149,13 @@ fn print_json(disk: &Disk, regions: &[Region], console: &Console) -> Result {
         if let Some(superblocks) = region.superblocks() {
             out.begin_object("volume")?;
             out.field("health", health(superblocks))?;
-            out.field("previous_serial", serial(superblocks, Snapshot::Previous))?;
             superblocks.get(Snapshot::Active).map_or(Ok(()), |it| out.identity(it))?;
+            out.previous_serial(superblocks)?;
             out.end()?;
+        } else {
+            out.field("volume", ())?;
         }
         out.end()?;
     }
-    Ok(out.finish(console.is_damaged())?)
+    Ok(out.finish(console)?)
 }

@@ -74,15 +74,18 @@ fn parse_line(
     line: &str,
     command: &mut clap::Command,
 ) -> std::result::Result<Option<Line>, String> {
+    if line.contains('\0') {
+        return Err("it is not text; the image comes first, then the script".into());
+    }
     let words =
         shlex::split(line).ok_or("a quote is not closed, or the line ends with a backslash")?;
     let has = |characters: &[char]| words.iter().any(|word| word.contains(characters));
     if words.is_empty() {
         return Ok(None);
-    } else if has(&['\u{fffd}', '\0']) {
+    } else if has(&['\u{fffd}']) {
         return Err("it is not text in UTF-8 or UTF-16; save the script as one of those".into());
-    } else if has_windows_path(line) {
-        return Err("a backslash would be dropped here; write paths with /, or put the name in single quotes".into());
+    } else if let Some(trap) = trap(line) {
+        return Err(trap.into());
     } else if has(&['“', '”', '„', '‘', '’', '\u{a0}', '\u{200b}']) && !line.contains(['"', '\''])
     {
         // A word processor puts these for plain quotes and spaces, and they would end up in names.
@@ -105,8 +108,8 @@ fn parse_line(
     })
 }
 
-/// Whether a backslash outside quotes stands before a character that needs no escape.
-fn has_windows_path(line: &str) -> bool {
+/// What stands outside quotes and would not do what its writer thinks.
+fn trap(line: &str) -> Option<&'static str> {
     let (mut characters, mut quote) = (line.chars(), None);
     let mut starts_word = true;
     while let Some(character) = characters.next() {
@@ -117,7 +120,19 @@ fn has_windows_path(line: &str) -> bool {
                     .next()
                     .is_some_and(|it| it.is_alphanumeric() || "._-".contains(it)) =>
             {
-                return true;
+                return Some(
+                    "a backslash would be dropped here; write paths with /, or put the name in single quotes",
+                );
+            }
+            (None, '*') => {
+                return Some("`*` is not expanded; name each file, or put the name in quotes");
+            }
+            (None, '&' | '|' | ';' | '<' | '>')
+                if starts_word || characters.clone().next().is_none_or(char::is_whitespace) =>
+            {
+                return Some(
+                    "a script has no shell operators; give each command a line, or put the name in quotes",
+                );
             }
             (Some('"'), '\\') => _ = characters.next(),
             (None, '"' | '\'') => quote = Some(character),
@@ -126,5 +141,5 @@ fn has_windows_path(line: &str) -> bool {
         }
         starts_word = character.is_whitespace();
     }
-    false
+    None
 }

@@ -44,6 +44,6 @@ impl Args {
             out.metadata(event.metadata())?;
             out.end()
         })?;
-        Ok(out.finish(console.is_damaged())?)
+        Ok(out.finish(console)?)
     }
 }

@@ -90,11 +90,12 @@ impl Args {
         console.end_progress();
         unfinished.keep();
         unfinished_map.keep();
+        json.map_or(Ok(()), |json| json.finish(console))?;
         console.note(format_args!(
             "{bytes} bytes are in {}, and their map in {}",
             Escaped::path(&self.dest),
             Escaped::path(&map_path)
         ));
-        Ok(json.map_or(Ok(()), |json| json.finish(console.is_damaged()))?)
+        Ok(())
     }
 }

@@ -26,6 +26,8 @@ pub struct Context<'a, 'e> {
     pub change: &'a mut Transaction<'e>,
     pub image: &'a Path,
     pub observer: &'a dyn Fn(Notice<'_>),
+    /// Tells the user something, once though the edit runs twice.
+    pub note: &'a dyn Fn(String),
 }
 
 impl Context<'_, '_> {
@@ -82,7 +84,12 @@ pub fn commit(
         Notice::Progress(bytes) => total.set(total.get() + bytes),
         notice => console.observe(&notice),
     };
-    apply(&mut Context { change: &mut change, image, observer: &observer })?;
+    apply(&mut Context {
+        change: &mut change,
+        image,
+        observer: &observer,
+        note: &|it| console.note(it),
+    })?;
     let has_changes = change.has_changes();
     change.commit()?;
     if is_dry_run || !has_changes {
@@ -97,8 +104,11 @@ pub fn commit(
         }
     };
     let mut change = editor.transaction()?;
-    apply(&mut Context { change: &mut change, image, observer: &observer })?;
-    Ok(change.commit()?)
+    let applied =
+        apply(&mut Context { change: &mut change, image, observer: &observer, note: &|_| {} });
+    applied.and_then(|()| Ok(change.commit()?)).inspect_err(|_| {
+        console.note("the change stopped partway: no file is half changed, but the previous snapshot may be gone");
+    })
 }
 
 /// The writer believes the bitmap and the link counts. Where a whole check takes a moment, it is

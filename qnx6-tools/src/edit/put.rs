@@ -1,5 +1,6 @@
 //! `qnx6 put`.
 
+use std::collections::HashMap;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
@@ -21,6 +22,9 @@ pub struct Args {
     /// Take owners, modes, times and hard links from the source
     #[arg(short, long)]
     preserve: bool,
+    /// Where a SOURCE is a symbolic link, copy what it leads to
+    #[arg(short = 'H', long)]
+    follow: bool,
     /// Has no effect: folders are always copied whole
     #[arg(short, short_alias = 'R', hide = true)]
     recursive: bool,
@@ -36,8 +40,27 @@ impl Edit for Args {
             )));
         }
         let options = CopyOptions::new().preserve(self.preserve).exclude(context.image);
+        let mut filled = HashMap::new();
         self.sources.iter().try_for_each(|source| {
+            let shown = Escaped::path(source);
             let to = context.destination(source.as_os_str().as_bytes(), dest);
+            if let Some(other) = filled.insert(to.clone(), source)
+                && other != source
+                && !(other.is_dir() && source.is_dir())
+            {
+                let (other, to) = (Escaped::path(other), Escaped::new(&to));
+                return Err(Failure::Failed(format!("{other} and {shown} would both become {to}")));
+            }
+            let mut source = source.clone();
+            if self.follow {
+                source = source
+                    .canonicalize()
+                    .map_err(|it| Failure::at_host(&source, "follow it", it))?;
+            } else if source.is_symlink() {
+                (context.note)(format!(
+                    "{shown} is copied as a symbolic link; -H copies what it leads to"
+                ));
+            }
             Ok(host::copy_in(context.change, source, to, &options, context.observer)?)
         })
     }

@@ -88,7 +88,7 @@ fn damaged_containers_give_what_they_have_and_never_silent_zeros() {
         # Every file that the manifest calls whole is right, and the named one is there.
         partly() {
           rm -rf out m.json; exits 3 qnx6 extract --manifest m.json "$1" out; cmp {all,out}/$2/data
-          jq -r '.volumes[].files[] | select(.unreadable == []) | .output_path' m.json | xargs -I{} cmp all/{} out/{}
+          jq -r '.volumes[].entries[] | select(.sha256 and .unreadable == []) | .output_path' m.json | xargs -I{} cmp all/{} out/{}
         }
         split -b 256K -d -a 3 --numeric-suffixes=1 disk.img raw.
         truncate -s -4096 raw.011; partly raw.001 p9; said .011

@@ -91,3 +91,38 @@ fn an_edit_does_not_spread_damage() {
         .write("v.img", &raw.bytes)
         .run("exits 1 qnx6 mkdir v.img new; said 'fsck -y'");
 }
+
+#[test]
+fn what_would_not_do_as_meant_is_refused_or_said() {
+    script(
+        "",
+        r#"
+        cp $REPO/fixtures/demo.img v.img; mkdir a b; echo 1 >a/f; echo 2 >b/f; ln -s a/f link
+        exits 1 qnx6 put v.img a/f b/f /etc; said 'would both become /etc/f'
+        exits 1 qnx6 mv v.img /etc/version /nope/; said '/nope/: no such directory'
+        for line in 'mkdir /a && mkdir /b' 'mkdir /a; mkdir /b' 'rm -f /logs/*'; do
+          echo "$line" >script; exits 1 qnx6 batch v.img script; said 'in quotes'
+        done
+        cmp v.img $REPO/fixtures/demo.img
+        echo "mkdir /R&B '/*' '&&'" >script; qnx6 batch v.img script; qnx6 ls v.img '/R&B'
+        exits 0 qnx6 put v.img link /; said 'copied as a symbolic link'
+        qnx6 put -H v.img link /etc; is $(qnx6 cat v.img /etc/link) 1
+        exits 2 qnx6 mkfs new.img 10M; said --size
+        printf '\xfd7zXZ\0' >t.xz; exits 1 qnx6 mkfs -d t.xz new.img; said 'xz -dk'; [ ! -e new.img ]
+    "#,
+    );
+}
+
+#[test]
+fn preening_does_not_drop_a_commit_whose_superblock_was_wiped() {
+    script(
+        "shared",
+        r#"
+        cp $SHARED/nfi.img older.img; cp $SHARED/nfi.img newer.img; chmod u+w *.img
+        wipe older.img 16 1; exits 1 qnx6 fsck -p older.img
+        wipe newer.img 792 1; cp newer.img before
+        exits 4 qnx6 fsck -p newer.img; grep superblock-newer stdout; cmp newer.img before
+        exits 1 qnx6 fsck -y newer.img; qnx6 fsck newer.img
+    "#,
+    );
+}

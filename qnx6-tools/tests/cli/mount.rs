@@ -93,3 +93,16 @@ fn damage_gives_eio_holes_can_be_found_and_a_shrinking_image_is_survived() {
         "#);
     }
 }
+
+#[test]
+fn an_image_that_is_replaced_under_a_mount_gives_errors_and_no_stale_bytes() {
+    script(
+        "fuse",
+        r#"
+        cp $REPO/fixtures/demo.img v.img; cp v.img new.img; qnx6 rm new.img /etc/settings.ini
+        exits 2 qnx6 mount --offset 512 -o offset=0 v.img mnt
+        qnx6 mount v.img mnt; ls -l mnt/etc; dd if=new.img of=v.img conv=notrunc status=none
+        exits 1 cat mnt/etc/settings.ini; said 'Input/output error'; fusermount3 -u mnt
+    "#,
+    );
+}

@@ -2,7 +2,7 @@
 // Each container needs its own part of this.
 #![cfg_attr(not(all(feature = "ewf", feature = "qcow2", feature = "vmdk")), allow(dead_code))]
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::io;
 use std::sync::{Arc, Mutex};
 
@@ -42,11 +42,17 @@ pub(super) trait Units: Send + Sync {
 /// A failure is kept too, so that retrying sector by sector does not decode again.
 type Unpacked = std::result::Result<Arc<Vec<u8>>, String>;
 
+#[derive(Default)]
+struct Cache {
+    units: HashMap<u64, Unpacked>,
+    oldest_first: VecDeque<u64>,
+}
+
 pub(super) struct UnitDevice<U> {
     units: U,
     size: u64,
     shift: u32,
-    cache: Mutex<VecDeque<(u64, Unpacked)>>,
+    cache: Mutex<Cache>,
 }
 
 impl<U: Units> UnitDevice<U> {
@@ -95,16 +101,19 @@ impl<U: Units> UnitDevice<U> {
     }
 
     fn unpacked(&self, index: u64, offset: u64) -> io::Result<Arc<Vec<u8>>> {
-        let held = lock(&self.cache).iter().rev().find(|it| it.0 == index).map(|it| it.1.clone());
+        let held = lock(&self.cache).units.get(&index).cloned();
         let unpacked = held.unwrap_or_else(|| {
             let len = to_usize(self.size.saturating_sub(index << self.shift).min(1 << self.shift));
             let unpacked =
                 self.units.unpack(index, offset, len).map(Arc::new).map_err(|it| it.to_string());
             let mut cache = lock(&self.cache);
-            if cache.len() as u64 >= (CACHE_BYTES >> self.shift).clamp(2, 256) {
-                cache.pop_front();
+            if cache.oldest_first.len() as u64 >= (CACHE_BYTES >> self.shift).clamp(2, 256)
+                && let Some(oldest) = cache.oldest_first.pop_front()
+            {
+                cache.units.remove(&oldest);
             }
-            cache.push_back((index, unpacked.clone()));
+            cache.oldest_first.push_back(index);
+            cache.units.insert(index, unpacked.clone());
             unpacked
         });
         unpacked.map_err(|cause| bad(&cause))
