@@ -150,7 +150,7 @@ fn sweep(
     let padding = storage.as_ptr().align_offset(PAGE).min(PAGE);
     let buf = split_mut(split_mut(&mut storage, padding as u64).1, PIECE as u64).0;
     let mut hits = Vec::new();
-    let (mut failures, mut lost, mut is_in_gap) = (0u64, 0u64, false);
+    let (mut failures, mut lost, mut gap) = (0u64, 0u64, 0u64);
     let mut first_failure = None;
     let mut at = range.start;
     let mut was_blank = true;
@@ -159,9 +159,18 @@ fn sweep(
             at = at.saturating_add(device.next_data(at).saturating_sub(at) & !511);
         }
         let piece = split_mut(buf, range.end.saturating_sub(at)).0;
-        let (len, lost_before) = (piece.len() as u64, lost);
-        // Inside a long gap, such as a missing segment, one sector speaks for a piece.
-        if is_in_gap && read_array::<1>(device, at.saturating_add(len).saturating_sub(1)).is_err() {
+        let (mut len, lost_before) = (piece.len() as u64, lost);
+        // Inside a gap, such as a missing segment, one sector speaks for a piece, and far inside for
+        // a 64th of the way so far.
+        let longest = (gap >> 6).min(range.end.saturating_sub(at));
+        let halves = (0..u64::BITS).map(|shift| (longest >> shift) & !511);
+        let mut strides = halves.take_while(move |&stride| stride > len).chain([len]);
+        let fails = |stride: &u64| {
+            gap > 0
+                && read_array::<1>(device, at.saturating_add(*stride).saturating_sub(1)).is_err()
+        };
+        if let Some(stride) = strides.find(fails) {
+            len = stride;
             (failures, lost) = (failures.saturating_add(1), lost.saturating_add(len));
         } else if len > 0 {
             read_around_errors(device, piece, at, &mut |start, len, error| {
@@ -174,7 +183,7 @@ fn sweep(
             hits.extend(marked.filter(|(_, raw)| valid(raw, mmi).is_some()).map(|it| it.0));
             was_blank = sectors.last().is_some_and(|it| crate::bytes::is_all(it, 0));
         }
-        is_in_gap = lost.saturating_sub(lost_before) == len;
+        gap = if lost.saturating_sub(lost_before) == len { gap.saturating_add(len) } else { 0 };
         at = at.saturating_add(len);
         progress(at.min(range.end).saturating_sub(range.start));
         if failures > MOST_FAILURES || hits.len() > MOST_SUPERBLOCKS {

@@ -131,3 +131,26 @@ fn a_huge_gpt_count_is_refused() {
     assert_eq!(disk.table_warnings()[0].kind(), ErrorKind::LimitExceeded);
     assert_eq!(offsets(&disk), [40 * 512]);
 }
+
+#[test]
+fn a_search_crosses_a_huge_gap_in_few_reads_and_finds_what_follows() {
+    use std::sync::atomic::{AtomicU64, Ordering};
+    const GAP: u64 = 1 << 42;
+    struct AfterGap(Vec<u8>, AtomicU64);
+    impl qnx6_core::device::Device for AfterGap {
+        fn size(&self) -> u64 {
+            GAP + self.0.len() as u64
+        }
+
+        fn read_exact_at(&self, buf: &mut [u8], offset: u64) -> std::io::Result<()> {
+            self.1.fetch_add(1, Ordering::Relaxed);
+            self.0.read_exact_at(buf, offset.checked_sub(GAP).ok_or(std::io::ErrorKind::Other)?)
+        }
+    }
+    let device =
+        std::sync::Arc::new(AfterGap(crate::support::raw::Raw::sample().bytes, AtomicU64::new(0)));
+    let found = DiskOptions::new().from_device(device.clone()).search(&mut |_| {});
+    assert_eq!(found.regions().iter().map(|it| it.offset()).collect::<Vec<_>>(), [GAP]);
+    assert!(found.warnings()[0].message().contains(&format!("could not read {GAP} bytes")));
+    assert!(device.1.load(Ordering::Relaxed) < 20_000);
+}
