@@ -7,7 +7,9 @@ use std::time::Instant;
 use crate::shell::{Result, Shell, binary};
 use crate::support::pattern;
 
-const PAIRS: usize = 5;
+/// Short jobs get more pairs, for as long as they fit in the time.
+const PAIRS: std::ops::RangeInclusive<usize> = 5..=21;
+const SECONDS_A_JOB: u64 = 25;
 const MOUNT: &str = "qnx6 mount q.img mnt";
 const EXT4: &str = "mount -o loop,ro e.img mnt";
 const RESET: &str = "! mountpoint -q mnt || umount mnt; rm -rf out new.img";
@@ -41,13 +43,18 @@ fn time(shell: &Shell, Job(prepare, timed, check): Job<'_>, is_checked: bool) ->
 
 fn median(mut values: Vec<f64>) -> f64 {
     values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
+    (values[(values.len() - 1) / 2] + values[values.len() / 2]) / 2.0
 }
 
 /// Prints the median times and the median ratio. `ours` does `scale` times the work.
 pub fn compare(shell: &Shell, name: &str, ours: Job<'_>, other: Job<'_>, scale: f64) -> Result {
-    let pair = |index| Ok((time(shell, ours, index == 0)?, time(shell, other, index == 0)?));
-    let pairs = (0..PAIRS).map(pair).collect::<Result<Vec<_>>>()?;
+    let (start, mut pairs) = (Instant::now(), Vec::new());
+    while pairs.len() < *PAIRS.start()
+        || (pairs.len() < *PAIRS.end() && start.elapsed().as_secs() < SECONDS_A_JOB)
+    {
+        let is_first = pairs.is_empty();
+        pairs.push((time(shell, ours, is_first)?, time(shell, other, is_first)?));
+    }
     let of = |value: &dyn Fn(&(f64, f64)) -> f64| median(pairs.iter().map(value).collect());
     println!(
         "| {name} | {:.3} s | {:.3} s | {:.2} |",

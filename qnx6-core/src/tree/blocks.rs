@@ -130,6 +130,10 @@ impl Blocks {
         }
     }
 
+    pub fn is_staged(&self, block: BlockNumber) -> bool {
+        self.staged.contains_key(&block)
+    }
+
     pub fn staged_bytes(&self) -> u64 {
         self.size().bytes(self.staged.len() as u64)
     }

@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::behind::WriteBehind;
 use super::editor::open_store;
 use super::slots::{self, Slots};
 use super::store::Opening;
@@ -36,7 +37,10 @@ impl FormatOptions {
     ) -> Result<Transaction<'static>> {
         let (superblock, slots) = self.write_structures(&device)?;
         let time = superblock.format_time;
-        let mut store = open_store(Arc::new(device), slots, superblock)?;
+        let device: Arc<dyn WritableDevice> = Arc::new(device);
+        let behind = WriteBehind::new(Arc::clone(&device));
+        let mut store = open_store(behind.clone().map_or(device, |it| it), slots, superblock)?;
+        store.behind = behind;
         store.opening = Opening::Unborn;
         Transaction::new(store, time)
     }

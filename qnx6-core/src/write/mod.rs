@@ -17,6 +17,7 @@
 //! ```
 
 pub(crate) mod allocator;
+mod behind;
 mod content;
 pub(crate) mod editor;
 mod entries;

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::allocator::Allocator;
+use super::behind::WriteBehind;
 use super::slots::{self, Slots};
 use super::system::SystemArea;
 use crate::bytes::{put, slice_mut, split_mut, to_u32, to_usize};
@@ -48,6 +49,8 @@ pub(crate) struct Store {
     pub opening: Opening,
     /// In a rehearsal the content of files is neither read nor written.
     pub skip_content: bool,
+    /// The device again, if it takes full buffers in the background.
+    pub behind: Option<Arc<WriteBehind>>,
     device: Arc<dyn WritableDevice>,
     slots: Slots,
     active: Superblock,
@@ -74,6 +77,7 @@ impl Store {
             changes: 0,
             opening: Opening::Due,
             skip_content: false,
+            behind: None,
             device,
             slots,
             run: Vec::new(),
@@ -131,7 +135,7 @@ impl Store {
     pub fn edit(&mut self, block: BlockNumber) -> Result<&mut [u8]> {
         self.changes = self.changes.wrapping_add(1);
         self.make_room()?;
-        if (self.run_start..self.run_end()).contains(&block) {
+        if (self.run_start..self.run_end()).contains(&block) && !self.view.blocks.is_staged(block) {
             self.write_run()?;
         }
         self.view.blocks.edit(block)
@@ -143,6 +147,14 @@ impl Store {
 
     /// Room in the buffer for up to `count` blocks from `block`.
     fn run_space(&mut self, block: BlockNumber, count: u64) -> Result<&mut [u8]> {
+        // Staged blocks lie between files. Zeros stand in for them, to keep the run in one piece.
+        while self.behind.is_some()
+            && (1..RUN_BYTES).contains(&self.run_len)
+            && self.run_end() < block
+            && self.view.blocks.is_staged(self.run_end())
+        {
+            self.run_space(self.run_end(), 1)?.fill(0);
+        }
         if block != self.run_end() || self.run_len == RUN_BYTES {
             self.write_run()?;
             self.run_start = block;
@@ -186,7 +198,16 @@ impl Store {
         if self.run_len > 0 {
             self.open()?;
             let address = self.view.blocks.geometry.address(self.run_start);
-            slots::write(&self.device, split_mut(&mut self.run, self.run_len as u64).0, address)?;
+            match self.behind.as_ref().filter(|_| self.run_len == RUN_BYTES) {
+                Some(behind) => behind
+                    .hand_over(&mut self.run, address)
+                    .map_err(|error| Error::io("cannot write to the image", error))?,
+                None => slots::write(
+                    &self.device,
+                    split_mut(&mut self.run, self.run_len as u64).0,
+                    address,
+                )?,
+            }
             self.run_len = 0;
         }
         Ok(())

@@ -248,3 +248,71 @@ fn a_small_edit_of_a_terabyte_touches_little() {
     drop((editor, device));
     assert_clean(&Volume::open(&path).unwrap());
 }
+
+/// Large writes are slow, so that the writer runs ahead of them, and one can be made to fail.
+struct Sluggish(Arc<MemoryDevice>, Option<u64>);
+
+impl Device for Sluggish {
+    fn size(&self) -> u64 {
+        self.0.size()
+    }
+
+    fn read_exact_at(&self, buf: &mut [u8], offset: u64) -> std::io::Result<()> {
+        self.0.read_exact_at(buf, offset)
+    }
+}
+
+impl WritableDevice for Sluggish {
+    fn write_all_at(&self, buf: &[u8], offset: u64) -> std::io::Result<()> {
+        if buf.len() >= 512 << 10 {
+            std::thread::sleep(std::time::Duration::from_millis(20));
+        }
+        if self.1.is_some_and(|bad| (offset..offset + buf.len() as u64).contains(&bad)) {
+            return Err(std::io::ErrorKind::StorageFull.into());
+        }
+        self.0.write_all_at(buf, offset)
+    }
+
+    fn flush(&self) -> std::io::Result<()> {
+        Ok(())
+    }
+}
+
+#[test]
+fn filling_keeps_the_order_of_writes_and_a_failed_one_leaves_no_volume() {
+    let name = |index: u32| format!("/a name that needs a block of its own {index}");
+    let fill = |bad| {
+        let memory = Arc::new(MemoryDevice::new(24 << 20));
+        let run = || {
+            let device = Sluggish(memory.clone(), bad);
+            let mut change = options(4096).inodes(1000).format_and_fill(device)?;
+            for index in 0..600 {
+                change.write(name(index), pattern(index, 20_000))?;
+                // These blocks are still on their way to the device.
+                match index % 150 {
+                    80 => change.write_at(name(index - 50), b"patch", 100)?,
+                    140 => change.remove_file(name(index - 40))?,
+                    _ => {}
+                }
+            }
+            change.commit()
+        };
+        (run(), Volume::from_device(memory.clone()))
+    };
+    let (filled, volume) = fill(None);
+    let volume = filled.and(volume).unwrap();
+    assert_clean(&volume);
+    for index in 0..600 {
+        let mut content = pattern(index, 20_000);
+        if index % 150 == 30 {
+            content[100..105].copy_from_slice(b"patch");
+        }
+        assert!(volume.read(name(index)).ok() == (index % 150 != 100).then_some(content));
+    }
+    for bad in [1 << 20, 5 << 20, 12 << 20] {
+        let (filled, volume) = fill(Some(bad));
+        let cause = filled.unwrap_err().io_error().map(std::io::Error::kind);
+        assert_eq!(cause, Some(std::io::ErrorKind::StorageFull));
+        assert!(volume.is_err());
+    }
+}
