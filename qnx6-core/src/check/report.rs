@@ -47,8 +47,6 @@ record! {
     pub struct Report {
         /// The problems. Of each code only the first are here; see [`Self::counts`].
         problems: Vec<Problem> => as_slice -> &[Problem],
-        /// The serial of the snapshot that was checked.
-        serial: u64,
         /// The number of inodes.
         inodes: u32,
         /// How many of them are in use.
@@ -65,10 +63,10 @@ record! {
 
 impl Report {
     pub(super) fn new(superblock: &Superblock) -> Self {
-        let Superblock { serial, inodes, blocks, free_inodes, free_blocks, .. } = *superblock;
+        let Superblock { inodes, blocks, free_inodes, free_blocks, .. } = *superblock;
         let (used_inodes, used_blocks) =
             (inodes.saturating_sub(free_inodes), blocks.saturating_sub(free_blocks));
-        Self { serial, inodes, blocks, used_inodes, used_blocks, ..Self::default() }
+        Self { inodes, blocks, used_inodes, used_blocks, ..Self::default() }
     }
 
     /// Whether nothing is wrong.

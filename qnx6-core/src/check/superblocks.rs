@@ -61,6 +61,9 @@ pub(super) fn is_newer(superblocks: &Superblocks, slot: &Slot) -> bool {
 /// superblock that is wiped, nothing else tells that it was the newer one.
 fn has_later_inodes(view: &View) -> Result<bool> {
     let (system, superblock) = (SystemArea::survey(view), &view.superblock);
+    if !system.breaches.is_empty() {
+        return Ok(false);
+    }
     let (table, size) = (view.system_tree(&superblock.inode_table)?, view.block_size());
     let inodes = |block: BlockNumber| {
         let bytes = view.blocks.cached(block)?;
@@ -74,7 +77,7 @@ fn has_later_inodes(view: &View) -> Result<bool> {
         is_real && (is_new || twin.changed > own.changed.max(superblock.commit_time))
     };
     let searched = superblock.inode_table.size.min(SEARCHED_BYTES);
-    for index in (0..size.blocks_for(searched)).take_while(|_| system.breaches.is_empty()) {
+    for index in 0..size.blocks_for(searched) {
         let block = table.block_at(size.bytes(index))?;
         if inodes(block)?.iter().zip(&inodes(system.twin(block))?).any(is_later) {
             return Ok(true);

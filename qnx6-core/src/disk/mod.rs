@@ -12,7 +12,7 @@
 //! ```
 
 #[cfg(unix)]
-mod container;
+pub(crate) mod container;
 mod gpt;
 mod mbr;
 mod region;

@@ -9,17 +9,14 @@ use tar::EntryType;
 use super::Notice;
 use super::attributes::{self, Attributes};
 use super::source::Counted;
+use crate::disk::container;
 use crate::read::path;
 use crate::write::namespace::{New, check_target};
 use crate::write::{Demand, Transaction, check_name};
 use crate::{Error, ErrorKind, Escaped, Result};
 
-const OTHER_PACKERS: [(&[u8], &str); 4] = [
-    (b"\xfd7zXZ\0", "xz -dk"),
-    (b"BZh91AY&SY", "bzip2 -dk"),
-    (b"\x28\xb5\x2f\xfd", "zstd -d"),
-    (b"PK\x03\x04", "unzip"),
-];
+const UNPACKERS: [(&str, &str); 4] =
+    [("xz", "xz -dk"), ("bzip2", "bzip2 -dk"), ("zstd", "zstd -d"), ("zip", "unzip")];
 
 enum Kind {
     File(u64),
@@ -64,7 +61,8 @@ fn each_member(
     let file = std::fs::File::open(tar).map_err(|error| Error::at_host(tar, "read it", error))?;
     let mut file = BufReader::with_capacity(128 << 10, file);
     let start = file.fill_buf().map_err(failed)?;
-    if let Some((_, tool)) = OTHER_PACKERS.iter().find(|it| start.starts_with(it.0)) {
+    let packer = container::recognise(&start.to_vec()).map(|(name, _)| name);
+    if let Some((_, tool)) = UNPACKERS.iter().find(|it| Some(it.0) == packer) {
         fail!(
             Unsupported,
             "{}: only a plain or gzipped tar is read; unpack it with `{tool}`",

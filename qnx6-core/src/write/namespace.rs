@@ -17,6 +17,7 @@ pub(crate) enum New<'a> {
 
 /// A name in a directory, which need not exist.
 pub(crate) struct Place<'a> {
+    path: &'a [u8],
     pub dir: InodeNumber,
     pub name: &'a [u8],
     /// The directories that lead there, `dir` included.
@@ -41,7 +42,7 @@ impl Transaction<'_> {
         let (dir, name) = path::split(path);
         let parent = self.view().resolve(dir, Follow::Yes)?;
         let ancestors = parent.steps.iter().map(|step| step.1).collect();
-        Ok(Place { dir: parent.number, name, ancestors, must_be_dir: path.ends_with(b"/") })
+        Ok(Place { path, dir: parent.number, name, ancestors, must_be_dir: path.ends_with(b"/") })
     }
 
     fn check_vacant(&mut self, dir: InodeNumber, name: &[u8]) -> Result<Inode> {
@@ -189,8 +190,10 @@ impl Transaction<'_> {
 
     pub(super) fn rename_in(&mut self, from: &Place<'_>, to: &Place<'_>) -> Result<()> {
         let (number, inode) = self.removable(from.dir, from.name)?;
-        if (from.must_be_dir || to.must_be_dir) && !inode.is_dir() {
+        if from.must_be_dir && !inode.is_dir() {
             fail!(NotADirectory, "not a directory");
+        } else if to.must_be_dir && !inode.is_dir() {
+            return Err(error!(NotADirectory, "no such directory in the volume").at(to.path));
         }
         check_name(to.name)?;
         let (new_parent, listing) = self.changeable_dir(to.dir)?;

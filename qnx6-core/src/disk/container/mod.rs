@@ -50,7 +50,8 @@ pub(super) struct Opened {
     pub warnings: Vec<Error>,
 }
 
-fn recognise(device: &dyn Device) -> Option<(&'static str, &'static str)> {
+/// The name of a container or a packer, and the command that makes a raw image of it.
+pub(crate) fn recognise(device: &dyn Device) -> Option<(&'static str, &'static str)> {
     FORMATS.iter().find(|(offset, magic, ..)| has(device, *offset, magic)).map(|it| (it.2, it.3))
 }
 
