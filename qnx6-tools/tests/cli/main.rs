@@ -3,6 +3,7 @@
 mod disks;
 mod editing;
 mod forensics;
+mod harness;
 mod hostile;
 mod install;
 mod linux;
@@ -16,7 +17,7 @@ mod support;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-const BINARY: &str = env!("CARGO_BIN_EXE_qnx6");
+use harness::{BINARY, Scratch, has};
 
 const PRELUDE: &str = r#"
 set -Eeuo pipefail
@@ -54,19 +55,7 @@ tree() {
 }
 "#;
 
-/// A scratch folder to run scripts in.
-struct Scratch(tempfile::TempDir);
-
 impl Scratch {
-    fn new() -> Self {
-        Self(tempfile::tempdir().unwrap())
-    }
-
-    fn write(&self, name: &str, bytes: &[u8]) -> &Self {
-        std::fs::write(self.0.path().join(name), bytes).unwrap();
-        self
-    }
-
     /// Runs a script that must succeed, and returns what it printed.
     #[track_caller]
     fn run(&self, script: &str) -> String {
@@ -76,7 +65,9 @@ impl Scratch {
             std::env::var("PATH").unwrap()
         );
         let mut bash = Command::new("bash");
-        bash.args(["-c", &format!("{PRELUDE}{script}")]).current_dir(&self.0).stdin(Stdio::null());
+        bash.args(["-c", &format!("{PRELUDE}{script}")])
+            .current_dir(self.root())
+            .stdin(Stdio::null());
         bash.env("PATH", path)
             .env("REPO", support::repository())
             .env("LC_ALL", "C.UTF-8")
@@ -88,23 +79,6 @@ impl Scratch {
         assert!(output.status.success(), "{stdout}{stderr}");
         stdout.into()
     }
-}
-
-/// Whether these are here: programs, `root`, `fuse`, `loop` and `shared`.
-fn has(needs: &str) -> bool {
-    needs.split_whitespace().all(|need| {
-        let test = match need {
-            "root" => "[ $(id -u) = 0 ]".into(),
-            "fuse" => "[ -w /dev/fuse ] && command -v fusermount3".into(),
-            "loop" => "[ -w /dev/loop-control ]".into(),
-            "shared" => "[ -e $SHARED/nfi.img ]".into(),
-            program => format!("command -v {program}"),
-        };
-        support::have(
-            Scratch::new().run(&format!("if {test}; then echo yes; fi")).ends_with("yes\n"),
-            need,
-        )
-    })
 }
 
 #[track_caller]
