@@ -16,8 +16,8 @@ use std::ops::Range;
 pub use crate::format::Owner;
 use crate::format::Root;
 use crate::read::Bitmap;
+use crate::read::system::SystemArea;
 use crate::tree::{Claims, Flow};
-use crate::write::system::SystemArea;
 use crate::{BlockNumber, Error, File, InodeNumber, Metadata, Result, Volume};
 
 /// A damaged volume can give a block any number of owners.

@@ -31,7 +31,11 @@ mod tree;
 
 mod read;
 
+mod passes;
+
 pub mod write;
+
+mod repair;
 
 pub mod check;
 pub mod inspect;

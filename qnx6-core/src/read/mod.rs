@@ -10,6 +10,7 @@ mod orphans;
 pub(crate) mod path;
 mod salvage;
 pub(crate) mod superblocks;
+pub(crate) mod system;
 mod table;
 mod view;
 mod volume;

@@ -7,9 +7,9 @@ use super::allocator::Allocator;
 use super::overlay::Overlay;
 use super::slots::Slots;
 use super::store::Store;
-use super::system::SystemArea;
 use crate::device::{Device, WritableDevice};
 use crate::format::{Layout, Superblock, Timestamp, flags};
+use crate::read::system::SystemArea;
 use crate::read::{Snapshot, Superblocks, View};
 use crate::{Error, Result, Volume};
 

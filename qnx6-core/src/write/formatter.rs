@@ -7,7 +7,6 @@ use super::behind::WriteBehind;
 use super::editor::open_store;
 use super::slots::{self, Slots};
 use super::store::Opening;
-use super::system::TreePlan;
 use super::{FormatOptions, Transaction};
 use crate::Result;
 use crate::bytes::{is_all, put, split_mut, to_u32};
@@ -15,6 +14,7 @@ use crate::device::WritableDevice;
 use crate::format::{
     BlockNumber, FileType, Geometry, Inode, InodeNumber, Layout, Root, Superblock, boot, entry,
 };
+use crate::read::system::TreePlan;
 use crate::tree::BitSet;
 
 /// Other formats keep their signatures within this much of either end of a device.

@@ -30,7 +30,6 @@ pub(crate) mod overlay;
 mod pointers;
 pub(crate) mod slots;
 pub(crate) mod store;
-pub(crate) mod system;
 mod transaction;
 
 pub use editor::Editor;

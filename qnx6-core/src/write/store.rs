@@ -7,11 +7,11 @@ use std::sync::Arc;
 use super::allocator::Allocator;
 use super::behind::WriteBehind;
 use super::slots::{self, Slots};
-use super::system::SystemArea;
 use crate::bytes::{put, slice_mut, split_mut, to_u32, to_usize};
 use crate::device::WritableDevice;
 use crate::format::{BlockNumber, Root, Superblock, Timestamp};
 use crate::read::View;
+use crate::read::system::SystemArea;
 use crate::tree::BitSet;
 use crate::{Error, Result};
 

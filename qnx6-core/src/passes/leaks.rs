@@ -5,7 +5,7 @@ use crate::read::{Bitmap, View};
 use crate::tree::{BitSet, Flow, Place};
 
 #[derive(Debug, Default)]
-pub(super) struct Leaks {
+pub(crate) struct Leaks {
     blocks: BitSet,
     /// Pointer blocks that may still be read on trial. It bounds the work.
     trials: u32,

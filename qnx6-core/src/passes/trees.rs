@@ -7,7 +7,7 @@ use crate::read::View;
 use crate::tree::{BitSet, Fault, Flow, Node, Place};
 
 impl Owner {
-    pub(super) fn report(
+    pub(crate) fn report(
         self,
         report: &mut Report,
         code: Code,
@@ -23,21 +23,21 @@ impl Owner {
 
 /// Where a rebuilt tree gets a run of its content.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Source {
+pub(crate) enum Source {
     Keep(BlockNumber),
     Copy(BlockNumber),
     Zeros,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Segment {
+pub(crate) struct Segment {
     pub index: u64,
     pub count: u64,
     pub source: Source,
 }
 
 #[derive(Debug)]
-pub(super) struct Verdict {
+pub(crate) struct Verdict {
     /// With a level and a size that fit.
     pub root: Root,
     pub needs_rebuild: bool,
@@ -47,7 +47,7 @@ pub(super) struct Verdict {
 }
 
 #[derive(Debug)]
-pub(super) struct TreeChecker<'a> {
+pub(crate) struct TreeChecker<'a> {
     view: &'a View,
     pub used: BitSet,
     /// Blocks that were met twice.

@@ -15,7 +15,7 @@ const PATH_BYTES: usize = 1024;
 
 /// How a directory must be written anew.
 #[derive(Debug, Default)]
-pub(super) struct Rewrite {
+pub(crate) struct Rewrite {
     /// The slots of entries to leave out.
     pub drop: BTreeSet<u32>,
     /// The slots of entries that need a long-name slot of their own.
@@ -23,7 +23,7 @@ pub(super) struct Rewrite {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Findings {
+pub(crate) struct Findings {
     pub rewrites: BTreeMap<InodeNumber, Rewrite>,
     pub orphans: Vec<InodeNumber>,
     /// Whether the entries of an encrypted directory could not be read.
@@ -50,7 +50,7 @@ struct Pass<'a> {
     disputed: VecDeque<Link>,
 }
 
-pub(super) fn check(view: &View, scan: &mut Scan, report: &mut Report) -> Findings {
+pub(crate) fn check(view: &View, scan: &mut Scan, report: &mut Report) -> Findings {
     let (findings, long_names, queue, disputed) = Default::default();
     let claims = Claims::new(&view.blocks);
     let mut pass = Pass { view, scan, report, findings, claims, long_names, queue, disputed };
@@ -213,7 +213,7 @@ impl Pass<'_> {
     }
 }
 
-pub(super) fn raw_entry(
+pub(crate) fn raw_entry(
     view: &View,
     scan: &Scan,
     dir: InodeNumber,
@@ -227,7 +227,7 @@ pub(super) fn raw_entry(
 }
 
 /// The path by which this pass reached an inode.
-pub(super) fn path_of(view: &View, scan: &Scan, number: InodeNumber) -> Option<Vec<u8>> {
+pub(crate) fn path_of(view: &View, scan: &Scan, number: InodeNumber) -> Option<Vec<u8>> {
     let (mut tail, mut known) = (Vec::new(), scan.known(number)?);
     while known.number != InodeNumber::ROOT {
         if known.parent.0 == 0 || tail.len() > PATH_BYTES {

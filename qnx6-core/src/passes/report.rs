@@ -62,7 +62,7 @@ record! {
 }
 
 impl Report {
-    pub(super) fn new(superblock: &Superblock) -> Self {
+    pub(crate) fn new(superblock: &Superblock) -> Self {
         let Superblock { inodes, blocks, free_inodes, free_blocks, .. } = *superblock;
         let (used_inodes, used_blocks) =
             (inodes.saturating_sub(free_inodes), blocks.saturating_sub(free_blocks));
@@ -84,7 +84,7 @@ impl Report {
         self.counts.get(&code).copied().unwrap_or(0)
     }
 
-    pub(super) fn add(
+    pub(crate) fn add(
         &mut self,
         code: Code,
         inode: Option<InodeNumber>,
@@ -99,7 +99,7 @@ impl Report {
         }
     }
 
-    pub(super) fn name_paths(&mut self, path_of: impl Fn(InodeNumber) -> Option<Vec<u8>>) {
+    pub(crate) fn name_paths(&mut self, path_of: impl Fn(InodeNumber) -> Option<Vec<u8>>) {
         for problem in &mut self.problems {
             problem.path = problem.inode.and_then(&path_of);
         }
@@ -107,7 +107,7 @@ impl Report {
 }
 
 /// Words for a run of blocks.
-pub(super) fn blocks(span: &std::ops::Range<u32>) -> String {
+pub(crate) fn blocks(span: &std::ops::Range<u32>) -> String {
     match span.len() {
         1 => format!("block {}", span.start),
         _ => format!("blocks {}-{}", span.start, span.end.saturating_sub(1)),

@@ -1,7 +1,7 @@
 //! Makes the previous snapshot the active one.
 
-use super::Report;
 use crate::Result;
+use crate::passes::Report;
 use crate::read::Snapshot;
 use crate::write::Editor;
 use crate::write::editor::check_writable;
@@ -25,7 +25,7 @@ pub fn rollback(editor: &mut Editor) -> Result<u64> {
         );
     }
     let mut report = Report::default();
-    super::check_snapshot(editor.reader(), &restored, &mut report)?;
+    crate::passes::check_snapshot(editor.reader(), &restored, &mut report)?;
     if let Some(problem) = report.problems().first() {
         fail!(
             Corrupt,

@@ -2,14 +2,14 @@
 
 use super::{Code, Report};
 use crate::format::{BlockNumber, FileType, INODE_SIZE, Inode};
+use crate::read::system::SystemArea;
 use crate::read::{Slot, Snapshot, Superblocks, View};
-use crate::write::system::SystemArea;
 use crate::{Result, Volume};
 
 /// How much of the inode table is searched for signs of a later commit.
 const SEARCHED_BYTES: u64 = 16 << 20;
 
-pub(super) fn check(volume: &Volume, report: &mut Report) {
+pub(crate) fn check(volume: &Volume, report: &mut Report) {
     let superblocks = volume.superblocks();
     let bad = superblocks.slots().filter(|slot| slot.fault.is_some());
     for (slot, fault) in bad.zip(superblocks.faults()) {
@@ -50,7 +50,7 @@ pub(super) fn check(volume: &Volume, report: &mut Report) {
 }
 
 /// Whether what is left of a bad superblock says that it held the commit after the good one's.
-pub(super) fn is_newer(superblocks: &Superblocks, slot: &Slot) -> bool {
+pub(crate) fn is_newer(superblocks: &Superblocks, slot: &Slot) -> bool {
     let (Some(bad), Ok(good)) = (slot.marked(), superblocks.get(Snapshot::Active)) else {
         return false;
     };

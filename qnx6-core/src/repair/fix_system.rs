@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use super::allocation::exact_words;
-use super::inodes::Scan;
 use crate::Result;
 use crate::bytes::to_u32;
 use crate::format::{BlockNumber, Root};
+use crate::passes::allocation::exact_words;
+use crate::passes::inodes::Scan;
 use crate::read::Bitmap;
+use crate::read::system::TreePlan;
 use crate::write::store::Store;
-use crate::write::system::TreePlan;
 
 /// Lays both trees out as the formatter does. The bitmap comes out blank.
 pub(super) fn rehome(store: &mut Store) -> Result<()> {

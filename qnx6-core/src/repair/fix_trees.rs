@@ -1,11 +1,11 @@
 //! Repairs inodes, and builds damaged trees anew around the blocks that are sound.
 
-use super::inodes::{Rebuild, Scan};
-use super::trees::{Segment, Source};
 use crate::Result;
 use crate::bytes::split_mut;
 use crate::device::read_around_errors;
 use crate::format::{BlockNumber, FileType, Owner, Root};
+use crate::passes::inodes::{Rebuild, Scan};
+use crate::passes::trees::{Segment, Source};
 use crate::write::Transaction;
 
 const PIECE: u64 = 128 << 10;

@@ -11,7 +11,7 @@ use crate::format::flags;
 use crate::read::{Bitmap, View};
 use crate::tree::BitSet;
 
-pub(super) fn check(view: &View, scan: &Scan, report: &mut Report) {
+pub(crate) fn check(view: &View, scan: &Scan, report: &mut Report) {
     (report.used_blocks, report.used_inodes) = (to_u32(scan.used.len()), to_u32(scan.inodes.len()));
     let (superblock, mut bitmap) = (&view.superblock, Bitmap::new(&view.blocks, &view.superblock));
     let (stated, free) =
@@ -40,7 +40,7 @@ pub(super) fn check(view: &View, scan: &Scan, report: &mut Report) {
 
 /// The words that must be exactly right: up to the end of the bitmap's last block, unless the
 /// bitmap was made for a larger volume.
-pub(super) fn exact_words(view: &View, bitmap: &Bitmap) -> (u32, bool) {
+pub(crate) fn exact_words(view: &View, bitmap: &Bitmap) -> (u32, bool) {
     let size = view.block_size();
     if view.superblock.flags & flags::LARGE_BITMAP != 0 {
         return (bitmap.words(), false);

@@ -1,9 +1,9 @@
 //! Writes damaged directories anew, reconnects orphans and corrects link counts.
 
-use super::directories::{Rewrite, raw_entry};
-use super::inodes::Scan;
 use crate::bytes::put;
 use crate::format::{InodeNumber, Root};
+use crate::passes::directories::{Rewrite, raw_entry};
+use crate::passes::inodes::Scan;
 use crate::read::listing::{Listing, State};
 use crate::write::Transaction;
 use crate::write::namespace::New;

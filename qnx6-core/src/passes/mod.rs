@@ -1,39 +1,22 @@
-//! Checks a volume, repairs it, and rolls it back.
-//!
-//! ```
-//! # let volume = qnx6_core::Volume::open("../fixtures/demo.img")?;
-//! let report = qnx6_core::check::check(&volume)?;
-//! for problem in report.problems() {
-//!     println!("{problem}");
-//! }
-//! assert!(report.is_clean());
-//! # Ok::<(), qnx6_core::Error>(())
-//! ```
+//! The passes of a check. They only read, and believe nothing that they have not counted.
 
-mod allocation;
+pub(crate) mod allocation;
 mod codes;
-mod directories;
-mod fix_directories;
-mod fix_system;
-mod fix_trees;
-mod inodes;
+pub(crate) mod directories;
+pub(crate) mod inodes;
 mod leaks;
-mod repair;
 mod report;
-mod rollback;
-mod superblocks;
-mod trees;
+pub(crate) mod superblocks;
+pub(crate) mod trees;
 
 pub use codes::Code;
-pub use repair::{Outcome, Repair, RepairMode, repair};
 pub use report::{Problem, Report};
-pub use rollback::rollback;
 
 use std::sync::Arc;
 
 use crate::device::Device;
 use crate::read::View;
-use crate::write::system::{Breach, SystemArea};
+use crate::read::system::{Breach, SystemArea};
 use crate::{Result, Superblock, Volume};
 
 /// Checks the snapshot that `volume` is. It reads all metadata, and no file's content.
@@ -44,7 +27,7 @@ pub fn check(volume: &Volume) -> Result<Report> {
     Ok(report)
 }
 
-fn check_snapshot(
+pub(crate) fn check_snapshot(
     device: Arc<dyn Device>,
     superblock: &Superblock,
     report: &mut Report,
@@ -79,7 +62,10 @@ fn check_snapshot(
 }
 
 /// A view of its own, in which data blocks start exactly after the system area.
-fn survey(device: Arc<dyn Device>, superblock: &Superblock) -> Result<(View, SystemArea)> {
+pub(crate) fn survey(
+    device: Arc<dyn Device>,
+    superblock: &Superblock,
+) -> Result<(View, SystemArea)> {
     let mut view = View::new(device, superblock.clone())?;
     let system = SystemArea::survey(&view);
     view.floor = system.end();

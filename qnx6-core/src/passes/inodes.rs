@@ -12,7 +12,7 @@ use crate::{ErrorKind, Result};
 
 /// What the later passes know of an inode in use.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Known {
+pub(crate) struct Known {
     pub number: InodeNumber,
     pub is_dir: bool,
     pub links: u16,
@@ -25,14 +25,14 @@ pub(super) struct Known {
 
 /// A tree that must be built anew from its segments.
 #[derive(Debug)]
-pub(super) struct Rebuild {
+pub(crate) struct Rebuild {
     pub owner: Owner,
     pub size: u64,
     pub segments: Vec<Segment>,
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Scan {
+pub(crate) struct Scan {
     /// In order of number.
     pub inodes: Vec<Known>,
     pub used: BitSet,
@@ -67,7 +67,7 @@ impl Scan {
     }
 }
 
-pub(super) fn scan(view: &View, report: &mut Report, for_repair: bool) -> Result<Scan> {
+pub(crate) fn scan(view: &View, report: &mut Report, for_repair: bool) -> Result<Scan> {
     let before = report.clone();
     let (first, shared) =
         round(view, report, TreeChecker::new(view, for_repair), Leaks::default())?;
@@ -84,7 +84,7 @@ pub(super) fn scan(view: &View, report: &mut Report, for_repair: bool) -> Result
 }
 
 /// A scan in the middle of a repair, when the bitmap is out of date.
-pub(super) fn rescan(view: &View) -> Result<Scan> {
+pub(crate) fn rescan(view: &View) -> Result<Scan> {
     Ok(round(view, &mut Report::default(), TreeChecker::new(view, true), Leaks::default())?.0)
 }
 

@@ -1,12 +1,19 @@
 //! Runs a repair twice: in memory, to prove that it ends clean, and then on the image.
 
+mod fix_directories;
+mod fix_system;
+mod fix_trees;
+mod rollback;
+
+pub use rollback::rollback;
+
 use std::sync::Arc;
 
-use super::inodes::{self, Scan};
-use super::{Code, Report, check, directories, fix_directories, fix_system, fix_trees};
 use crate::bytes::to_u32;
 use crate::device::{WritableDevice, read_array};
 use crate::format::{Geometry, Superblock, boot};
+use crate::passes::inodes::{self, Scan};
+use crate::passes::{Code, Report, check, directories};
 use crate::read::Bitmap;
 use crate::write::allocator::Allocator;
 use crate::write::editor::check_writable;
@@ -161,7 +168,7 @@ impl Job<'_> {
         let (superblocks, good) = (self.volume.superblocks(), self.volume.superblock());
         let newer = superblocks
             .slots()
-            .find(|slot| super::superblocks::is_newer(superblocks, slot))?
+            .find(|slot| crate::passes::superblocks::is_newer(superblocks, slot))?
             .marked()?;
         let Superblock {
             inode_table,
@@ -189,7 +196,7 @@ impl Job<'_> {
         };
         rescued.seal();
         let mut report = Report::default();
-        super::check_snapshot(self.editor.reader(), &rescued, &mut report).ok()?;
+        crate::passes::check_snapshot(self.editor.reader(), &rescued, &mut report).ok()?;
         report.is_clean().then_some(rescued)
     }
 
@@ -202,8 +209,10 @@ impl Job<'_> {
             slots.level(&device, self.volume.superblock())?;
             return rescued.map_or(Ok(()), |rescued| slots.keep_as_previous(&device, &rescued));
         }
-        let (view, system) =
-            super::survey(Arc::<dyn WritableDevice>::clone(&device), self.volume.superblock())?;
+        let (view, system) = crate::passes::survey(
+            Arc::<dyn WritableDevice>::clone(&device),
+            self.volume.superblock(),
+        )?;
         let mut scan = inodes::scan(&view, &mut Report::default(), true)?;
         let mut busy = std::mem::take(&mut scan.used);
         busy.union(&system.used);
