@@ -20,6 +20,7 @@ mod record;
 
 mod bytes;
 pub mod limits;
+mod span;
 mod text;
 
 // The layers. Each uses only those before it.

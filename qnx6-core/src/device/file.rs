@@ -4,6 +4,7 @@ use std::fs::{File, OpenOptions};
 use std::io::{self, Seek, SeekFrom};
 use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use rustix::fs::OFlags;
 use rustix::io::Errno;
@@ -18,7 +19,7 @@ use crate::{Error, Result};
 #[derive(Debug)]
 pub struct FileDevice {
     file: File,
-    size: u64,
+    size: AtomicU64,
     is_block_device: bool,
     #[cfg(feature = "mmap")]
     mapping: Option<super::mapping::Mapping>,
@@ -92,7 +93,7 @@ impl FileDevice {
             fail!(InvalidInput, "an image must be a file or a block device; save it to a file");
         }
         Ok(Self {
-            size: file.seek(SeekFrom::End(0)).map_err(failed)?,
+            size: file.seek(SeekFrom::End(0)).map_err(failed)?.into(),
             file,
             is_block_device: file_type.is_block_device(),
             #[cfg(feature = "mmap")]
@@ -117,12 +118,10 @@ impl FileDevice {
     /// Discards a regular file's content, and makes it a sparse file of `size` bytes.
     pub fn reset(&mut self, size: u64) -> Result<()> {
         // Try the new size first: if the host refuses it, the content is still there.
-        [size.max(self.size), 0, size]
+        [size.max(self.size()), 0, size]
             .into_iter()
-            .try_for_each(|len| self.file.set_len(len))
-            .map_err(|error| Error::io(format_args!("cannot make it {size} bytes long"), error))?;
-        self.size = size;
-        Ok(())
+            .try_for_each(|len| self.set_size(len))
+            .map_err(|error| Error::io(format_args!("cannot make it {size} bytes long"), error))
     }
 
     /// Whether this is a block device rather than a regular file.
@@ -133,11 +132,11 @@ impl FileDevice {
 
 impl Device for FileDevice {
     fn size(&self) -> u64 {
-        self.size
+        self.size.load(Ordering::Relaxed)
     }
 
     fn read_exact_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        check_range(self.size, offset, buf.len())?;
+        check_range(self.size(), offset, buf.len())?;
         #[cfg(feature = "mmap")]
         if self.mapping.as_ref().is_some_and(|mapping| mapping.copy(buf, offset)) {
             return Ok(());
@@ -168,11 +167,17 @@ impl Device for FileDevice {
 
 impl WritableDevice for FileDevice {
     fn write_all_at(&self, buf: &[u8], offset: u64) -> io::Result<()> {
-        check_range(self.size, offset, buf.len())?;
+        check_range(self.size(), offset, buf.len())?;
         self.file.write_all_at(buf, offset)
     }
 
     fn flush(&self) -> io::Result<()> {
         self.file.sync_data()
+    }
+
+    fn set_size(&self, size: u64) -> io::Result<()> {
+        self.file.set_len(size)?;
+        self.size.store(size, Ordering::Relaxed);
+        Ok(())
     }
 }

@@ -64,4 +64,12 @@ impl WritableDevice for MemoryDevice {
     fn flush(&self) -> io::Result<()> {
         Ok(())
     }
+
+    fn set_size(&self, size: u64) -> io::Result<()> {
+        let mut bytes = lock(&self.0);
+        let growth = crate::span::Span::between(bytes.size(), size);
+        bytes.try_reserve_exact(to_usize(growth.len()))?;
+        bytes.resize(to_usize(size), 0);
+        Ok(())
+    }
 }

@@ -19,6 +19,8 @@ pub use file::FileDevice;
 pub use memory::MemoryDevice;
 pub use window::Window;
 
+pub(crate) use crate::span::past_the_end;
+
 /// Storage that can be read at any offset, from several threads at once.
 pub trait Device: Send + Sync {
     /// The size in bytes.
@@ -53,6 +55,11 @@ pub trait WritableDevice: Device {
 
     /// Returns once every earlier write would survive a power cut.
     fn flush(&self) -> io::Result<()>;
+
+    /// Cuts the device short, or extends it with zeros. Only some devices can, such as files.
+    fn set_size(&self, _size: u64) -> io::Result<()> {
+        Err(io::Error::new(io::ErrorKind::Unsupported, "its size is fixed"))
+    }
 }
 
 impl<D: Device + ?Sized> Device for Arc<D> {
@@ -85,6 +92,10 @@ impl<D: WritableDevice + ?Sized> WritableDevice for Arc<D> {
     fn flush(&self) -> io::Result<()> {
         (**self).flush()
     }
+
+    fn set_size(&self, size: u64) -> io::Result<()> {
+        (**self).set_size(size)
+    }
 }
 
 impl std::fmt::Debug for dyn Device {
@@ -115,10 +126,6 @@ pub(crate) fn check_range(size: u64, offset: u64, len: usize) -> io::Result<()> 
         Some(end) if end <= size => Ok(()),
         _ => Err(past_the_end()),
     }
-}
-
-pub(crate) fn past_the_end() -> io::Error {
-    io::Error::new(io::ErrorKind::UnexpectedEof, "the image ends before this point")
 }
 
 /// Reads what can be read, and calls `lost` with the start in `buf`, the length and the cause of

@@ -1,0 +1,146 @@
+//! Ranges of offsets that are known to fit in 64 bits, so that their users need no arithmetic.
+
+use std::io;
+use std::ops::Range;
+
+/// The offsets from `start` up to `end`, which is never less.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Span {
+    start: u64,
+    end: u64,
+}
+
+#[expect(clippy::arithmetic_side_effects, reason = "every value lies from `start` to `end`")]
+#[allow(dead_code, reason = "some are used only under a feature")]
+impl Span {
+    /// `None` if it would end past the largest offset.
+    pub fn new(start: u64, len: u64) -> Option<Self> {
+        start.checked_add(len).map(|end| Self { start, end })
+    }
+
+    /// The offsets from `start` on that lie before `end`. There may be none.
+    pub fn between(start: u64, end: u64) -> Self {
+        Self { start, end: end.max(start) }
+    }
+
+    /// The place of `len` bytes in something of `size` bytes, which must hold them all.
+    pub fn inside(size: u64, start: u64, len: u64) -> io::Result<Self> {
+        Self::new(start, len).filter(|span| span.end <= size).ok_or_else(past_the_end)
+    }
+
+    pub fn start(self) -> u64 {
+        self.start
+    }
+
+    pub fn end(self) -> u64 {
+        self.end
+    }
+
+    pub fn len(self) -> u64 {
+        self.end - self.start
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.start == self.end
+    }
+
+    pub fn range(self) -> Range<u64> {
+        self.start..self.end
+    }
+
+    /// The highest offset in it.
+    pub fn last(self) -> Option<u64> {
+        self.range().next_back()
+    }
+
+    pub fn contains(self, offset: u64) -> bool {
+        self.range().contains(&offset)
+    }
+
+    pub fn intersection(self, other: Self) -> Self {
+        Self::between(self.start.max(other.start), self.end.min(other.end))
+    }
+
+    pub fn overlaps(self, other: Self) -> bool {
+        !self.intersection(other).is_empty()
+    }
+
+    /// The part that lies before `offset`.
+    pub fn before(self, offset: u64) -> Self {
+        Self { end: offset.clamp(self.start, self.end), ..self }
+    }
+
+    /// The part that lies at and after `offset`.
+    pub fn after(self, offset: u64) -> Self {
+        Self { start: self.before(offset).end, ..self }
+    }
+
+    /// The first `len` offsets, or all if there are fewer.
+    pub fn first(self, len: u64) -> Self {
+        Self { end: self.start + len.min(self.len()), ..self }
+    }
+
+    /// What follows the first `len` offsets.
+    pub fn skip(self, len: u64) -> Self {
+        Self { start: self.first(len).end, ..self }
+    }
+
+    /// Cuts off and returns the first `len` offsets, or all if there are fewer.
+    pub fn take(&mut self, len: u64) -> Self {
+        let taken = self.first(len);
+        self.start = taken.end;
+        taken
+    }
+
+    /// Where the offsets that it shares with `other` lie in a buffer that holds this span.
+    pub fn place_of(self, other: Self) -> Range<usize> {
+        let place = |offset| crate::bytes::to_usize(self.before(offset).len());
+        place(other.start)..place(other.end)
+    }
+
+    /// Cuts it at every multiple of `1 << shift`.
+    pub fn pieces(mut self, shift: u32) -> impl Iterator<Item = Self> {
+        let low_bits = !(u64::MAX << shift);
+        std::iter::from_fn(move || {
+            let to_boundary = (!self.start & low_bits) + 1;
+            Some(self.take(to_boundary)).filter(|piece| !piece.is_empty())
+        })
+    }
+}
+
+impl From<Range<u64>> for Span {
+    fn from(range: Range<u64>) -> Self {
+        Self::between(range.start, range.end)
+    }
+}
+
+pub(crate) fn past_the_end() -> io::Error {
+    io::Error::new(io::ErrorKind::UnexpectedEof, "the image ends before this point")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Span;
+
+    #[test]
+    fn a_span_cannot_wrap() {
+        assert_eq!(Span::new(u64::MAX, 1), None);
+        assert!(Span::inside(14, 10, 5).is_err());
+        assert_eq!(Span::between(9, 3).len(), 0);
+        assert_eq!(Span::between(3, 9).skip(u64::MAX), Span::between(9, 9));
+    }
+
+    #[test]
+    fn pieces_end_at_multiples() {
+        let pieces: Vec<_> = Span::between(500, 1030).pieces(9).map(Span::range).collect();
+        assert_eq!(pieces, [500..512, 512..1024, 1024..1030]);
+        assert_eq!(Span::between(u64::MAX - 3, u64::MAX).pieces(9).count(), 1);
+    }
+
+    #[test]
+    fn a_shared_part_is_placed_in_either_buffer() {
+        let (left, right) = (Span::between(10, 20), Span::between(15, 40));
+        assert_eq!((left.place_of(right), right.place_of(left)), (5..10, 0..5));
+        assert!(left.overlaps(right) && !left.overlaps(Span::between(20, 30)));
+    }
+}
