@@ -46,6 +46,20 @@ pub enum ErrorKind {
     Io,
 }
 
+/// What could get a caller past an [`Error`]. A program words it as its own commands and flags.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Remedy {
+    /// A check tells more.
+    Check,
+    /// A check of the previous snapshot tells more.
+    CheckPrevious,
+    /// The volume needs a repair first.
+    Repair,
+    /// The files can still be copied out.
+    Extract,
+}
+
 /// A failure: its kind, its cause in words and, where there is one, the path inside the volume.
 ///
 /// Its text is safe to print, because everything taken from an image is [`Escaped`].
@@ -58,11 +72,18 @@ struct Details {
     message: String,
     path: Option<Vec<u8>>,
     host: Option<Arc<io::Error>>,
+    remedy: Option<Remedy>,
 }
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self(Box::new(Details { kind, message: message.into(), path: None, host: None }))
+        Self(Box::new(Details {
+            kind,
+            message: message.into(),
+            path: None,
+            host: None,
+            remedy: None,
+        }))
     }
 
     /// A failure of the host while `doing` something.
@@ -86,6 +107,16 @@ impl Error {
     pub(crate) fn within(mut self, what: impl fmt::Display) -> Self {
         self.0.message = format!("{what}: {}", self.0.message);
         self
+    }
+
+    pub(crate) fn with_remedy(mut self, remedy: Remedy) -> Self {
+        self.0.remedy = Some(remedy);
+        self
+    }
+
+    /// What could help, where that is known.
+    pub fn remedy(&self) -> Option<Remedy> {
+        self.0.remedy
     }
 
     /// The sort of failure.

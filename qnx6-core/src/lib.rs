@@ -46,7 +46,7 @@ pub mod disk;
 #[cfg(all(unix, feature = "host"))]
 pub mod host;
 
-pub use error::{Error, ErrorKind, Result};
+pub use error::{Error, ErrorKind, Remedy, Result};
 pub use format::{
     BlockNumber, BlockSize, ByteOrder, FileType, InodeNumber, Layout, Root, Superblock, Timestamp,
 };

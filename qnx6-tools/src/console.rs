@@ -11,6 +11,8 @@ use indicatif::{ProgressBar, ProgressStyle};
 use qnx6_core::host::Notice;
 use qnx6_core::{Error, ErrorKind, Escaped};
 
+use crate::advice::advised;
+
 pub type Result<T = ()> = std::result::Result<T, Failure>;
 
 const REMEMBERED: usize = 1000;
@@ -59,7 +61,7 @@ impl From<Error> for Failure {
                 }
                 _ => "",
             };
-        Self::Failed(format!("{error}{advice}"))
+        Self::Failed(format!("{}{advice}", advised(&error)))
     }
 }
 
@@ -153,7 +155,7 @@ impl Console {
     pub fn survive<T>(&self, result: qnx6_core::Result<T>) -> Result<Option<T>> {
         match result {
             Err(error) if error.is_damage() => {
-                self.damage(error);
+                self.damage(advised(&error));
                 Ok(None)
             }
             result => Ok(Some(result?)),
@@ -163,8 +165,8 @@ impl Console {
     pub fn observe(&self, notice: &Notice<'_>) {
         match notice {
             Notice::Progress(bytes) => lock(&self.bar).iter().for_each(|bar| bar.inc(*bytes)),
-            Notice::Damage(error) => self.damage(error),
-            Notice::Altered(error) => self.note(error),
+            Notice::Damage(error) => self.damage(advised(error)),
+            Notice::Altered(error) => self.note(advised(error)),
             _ => {}
         }
     }

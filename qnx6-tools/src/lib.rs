@@ -1,6 +1,7 @@
 //! The inside of the `qnx6` command. It is a library only so that the man pages can be built from
 //! it: it has no stable interface. Programs use `qnx6-core`.
 
+mod advice;
 mod cli;
 mod commands;
 mod console;

@@ -41,8 +41,8 @@ impl Losses {
     /// zeros, as the format says, but erased flash looks the same.
     pub fn doubt(&self) -> Option<Error> {
         let cause =
-            "though the volume is not marked as sparse; `qnx6 fsck` tells whether blocks were lost";
-        self.has_odd_holes.then(|| error!(Corrupt, "it has holes, {cause}"))
+            "it has holes, though the volume is not marked as sparse, so blocks may be lost";
+        self.has_odd_holes.then(|| error!(Corrupt, "{cause}").with_remedy(crate::Remedy::Check))
     }
 
     /// An error that lists the ranges and the first cause, unless the file was whole.

@@ -27,10 +27,8 @@ pub fn rollback(editor: &mut Editor) -> Result<u64> {
     let mut report = Report::default();
     crate::passes::check_snapshot(editor.reader(), &restored, &mut report)?;
     if let Some(problem) = report.problems().first() {
-        fail!(
-            Corrupt,
-            "the previous snapshot is damaged ({problem}); see `qnx6 fsck --snapshot previous`"
-        );
+        let damage = error!(Corrupt, "the previous snapshot is damaged ({problem})");
+        return Err(damage.with_remedy(crate::Remedy::CheckPrevious));
     }
     (restored.serial, restored.commit_time) = (active.next_serial()?, editor.now());
     restored.seal();

@@ -11,7 +11,7 @@ use crate::device::{Device, WritableDevice};
 use crate::format::{Layout, Superblock, Timestamp, flags};
 use crate::read::system::SystemArea;
 use crate::read::{Snapshot, Superblocks, View};
-use crate::{Error, Result, Volume};
+use crate::{Error, Remedy, Result, Volume};
 
 /// A volume that is open for writing.
 #[derive(Debug)]
@@ -63,7 +63,7 @@ impl Editor {
         let superblocks = self.superblocks()?;
         check_writable(superblocks.get(Snapshot::Active)?)?;
         if let Some(cut) = superblocks.truncation() {
-            fail!(Unreadable, "{cut}; get the rest of it, or save the files with `qnx6 extract`");
+            return Err(cut.with_remedy(Remedy::Extract));
         }
         let fault = superblocks.faults().next();
         fault.map_or(Ok(superblocks), |fault| Err(needs_repair(fault)))
@@ -112,7 +112,7 @@ pub(super) fn open_store(
 }
 
 fn needs_repair(fault: Error) -> Error {
-    Error::new(fault.kind(), format!("{fault}; it must be repaired first, with `qnx6 fsck -y`"))
+    fault.with_remedy(Remedy::Repair)
 }
 
 pub(crate) fn check_writable(superblock: &Superblock) -> Result<()> {

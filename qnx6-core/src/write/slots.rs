@@ -43,7 +43,9 @@ impl Slots {
     /// Step 3: the new superblock goes to the first slot, the only one that Linux reads trees from.
     pub fn publish(&self, device: &dyn WritableDevice, new: &Superblock) -> Result<()> {
         put(device, self.first, new).and_then(|()| flush(device)).map_err(|error| {
-            error.within("the volume now holds either the old state or the new; run `qnx6 fsck`")
+            error
+                .within("the volume now holds either the old state or the new")
+                .with_remedy(crate::Remedy::Check)
         })
     }
 }

@@ -51,7 +51,9 @@ impl Args {
                     losses
                         .error()
                         .inspect(|error| console.damage(format_args!("{shown}: {error}")));
-                    losses.doubt().inspect(|doubt| console.note(format_args!("{shown}: {doubt}")));
+                    losses.doubt().inspect(|doubt| {
+                        console.note(format_args!("{shown}: {}", crate::advice::advised(doubt)))
+                    });
                 }
                 Err(cause) => {
                     console.note(cause);
