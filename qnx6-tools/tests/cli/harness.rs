@@ -13,14 +13,22 @@ use crate::support::{have, repository};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_qnx6");
 /// Only a hang takes this long.
-const PATIENCE: Duration = Duration::from_secs(300);
+pub const PATIENCE: Duration = Duration::from_secs(300);
 
 /// A folder that is removed with the test. Relative paths start there.
-pub struct Scratch(tempfile::TempDir);
+pub struct Scratch {
+    folder: tempfile::TempDir,
+}
 
 impl Scratch {
     pub fn new() -> Self {
-        Self(tempfile::tempdir().unwrap())
+        let top = std::env::temp_dir();
+        // The table of mounts has paths without links.
+        #[cfg(unix)]
+        let top = top.canonicalize().unwrap();
+        #[cfg(unix)]
+        rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o022));
+        Self { folder: tempfile::tempdir_in(top).unwrap() }
     }
 
     /// A scratch folder that holds the demo volume as `v.img`.
@@ -31,7 +39,7 @@ impl Scratch {
     }
 
     pub fn root(&self) -> &Path {
-        self.0.path()
+        self.folder.path()
     }
 
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
@@ -58,10 +66,17 @@ impl Scratch {
 
     /// A program with its arguments, which are split as a shell would split them.
     pub fn command(&self, program: &str, arguments: &str) -> Command {
-        let mut command = Command::new(program);
-        command.args(shlex::split(arguments).unwrap()).current_dir(self.root()).timeout(PATIENCE);
-        command.env("PATH", search_path()).env("LC_ALL", "C.UTF-8").env_remove("SOURCE_DATE_EPOCH");
+        let mut command = Command::from_std(self.process(program, arguments));
+        command.timeout(PATIENCE);
         command
+    }
+
+    /// As [`Self::command`], for a test that connects the streams or waits by itself.
+    pub fn process(&self, program: &str, arguments: &str) -> std::process::Command {
+        let mut process = std::process::Command::new(program);
+        process.args(shlex::split(arguments).unwrap()).current_dir(self.root());
+        process.env("PATH", search_path()).env("LC_ALL", "C.UTF-8").env_remove("SOURCE_DATE_EPOCH");
+        process
     }
 
     /// Runs `qnx6`, which must end with this status.
@@ -74,6 +89,13 @@ impl Scratch {
     #[track_caller]
     pub fn qnx6(&self, arguments: &str) -> String {
         self.exits(0, arguments).text()
+    }
+
+    /// As [`Self::qnx6`], with its clock fixed at these seconds since 1970.
+    #[track_caller]
+    pub fn qnx6_at(&self, time: u64, arguments: &str) -> String {
+        let mut command = self.command(BINARY, arguments);
+        Finished::expect(0, command.env("SOURCE_DATE_EPOCH", time.to_string())).text()
     }
 
     /// Runs `qnx6`, which must end with this status and leave every byte of `image` as it was.
@@ -96,6 +118,28 @@ impl Scratch {
     pub fn witness_fed(&self, line: &str, input: impl Into<Vec<u8>>) -> String {
         let (program, arguments) = line.split_once(' ').unwrap_or((line, ""));
         Finished::expect(0, self.command(program, arguments).write_stdin(input)).text()
+    }
+}
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        // A command that should have been refused may have mounted something.
+        #[cfg(target_os = "linux")]
+        crate::helpers::mounts::detach_below(self.root());
+        // An extracted folder can shut out even its owner, though never root.
+        #[cfg(unix)]
+        if !rustix::process::geteuid().is_root() {
+            tidy_up(&mut self.process("chmod", "-R u+rwX ."));
+        }
+    }
+}
+
+/// Runs a step of cleaning up. A failure is only printed, since a panic during another would abort.
+pub fn tidy_up(process: &mut std::process::Command) {
+    match process.output() {
+        Ok(output) if output.status.success() => {}
+        Ok(output) => eprintln!("{process:?}: {}", String::from_utf8_lossy(&output.stderr)),
+        Err(error) => eprintln!("{process:?}: {error}"),
     }
 }
 
@@ -165,8 +209,10 @@ pub fn search_path() -> OsString {
 
 /// Whether these are here: programs, `root`, `fuse`, `loop` and `shared`.
 pub fn has(needs: &str) -> bool {
-    let is_installed =
-        |program: &str| std::env::split_paths(&search_path()).any(|dir| dir.join(program).exists());
+    let is_installed = |program: &str| {
+        let file = format!("{program}{}", std::env::consts::EXE_SUFFIX);
+        std::env::split_paths(&search_path()).any(|dir| dir.join(&file).exists())
+    };
     let is_writable = |path| std::fs::OpenOptions::new().write(true).open(path).is_ok();
     needs.split_whitespace().all(|need| {
         let is_here = match need {

@@ -1,32 +1,91 @@
-//! The Debian package, called as util-linux calls it.
+//! The Debian package, called as util-linux calls it. It is installed into overlays in a private
+//! mount namespace, so the host keeps none of it.
 
-use crate::script;
+use std::path::PathBuf;
+use std::sync::LazyLock;
+
+use crate::harness::{BINARY, Finished, Scratch, has};
+use crate::helpers::files::{MIB, quoted};
+use crate::helpers::namespace::{self, Namespace};
+use crate::support::repository;
+
+static PACKAGE: LazyLock<PathBuf> = LazyLock::new(|| {
+    let mut cargo = assert_cmd::Command::new(env!("CARGO"));
+    cargo.args(["run", "-q", "--offline", "-p", "xtask", "--", "deb", BINARY]);
+    Finished::expect(0, cargo.current_dir(repository())).text().trim_end().into()
+});
+
+/// Runs a check where the package is installed, and `mkfs -t qnx6` has made `v.img` of the sample
+/// tree. The folder `mnt` is empty.
+fn when_installed(check: impl FnOnce(&Scratch, &Namespace<'_>)) {
+    if !has(namespace::NEEDS) || !has("fuse loop dpkg-deb objdump") {
+        return;
+    }
+    let package = quoted(&PACKAGE);
+    let scratch = Scratch::with_tree();
+    scratch.create_dir("mnt");
+    scratch.create_dir("layers");
+    let system = Namespace::new(&scratch);
+    system.run("mount -t tmpfs none layers");
+    for dir in ["/usr", "/var"] {
+        let (upper, work) = (format!("layers{dir}/upper"), format!("layers{dir}/work"));
+        system.run(&format!("mkdir -p {upper} {work}"));
+        system.run(&format!(
+            "mount -t overlay none -o lowerdir={dir},upperdir={upper},workdir={work} {dir}"
+        ));
+    }
+    system.run(&format!("dpkg --no-triggers --path-include=* -i {package}"));
+    scratch.resize("v.img", 8 * MIB);
+    system.run("mkfs -t qnx6 --mmi -d tree v.img");
+    check(&scratch, &system);
+}
+
+#[track_caller]
+fn assert_mounts(scratch: &Scratch, system: &Namespace<'_>, mount: &str) {
+    system.run(mount);
+    assert!(system.run("cat mnt/big").bytes() == scratch.read("tree/big"), "{mount}");
+    system.run("umount mnt");
+}
 
 #[test]
-fn the_package_installs_and_util_linux_finds_its_helpers() {
-    // It installs into overlays in a private mount namespace, so the host keeps none of it.
-    script(
-        "root fuse loop dpkg-deb objdump unshare",
-        r#"
-        binary=$(command -v qnx6); export package=$(cd "$REPO"; cargo run -q --offline -p xtask -- deb "$binary")
-        tree; mkdir mnt layers; export -f exits is
-        PATH=/usr/sbin:/usr/bin:/sbin:/bin unshare -m bash -euc '
-          mount -t tmpfs none layers
-          for dir in /usr /var; do
-            mkdir -p layers$dir/{upper,work}
-            mount -t overlay none -o lowerdir=$dir,upperdir=layers$dir/upper,workdir=layers$dir/work $dir
-          done
-          dpkg --no-triggers --path-include="*" -i "$package"
-          ls /usr/share/{man/man1/qnx6-ls.1.gz,man/man8/fsck.qnx6.8.gz,zsh/vendor-completions/_qnx6,fish/vendor_completions.d/qnx6.fish}
-          bash -n /usr/share/bash-completion/completions/qnx6
-          truncate -s 8M v.img; mkfs -t qnx6 --mmi -d tree v.img
-          fsck -t qnx6 -f -a $PWD/v.img; exits 8 fsck -t qnx6 $PWD/tree/big
-          for options in ro,mmi_fs loop ro,loop; do
-            mount -t qnx6 -o $options v.img mnt; cmp mnt/big tree/big; umount mnt
-          done
-          echo "$PWD/v.img $PWD/mnt qnx6 ro,nofail,loop,x-note 0 0" >fstab
-          mount -T fstab -a; cmp mnt/big tree/big; umount mnt
-          exits 32 mount -t qnx6 tree/big mnt'
-    "#,
-    );
+fn the_package_installs_man_pages_and_completions() {
+    when_installed(|_, system| {
+        for file in [
+            "man/man1/qnx6-ls.1.gz",
+            "man/man8/fsck.qnx6.8.gz",
+            "zsh/vendor-completions/_qnx6",
+            "fish/vendor_completions.d/qnx6.fish",
+        ] {
+            system.run(&format!("ls /usr/share/{file}"));
+        }
+        system.run("bash -n /usr/share/bash-completion/completions/qnx6");
+    });
+}
+
+#[test]
+fn the_systems_fsck_finds_its_helper_and_passes_on_its_status() {
+    when_installed(|scratch, system| {
+        system.run(&format!("fsck -t qnx6 -f -a {}", quoted(&scratch.path("v.img"))));
+        system.exits(8, &format!("fsck -t qnx6 {}", quoted(&scratch.path("tree/big"))));
+    });
+}
+
+#[test]
+fn the_systems_mount_finds_its_helper_and_passes_on_its_status() {
+    when_installed(|scratch, system| {
+        for options in ["ro,mmi_fs", "loop", "ro,loop"] {
+            assert_mounts(scratch, system, &format!("mount -t qnx6 -o {options} v.img mnt"));
+        }
+        system.exits(32, "mount -t qnx6 tree/big mnt");
+    });
+}
+
+#[test]
+fn a_line_in_fstab_mounts() {
+    when_installed(|scratch, system| {
+        let root = scratch.root().display();
+        scratch
+            .write("fstab", &format!("{root}/v.img {root}/mnt qnx6 ro,nofail,loop,x-note 0 0\n"));
+        assert_mounts(scratch, system, "mount -T fstab -a");
+    });
 }

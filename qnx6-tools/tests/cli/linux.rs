@@ -1,75 +1,65 @@
 //! The real Linux driver, in User-Mode Linux, reads what we made and edited.
 
-use crate::script;
-
-/// `witness IMAGE...` unpacks the driver's view of each into `IMAGE.linux`, in one boot.
-const WITNESS: &str = r#"
-witness() {
-  local disks=() letters=({a..z}) index=0
-  {
-    echo '#!/bin/sh'
-    echo "PATH=/usr/sbin:/usr/bin:/sbin:/bin; cd $PWD; mkdir -p guest; busybox mount -t devtmpfs none /dev"
-    echo 'busybox insmod /usr/lib/uml/modules/*/kernel/fs/qnx6/qnx6.ko'
-    for image; do
-      echo "busybox mount -t qnx6 -o ro$([[ $image != *mmi* ]] || echo ,mmi_fs) /dev/ubd${letters[index]} guest &&"
-      echo "  tar -C guest -cf $image.tar . && find guest -printf '%i %P\n' >$image.read"
-      echo 'busybox umount guest'
-      disks+=("ubd$((index++))r=$PWD/$image")
-    done
-    echo 'sync; busybox poweroff -f'
-  } >init
-  chmod +x init
-  timeout 200 setsid -w linux.uml mem=256M rootfstype=hostfs rootflags=/ rw init=$PWD/init uml_dir=$PWD \
-    "${disks[@]}" con=null con0=null,fd:1 >boot.log 2>&1 || true
-  for image; do
-    [ -e $image.read ] || { tail boot.log; return 1; }
-    mkdir $image.linux; tar -C $image.linux -xpf $image.tar 2>/dev/null
-  done
-}
-"#;
+use crate::harness::{Scratch, has};
+use crate::helpers::files::{numbered_lines, quoted, reference};
+use crate::helpers::linux_driver::{self, Layout};
 
 #[test]
 fn linux_finds_the_right_tree_in_what_we_made_and_edited() {
-    script(
-        "linux.uml busybox",
-        &format!(
-            "{WITNESS}{}",
-            r#"
-        tree; for index in {1..150}; do echo $index >"tree/empty/a long name for the pointer blocks $index"; done
-        mkdir start; cp -a tree/dir start/old; seq 9000 >start/big
-        printf 'rm -r /old\nput -p tree/. /\n' >changes
-        for size in 512 1024 2048 4096; do for order in little big; do
-          qnx6 mkfs -q --size 8M -i 4000 -b $size -e $order -d start $size-$order.img
-        done; done
-        qnx6 mkfs -q --size 8M -b 1k --mmi -d start mmi.img
-        qnx6 mkfs -q --size 8M --no-boot-area -d start bare.img
-        for image in *.img; do qnx6 batch $image changes; done
-        qnx6 mkfs -q -d tree made.img
-        witness *.img
-        # The driver gives every file one link, so a hard link shows only in its inode number.
-        rm tree/hard; cp -p tree/dir/small tree/hard
-        for image in *.img; do
-          same tree $image.linux
-          is $(awk '$2 == "hard" { print $1 }' $image.read) $(awk '$2 == "dir/small" { print $1 }' $image.read)
-        done
-    "#
-        ),
-    );
+    if !has(linux_driver::NEEDS) {
+        return;
+    }
+    let scratch = Scratch::with_tree();
+    for index in 1..=150 {
+        let name = format!("tree/empty/a long name for the pointer blocks {index}");
+        scratch.write(name, &format!("{index}\n"));
+    }
+    scratch.write("start/big", &numbered_lines(1..=9000));
+    scratch.witness("cp -a tree/dir start/old");
+    scratch.write("changes", "rm -r /old\nput -p tree/. /\n");
+
+    let mut images = Vec::new();
+    let mut make_and_edit = |image: &str, flags: &str, layout| {
+        scratch.qnx6(&format!("mkfs -q --size 8M {flags} -d start {image}"));
+        scratch.qnx6(&format!("batch {image} changes"));
+        images.push((image.to_owned(), layout));
+    };
+    for size in [512, 1024, 2048, 4096] {
+        for order in ["little", "big"] {
+            let flags = format!("-i 4000 -b {size} -e {order}");
+            make_and_edit(&format!("{size}-{order}.img"), &flags, Layout::Standard);
+        }
+    }
+    make_and_edit("mmi.img", "-b 1k --mmi", Layout::Mmi);
+    make_and_edit("bare.img", "--no-boot-area", Layout::Standard);
+    scratch.qnx6("mkfs -q -d tree made.img");
+    images.push(("made.img".into(), Layout::Standard));
+    let views = scratch.read_with_linux(&images);
+
+    // The driver gives every file one link, so a hard link shows only in its inode number.
+    scratch.remove("tree/hard");
+    scratch.witness("cp -p tree/dir/small tree/hard");
+    for view in views {
+        scratch.assert_same_tree("tree", &view.folder);
+        assert_eq!(view.inodes["hard"], view.inodes["dir/small"], "{}", view.folder);
+    }
 }
 
 #[test]
 fn linux_reads_an_edited_volume_from_qnx() {
-    script(
-        "linux.uml busybox shared root",
-        &format!(
-            "{WITNESS}{}",
-            r#"
-        cp $SHARED/nfi.img v.img; chmod u+w v.img; seq 9000 >'a new file with a rather long name'
-        qnx6 put v.img a\ new* /directory_1; qnx6 rm -r v.img directory_2
-        witness v.img
-        tar -C v.img.linux --anchored --exclude=directory_2 -dzf $SHARED/nfi.tar.gz
-        cmp a\ new* v.img.linux/directory_1/a\ new*; [ ! -e v.img.linux/directory_2 ]
-    "#
-        ),
-    );
+    const NEW: &str = "a new file with a rather long name";
+    if !has(linux_driver::NEEDS) || !has("shared root") {
+        return;
+    }
+    let scratch = Scratch::new();
+    scratch.write("v.img", &std::fs::read(reference("nfi.img")).unwrap());
+    scratch.write(NEW, &numbered_lines(1..=9000));
+    scratch.qnx6(&format!("put v.img '{NEW}' /directory_1"));
+    scratch.qnx6("rm -r v.img directory_2");
+
+    let folder = scratch.read_with_linux(&[("v.img", Layout::Standard)]).remove(0).folder;
+    let tar = quoted(&reference("nfi.tar.gz"));
+    scratch.witness(&format!("tar -C {folder} --anchored --exclude=directory_2 -dzf {tar}"));
+    scratch.assert_same_bytes(NEW, &format!("{folder}/directory_1/{NEW}"));
+    assert!(!scratch.exists(format!("{folder}/directory_2")));
 }

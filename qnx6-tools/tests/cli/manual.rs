@@ -1,31 +1,55 @@
 //! The manual's transcripts are true.
 
 use crate::support::repository;
-use crate::{Scratch, has};
 
-/// Runs the `console` blocks of a page in order, in one folder, and compares what they print.
+/// The `console` blocks of a page.
+#[cfg(unix)]
+#[derive(Default)]
+struct Transcript {
+    commands: Vec<String>,
+    shown: String,
+}
+
+#[cfg(unix)]
+impl Transcript {
+    fn of(page: &str) -> Self {
+        let mut transcript = Self::default();
+        let blocks =
+            page.split("```console\n").skip(1).map(|rest| rest.split("```").next().unwrap());
+        for line in blocks.flat_map(str::lines) {
+            match line.strip_prefix("$ ") {
+                Some(command) => transcript.commands.push(command.into()),
+                None => transcript.shown += &format!("{line}\n"),
+            }
+        }
+        transcript
+    }
+
+    /// Types the commands into one shell, beside a copy of the fixtures. Each must succeed.
+    #[track_caller]
+    fn run(&self) -> String {
+        use crate::harness::{Finished, Scratch, fixture};
+        let scratch = Scratch::new();
+        for name in crate::helpers::files::names_in(&repository().join("fixtures")) {
+            scratch.write(format!("fixtures/{name}"), &fixture(&name));
+        }
+        let script = format!("exec 2>&1\n{}", self.commands.join("\n"));
+        Finished::expect(0, scratch.command("bash", "-euo pipefail -c").arg(script)).text()
+    }
+}
+
+#[cfg(unix)]
 #[test]
 fn every_transcript_prints_what_it_shows() {
-    if !has("sfdisk mactime") {
+    if !crate::harness::has("bash sfdisk mactime") {
         return;
     }
     let docs = repository().join("docs").read_dir().unwrap().map(|entry| entry.unwrap().path());
     let mut commands = 0;
     for page in docs.chain([repository().join("README.md")]) {
-        let text = std::fs::read_to_string(&page).unwrap();
-        let blocks =
-            text.split("```console\n").skip(1).map(|rest| rest.split("```").next().unwrap());
-        let (mut script, mut shown) =
-            (String::from("cp -r $REPO/fixtures .; exec 2>&1\n"), String::new());
-        for line in blocks.flat_map(str::lines) {
-            match line.strip_prefix("$ ") {
-                Some(command) => {
-                    (script, commands) = (format!("{script}{command}\n"), commands + 1)
-                }
-                None => shown = format!("{shown}{line}\n"),
-            }
-        }
-        assert_eq!(Scratch::new().run(&script), shown, "{}", page.display());
+        let transcript = Transcript::of(&std::fs::read_to_string(&page).unwrap());
+        assert_eq!(transcript.run(), transcript.shown, "{}", page.display());
+        commands += transcript.commands.len();
     }
     assert!(commands > 20);
 }

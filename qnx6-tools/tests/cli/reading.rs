@@ -1,139 +1,174 @@
-//! `ls`, `cat`, `extract`, `dump` and `fsck`.
+//! `ls`, `cat` and `dump`, and the images that every release must read.
 
-use crate::support::raw::*;
-use crate::{Scratch, has, script};
+use serde_json::Value;
 
-#[test]
-fn the_reference_images_extract_as_their_tars() {
-    script(
-        "shared root",
-        r#"
-        for image in nfi sample-be-512 sample-mmi sample-16k; do
-          tar=$SHARED/${image%%-*}.tar.gz
-          qnx6 extract $SHARED/$image.img $image
-          tar -C $image --numeric-owner -dzf $tar
-          qnx6 extract --tar $SHARED/$image.img - | tar -C $image --numeric-owner -d
-          qnx6 extract --snapshot previous $SHARED/$image.img $image.old
-          qnx6 fsck $SHARED/$image.img
-        done
-        is "$(find nfi -mindepth 1 | wc -l) $(ls -A nfi.old)" '33 .boot'
-        is "$(cat sample-*.old/settings.ini | uniq)" volume=3
-        qnx6 extract $SHARED/fox-le.img fox
-        is "$(cat fox/dir/another.txt | wc -c)" 14
-    "#,
-    );
-}
+use crate::harness::{Finished, Scratch, fixture, has};
+use crate::helpers::files::{names_in, numbered_lines, quoted, reference, sha256};
+use crate::support::repository;
 
-#[test]
-fn released_fixtures_still_read_whole() {
-    script(
-        "",
-        r#"
-        for image in "$REPO"/fixtures/*.img; do
-          qnx6 ls -lR "$image" | diff - "${image%.img}.txt"
-          qnx6 extract --force "$image" out
-          (cd out; sha256sum -c --quiet "${image%.img}.sha256")
-          qnx6 fsck "$image"
-          qnx6 fsck --snapshot previous "$image"
-        done
-    "#,
-    );
-}
-
-#[test]
-fn extract_never_overwrites_or_leaves_its_folder() {
-    script(
-        "",
-        r#"
-        tree; chmod 6755 tree/big; qnx6 mkfs -q -d tree v.img
-        qnx6 extract v.img out; is $(stat -c %a out/big) 755
-        exits 1 qnx6 extract v.img out; said --force
-        mkdir outside; echo mine >outside/big
-        rm -r out/dir out/big; ln -s ../outside out/dir; ln -s ../outside/big out/big
-        qnx6 extract --force --keep-setid v.img out
-        same tree out; is "$(ls outside) $(cat outside/big)" 'big mine'
-        exits 1 qnx6 extract --tar --force v.img v.img
-        exits 1 qnx6 extract --tar --force --manifest x v.img x
-        exits 1 qnx6 extract v.img part typo; [ ! -e part ]
-        qnx6 extract v.img part dir/small /dir/small; is "$(find part -type f)" part/dir/small
-        exits 1 qnx6 extract --tar v.img /dev/full; said 'make room'
-    "#,
-    );
-}
-
-#[test]
-fn long_names_are_shortened_in_a_folder_and_kept_in_a_tar() {
-    script(
-        "",
-        r#"
-        qnx6 mkfs -q --size 1M v.img; echo one >1; echo two >2; name=$(printf 'é%.0s' {1..250})
-        qnx6 put v.img 1 "/${name}1.txt"; qnx6 put v.img 2 "/${name}2.txt"
-        exits 0 qnx6 extract v.img out; said shortened
-        is "$(cat out/*.txt | sort | xargs)" 'one two'
-        qnx6 extract --tar v.img out.tar; is $(tar -xOf out.tar "${name}2.txt") two
-    "#,
-    );
-}
-
-#[test]
-fn holes_stay_holes_and_damage_exits_3() {
-    let mut raw = Raw::sample();
-    raw.set(FLAGS, 0x2_0100);
-    raw.set_inode("/small", 0, &(12u64 << 30).to_le_bytes());
-    raw.set_inode("/small", POINTERS, &[[0xFF; 64].as_slice(), &[3]].concat());
-    (0..40)
-        .step_by(2)
-        .for_each(|slot| raw.set(raw.block(raw.pointer("/big", 0)) + 4 * slot, 0xFFFF_FFFE));
-    let scratch = Scratch::new();
-    scratch.write("v.img", &raw.bytes).run(r#"
-        exits 0 qnx6 extract v.img out; is "$(stat -c '%s %b' out/small)" "$((12 << 30)) 0"
-        mkdir untarred; qnx6 extract --tar v.img - | tar -C untarred -x
-        cmp out/big untarred/big; qnx6 cat v.img big | cmp - out/big; is $(stat -c %s untarred/small) $((12 << 30))
-        exits 1 qnx6 cat v.img small; said --max-zeros
-    "#);
-    let mut raw = Raw::sample();
-    raw.set_pointer("/dir/inner", 1, 999_999);
-    raw.set_inode("/big", 104, &[1]);
-    scratch.write("d.img", &raw.bytes).run(
-        r#"
-        exits 3 qnx6 extract d.img damaged; said 'bytes 512-1023'; said encrypted
-        is $(stat -c %s damaged/dir/inner) 1500; [ ! -e damaged/big ]
-        exits 3 qnx6 cat d.img dir/inner; cmp stdout damaged/dir/inner
-        cp d.img before; exits 4 qnx6 fsck -f d.img; exits 4 qnx6 fsck -p d.img; cmp d.img before
-        exits 1 qnx6 fsck -y d.img; exits 0 qnx6 fsck -n d.img
-        exits 16 qnx6 fsck -n -y d.img; exits 8 qnx6 fsck missing.img
-    "#,
-    );
-}
-
-#[test]
-fn mistakes_are_named() {
-    script(
-        "",
-        r#"
-        demo=$REPO/fixtures/demo.img; seq 100000 >text
-        exits 1 qnx6 ls text; said 'not a QNX6 volume'
-        exits 1 qnx6 ls /tmp $demo; said 'first argument'
-        exits 1 qnx6 cat $demo /etc/typo; said '/etc/typo: no such file'
-        exits 2 qnx6 ls
-        gzip <$demo >packed; exits 1 qnx6 ls packed; said 'gzip -dc'
-        qnx6 cat $demo $(printf '/version %.0s' {1..20000}) 2>stderr | head -c 1 >/dev/null; [ ! -s stderr ]
-    "#,
-    );
-}
-
-#[test]
-fn dump_shows_where_bytes_are_and_what_is_bad() {
-    if has("jq") {
-        Scratch::new().run(r#"
-            cp $REPO/fixtures/demo.img v.img
-            read -r offset block < <(qnx6 dump --json --path /etc/version v.img | jq -r '.extents[0] | "\(.image_offset) \(.block)"')
-            is "$(dd if=v.img bs=1 skip=$offset count=8 status=none)" 'demo 1.0'
-            is $(qnx6 dump --json --block $block v.img | jq -r '.previous.owners[0].path') /etc/version
-            is $(qnx6 dump --json --map v.img | jq '(.used | add) + .volume.free_blocks - .volume.blocks') 0
-            wipe v.img 16 1; exits 3 qnx6 dump --json v.img
-            is "$(jq -r '.superblocks[].state' stdout | xargs)" 'bad active'
-            wipe v.img 248 1; exits 3 qnx6 dump v.img; grep -q 'second is bad' stdout
-        "#);
+/// Runs a check with each fixture as `v.img`, and tells it the fixture's name without its ending.
+fn for_each_fixture(check: impl Fn(&Scratch, &str)) {
+    let names = names_in(&repository().join("fixtures"));
+    let stems: Vec<&str> = names.iter().filter_map(|name| name.strip_suffix(".img")).collect();
+    assert!(!stems.is_empty());
+    for stem in stems {
+        println!("fixture: {stem}");
+        check(Scratch::new().write("v.img", &fixture(&format!("{stem}.img"))), stem);
     }
+}
+
+fn fixture_text(name: &str) -> String {
+    String::from_utf8(fixture(name)).unwrap()
+}
+
+#[test]
+fn released_fixtures_still_list_as_they_did() {
+    for_each_fixture(|scratch, stem| {
+        assert_eq!(scratch.qnx6("ls -lR v.img"), fixture_text(&format!("{stem}.txt")));
+    });
+}
+
+#[test]
+fn released_fixtures_still_extract_to_their_sums() {
+    for_each_fixture(|scratch, stem| {
+        scratch.qnx6("extract --force v.img out");
+        let sums = fixture_text(&format!("{stem}.sha256"));
+        assert!(!sums.is_empty());
+        for line in sums.lines() {
+            let (sum, path) = line.split_once("  ").unwrap();
+            assert_eq!(sha256(&scratch.read(format!("out/{path}"))), sum, "{path}");
+        }
+    });
+}
+
+#[test]
+fn released_fixtures_are_still_clean_in_both_snapshots() {
+    for_each_fixture(|scratch, _| {
+        scratch.qnx6("fsck v.img");
+        scratch.qnx6("fsck --snapshot previous v.img");
+    });
+}
+
+#[test]
+fn the_reference_images_are_clean() {
+    if !has("shared") {
+        return;
+    }
+    for image in ["nfi.img", "sample-be-512.img", "sample-mmi.img", "sample-16k.img"] {
+        Scratch::new().qnx6(&format!("fsck {}", quoted(&reference(image))));
+    }
+}
+
+#[test]
+fn cat_fills_small_holes_as_extract_does() {
+    let scratch = Scratch::with_sparse_volume();
+    scratch.qnx6("extract v.img out big");
+    assert!(scratch.exits(0, "cat v.img big").bytes() == scratch.read("out/big"));
+}
+
+#[test]
+fn cat_does_not_print_a_huge_hole_unasked() {
+    Scratch::with_sparse_volume().exits(1, "cat v.img small").said("--max-zeros");
+}
+
+#[test]
+fn cat_gives_what_extract_gives_of_a_damaged_file_and_exits_3() {
+    let scratch = Scratch::with_damaged_volume();
+    scratch.exits(3, "extract v.img out");
+    assert_eq!(scratch.exits(3, "cat v.img dir/inner").bytes(), scratch.read("out/dir/inner"));
+}
+
+#[cfg(unix)]
+#[test]
+fn cat_ends_quietly_when_its_reader_leaves() {
+    let scratch = Scratch::with_demo();
+    let mut cat = scratch.start(&format!("cat v.img {}", "/version ".repeat(20_000)));
+    cat.read_one_byte();
+    cat.close_output();
+    assert_eq!(cat.messages(), "");
+    assert_eq!(cat.wait().code(), Some(0));
+}
+
+#[test]
+fn a_file_that_is_no_volume_is_called_so() {
+    let scratch = Scratch::new();
+    scratch.write("text", &numbered_lines(1..=100_000));
+    scratch.exits(1, "ls text").said("not a QNX6 volume");
+}
+
+#[test]
+fn swapped_arguments_are_pointed_out() {
+    let scratch = Scratch::with_demo();
+    scratch.exits(1, &format!("ls {} v.img", quoted(scratch.root()))).said("first argument");
+}
+
+#[test]
+fn a_missing_file_is_named() {
+    Scratch::with_demo().exits(1, "cat v.img /etc/typo").said("/etc/typo: no such file");
+}
+
+#[test]
+fn a_missing_argument_exits_2() {
+    Scratch::new().exits(2, "ls");
+}
+
+#[test]
+fn a_gzipped_image_is_refused_with_the_way_to_unpack_it() {
+    if has("gzip") {
+        let scratch = Scratch::with_demo();
+        let packed = Finished::expect(0, &mut scratch.command("gzip", "-nc v.img"));
+        scratch.write("packed", packed.bytes()).exits(1, "ls packed").said("gzip -dc");
+    }
+}
+
+/// The sectors of the superblocks in the demo volume.
+const FIRST_SUPERBLOCK: usize = 16;
+const SECOND_SUPERBLOCK: usize = 248;
+
+fn first_extent_of_version(scratch: &Scratch) -> Value {
+    scratch.exits(0, "dump --json --path /etc/version v.img").json()["extents"][0].take()
+}
+
+#[test]
+fn dump_shows_where_the_bytes_of_a_file_are() {
+    let scratch = Scratch::with_demo();
+    let offset = first_extent_of_version(&scratch)["image_offset"].as_u64().unwrap() as usize;
+    assert_eq!(&scratch.read("v.img")[offset..][..8], b"demo 1.0");
+}
+
+#[test]
+fn dump_names_the_owner_of_a_block() {
+    let scratch = Scratch::with_demo();
+    let block = first_extent_of_version(&scratch)["block"].as_u64().unwrap();
+    let dump = scratch.exits(0, &format!("dump --json --block {block} v.img")).json();
+    assert_eq!(dump["previous"]["owners"][0]["path"], "/etc/version");
+}
+
+#[test]
+fn the_map_accounts_for_every_block() {
+    let map = Scratch::with_demo().exits(0, "dump --json --map v.img").json();
+    let count = |value: &Value| value.as_u64().unwrap();
+    let used: u64 = match &map["used"] {
+        Value::Object(kinds) => kinds.values().map(count).sum(),
+        counts => counts.as_array().unwrap().iter().map(count).sum(),
+    };
+    assert_eq!(used + count(&map["volume"]["free_blocks"]), count(&map["volume"]["blocks"]));
+}
+
+#[test]
+fn dump_marks_a_bad_superblock() {
+    let scratch = Scratch::with_demo();
+    scratch.wipe("v.img", FIRST_SUPERBLOCK, 1);
+    let dump = scratch.exits(3, "dump --json v.img").json();
+    let superblocks = dump["superblocks"].as_array().unwrap().iter();
+    let states: Vec<&Value> = superblocks.map(|superblock| &superblock["state"]).collect();
+    assert_eq!(states, ["bad", "active"]);
+}
+
+#[test]
+fn dump_still_reports_when_both_superblocks_are_bad() {
+    let scratch = Scratch::with_demo();
+    scratch.wipe("v.img", FIRST_SUPERBLOCK, 1);
+    scratch.wipe("v.img", SECOND_SUPERBLOCK, 1);
+    scratch.exits(3, "dump v.img").printed("second is bad");
 }

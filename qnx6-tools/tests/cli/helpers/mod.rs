@@ -1,0 +1,14 @@
+//! What several tests set up or compare. Each guard here undoes its work when a test fails too.
+
+pub mod files;
+#[cfg(target_os = "linux")]
+pub mod linux_driver;
+pub mod mmi_disk;
+#[cfg(target_os = "linux")]
+pub mod mounts;
+#[cfg(target_os = "linux")]
+pub mod namespace;
+#[cfg(unix)]
+pub mod running;
+pub mod trees;
+pub mod volumes;
