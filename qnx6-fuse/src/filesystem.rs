@@ -1,4 +1,7 @@
-//! Answers the kernel. Nothing ever changes, so it may cache everything for good.
+//! Answers the kernel's requests.
+//!
+//! Damage is always `EIO`: never a hole, a short file or a shorter listing. Nothing ever changes,
+//! so the kernel may cache everything for good, and an open file needs no state.
 
 use std::cell::RefCell;
 use std::ffi::OsStr;
@@ -7,17 +10,19 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use fuser::{
-    Errno, FileAttr, FileHandle, FileType as Kind, Filesystem, FopenFlags, Generation, INodeNo,
-    InitFlags, KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory,
-    ReplyDirectoryPlus, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, Request,
-    StatxAttr, StatxMask,
+    Errno, FileAttr, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
+    KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory, ReplyDirectoryPlus,
+    ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, Request, StatxAttr, StatxMask,
 };
 use qnx6_core::{ExtentKind, File};
 
-use crate::namespace::{Namespace, errno};
+use crate::namespace::{Namespace, Place, errno};
+use crate::usage::Usage;
 
 const FOREVER: Duration = Duration::from_secs(365 * 86400);
 const LONGEST_NAME: u32 = 510;
+/// Every listing starts with `.` and `..`.
+const DOTS: usize = 2;
 /// Stands in a listing, with a number, for entries whose names are lost. Leaving them out would
 /// make a damaged directory look whole, and failing the listing would hide the rest.
 const DAMAGED_NAME: &str = "qnx6-damaged-entry-";
@@ -28,79 +33,140 @@ pub(crate) struct Qnx6 {
     pub capabilities: InitFlags,
 }
 
-/// Takes an entry's offset, name, attributes and how long those hold, and says whether it is full.
-type AddEntry<'a> = dyn FnMut(u64, &OsStr, &FileAttr, &Duration) -> bool + 'a;
+/// An entry of a directory, which may be listed even though it cannot be read.
+struct Entry {
+    name: Vec<u8>,
+    attributes: Result<FileAttr, Errno>,
+}
+
+/// An entry as the kernel takes it.
+struct Listed<'a> {
+    name: &'a OsStr,
+    attributes: FileAttr,
+    /// How long the attributes hold.
+    lifetime: Duration,
+    /// The offset from which the listing goes on after this entry.
+    next: u64,
+}
+
+type Entries<'a> = Box<dyn Iterator<Item = Entry> + 'a>;
 
 impl Qnx6 {
     fn find(&self, dir: INodeNo, name: &OsStr) -> Result<FileAttr, Errno> {
         if self.names.is_folder_of_volumes(dir) {
-            let index = self.names.volumes.iter().position(|(folder, _)| name == folder.as_str());
+            let index = self.names.volumes.iter().position(|named| name == named.folder.as_str());
             return self.names.attributes(Namespace::volume_root(index.ok_or(Errno::ENOENT)?));
         }
-        let (volume, inode) = self.names.resolve_checked(dir)?;
+        let Place { volume, inode } = self.names.resolve_checked(dir)?;
         let name = name.as_bytes();
-        match volume.lookup(inode, name).map_err(errno) {
+        match volume.lookup(inode, name) {
             Ok(child) => self.names.child(dir, name, child),
             Err(_) if name.starts_with(DAMAGED_NAME.as_bytes()) => Err(Errno::EIO),
-            Err(error) => Err(error),
+            Err(error) => Err(errno(error)),
         }
     }
 
-    fn list(&self, dir: INodeNo, offset: u64, add: &mut AddEntry<'_>) -> Result<(), Errno> {
-        let skip = usize::try_from(offset.saturating_sub(2)).map_err(|_| Errno::EINVAL)?;
-        let entries: Box<dyn Iterator<Item = (Vec<u8>, Result<FileAttr, Errno>)>> =
-            if self.names.is_folder_of_volumes(dir) {
-                let folders = self.names.volumes.iter().enumerate().skip(skip);
-                Box::new(folders.map(|(index, (name, _))| {
-                    (name.clone().into(), self.names.attributes(Namespace::volume_root(index)))
-                }))
-            } else {
-                let (volume, inode) = self.names.resolve_checked(dir)?;
-                let entries = volume.read_dir_of(inode).map_err(errno)?.skip(skip).zip(skip..);
-                Box::new(entries.map(|(entry, position)| match entry {
-                    Ok(entry) => (
-                        entry.file_name().into(),
-                        self.names.child(dir, entry.file_name(), entry.inode()),
-                    ),
-                    Err(_) => (format!("{DAMAGED_NAME}{position}").into(), Err(Errno::EIO)),
-                }))
-            };
-        let dot = |name: &str, ino| {
-            (name.into(), Ok(FileAttr { ino, kind: Kind::Directory, ..self.names.damaged(0) }))
+    /// Hands the entries from `offset` on to `add`, until that says that the reply is full.
+    fn list(
+        &self,
+        dir: INodeNo,
+        offset: u64,
+        mut add: impl FnMut(&Listed<'_>) -> bool,
+    ) -> Result<(), Errno> {
+        let passed = usize::try_from(offset).map_err(|_| Errno::EINVAL)?;
+        let dots_passed = passed.min(DOTS);
+        let dots = self.dots(dir).into_iter().skip(dots_passed);
+        let entries = if self.names.is_folder_of_volumes(dir) {
+            self.folders(passed - dots_passed)
+        } else {
+            self.entries(dir, passed - dots_passed)?
         };
-        let dots = [dot(".", dir), dot("..", self.names.parent(dir))]
-            .into_iter()
-            .skip(offset.min(2) as usize);
-        for ((name, attributes), next) in dots.chain(entries).zip(offset + 1..) {
-            let (attributes, ttl) = attributes
-                .map_or_else(|_| (self.names.damaged(next), Duration::ZERO), |it| (it, FOREVER));
-            if add(next, OsStr::from_bytes(&name), &attributes, &ttl) {
+        for (entry, next) in dots.chain(entries).zip(offset + 1..) {
+            let (attributes, lifetime) = match entry.attributes {
+                Ok(attributes) => (attributes, FOREVER),
+                // The kernel must ask again before any use, and then gets the error.
+                Err(_) => (self.names.damaged(next), Duration::ZERO),
+            };
+            let name = OsStr::from_bytes(&entry.name);
+            let is_full = add(&Listed { name, attributes, lifetime, next });
+            if is_full {
                 break;
             }
         }
         Ok(())
     }
 
+    fn dots(&self, dir: INodeNo) -> [Entry; DOTS] {
+        let dot =
+            |name: &str, node| Entry { name: name.into(), attributes: Ok(self.names.dot(node)) };
+        [dot(".", dir), dot("..", self.names.parent(dir))]
+    }
+
+    fn folders(&self, skip: usize) -> Entries<'_> {
+        let volumes = self.names.volumes.iter().enumerate().skip(skip);
+        Box::new(volumes.map(|(index, named)| Entry {
+            name: named.folder.clone().into(),
+            attributes: self.names.attributes(Namespace::volume_root(index)),
+        }))
+    }
+
+    fn entries(&self, dir: INodeNo, skip: usize) -> Result<Entries<'_>, Errno> {
+        let Place { volume, inode } = self.names.resolve_checked(dir)?;
+        let entries = volume.read_dir_of(inode).map_err(errno)?.skip(skip).zip(skip..);
+        Ok(Box::new(entries.map(move |(entry, position)| match entry {
+            Ok(entry) => Entry {
+                name: entry.file_name().into(),
+                attributes: self.names.child(dir, entry.file_name(), entry.inode()),
+            },
+            Err(_) => Entry {
+                name: format!("{DAMAGED_NAME}{position}").into(),
+                attributes: Err(Errno::EIO),
+            },
+        })))
+    }
+
     fn file(&self, node: INodeNo) -> Result<File, Errno> {
-        let (volume, inode) = self.names.resolve_checked(node)?;
+        let Place { volume, inode } = self.names.resolve_checked(node)?;
         volume.open_file_of(inode).map_err(errno)
+    }
+
+    fn link_target(&self, node: INodeNo) -> Result<Vec<u8>, Errno> {
+        let Place { volume, inode } = self.names.resolve_checked(node)?;
+        volume.read_link_of(inode).map_err(errno)
     }
 
     /// An unreadable range counts as data, so that a copy fails there and does not make a hole.
     fn seek(&self, node: INodeNo, offset: i64, whence: i32) -> Result<i64, Errno> {
         let file = self.file(node)?;
         let len = file.metadata().len();
-        let offset =
-            u64::try_from(offset).ok().filter(|&offset| offset < len).ok_or(Errno::ENXIO)?;
-        let wants_hole = match whence {
-            libc::SEEK_HOLE => true,
-            libc::SEEK_DATA => false,
+        let start = match u64::try_from(offset) {
+            Ok(start) if start < len => start,
+            _ => return Err(Errno::ENXIO),
+        };
+        let mut extents = file.extents_from(start);
+        let found = match whence {
+            libc::SEEK_HOLE => {
+                // The end of a file counts as a hole.
+                let hole = extents.find(|extent| extent.kind() == ExtentKind::Hole);
+                hole.map_or(len, |hole| hole.offset())
+            }
+            libc::SEEK_DATA => {
+                let data = extents.find(|extent| extent.kind() != ExtentKind::Hole);
+                data.ok_or(Errno::ENXIO)?.offset()
+            }
             _ => return Err(Errno::EINVAL),
         };
-        let found =
-            file.extents_from(offset).find(|it| (it.kind() == ExtentKind::Hole) == wants_hole);
-        let found = found.map(|extent| extent.offset().max(offset)).or(wants_hole.then_some(len));
-        found.and_then(|offset| offset.try_into().ok()).ok_or(Errno::ENXIO)
+        // The first extent can begin before the start.
+        i64::try_from(found.max(start)).map_err(|_| Errno::ENXIO)
+    }
+
+    /// That of a node's volume, or of all volumes for a node that lies in none.
+    fn usage(&self, node: INodeNo) -> Usage {
+        let volumes = match self.names.resolve(node) {
+            Ok(place) => vec![place.volume],
+            Err(_) => self.names.volumes.iter().map(|named| &named.volume).collect(),
+        };
+        Usage::of(&volumes)
     }
 
     /// Says that opening needs no request, if the kernel can do without.
@@ -129,17 +195,21 @@ impl Filesystem for Qnx6 {
         let wanted = InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_PARALLEL_DIROPS;
-        // Each is only faster.
+        // Each is only faster, so a refusal changes no answer.
         let _ = config.add_capabilities(wanted & self.capabilities);
         Ok(())
     }
 
     fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        answer!(reply, self.find(dir, name), |it| reply.entry(&FOREVER, &it, Generation(0)));
+        answer!(reply, self.find(dir, name), |attributes| {
+            reply.entry(&FOREVER, &attributes, Generation(0))
+        });
     }
 
     fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        answer!(reply, self.names.attributes(node), |it| reply.attr(&FOREVER, &it));
+        answer!(reply, self.names.attributes(node), |attributes| {
+            reply.attr(&FOREVER, &attributes)
+        });
     }
 
     fn statx(
@@ -151,17 +221,14 @@ impl Filesystem for Qnx6 {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        answer!(reply, self.names.attributes(node), |it| {
-            reply.statx(&FOREVER, &StatxAttr { btime: Some(it.crtime), ..it.into() })
+        answer!(reply, self.names.attributes(node), |attributes| {
+            let btime = Some(attributes.crtime);
+            reply.statx(&FOREVER, &StatxAttr { btime, ..attributes.into() })
         });
     }
 
     fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
-        let target = self
-            .names
-            .resolve_checked(node)
-            .and_then(|(volume, inode)| volume.read_link_of(inode).map_err(errno));
-        answer!(reply, target, |target| reply.data(&target));
+        answer!(reply, self.link_target(node), |target| reply.data(&target));
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -207,8 +274,9 @@ impl Filesystem for Qnx6 {
         offset: u64,
         mut reply: ReplyDirectory,
     ) {
-        let listed =
-            self.list(dir, offset, &mut |next, name, it, _| reply.add(it.ino, next, it.kind, name));
+        let listed = self.list(dir, offset, |Listed { name, attributes, next, .. }| {
+            reply.add(attributes.ino, *next, attributes.kind, name)
+        });
         answer!(reply, listed, |()| reply.ok());
     }
 
@@ -220,36 +288,24 @@ impl Filesystem for Qnx6 {
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let listed = self.list(dir, offset, &mut |next, name, it, ttl| {
-            reply.add(it.ino, next, name, ttl, it, Generation(0))
+        let listed = self.list(dir, offset, |Listed { name, attributes, lifetime, next }| {
+            reply.add(attributes.ino, *next, name, lifetime, attributes, Generation(0))
         });
         answer!(reply, listed, |()| reply.ok());
     }
 
     fn statfs(&self, _: &Request, node: INodeNo, reply: ReplyStatfs) {
-        let volumes = match self.names.resolve(node) {
-            Ok((volume, _)) => vec![volume],
-            Err(_) => self.names.volumes.iter().map(|(_, volume)| volume).collect(),
-        };
-        let unit = volumes.iter().map(|volume| volume.block_size().get()).min().unwrap_or(512);
-        let mut sums = [0u64; 5];
-        for superblock in volumes.iter().map(|volume| volume.superblock()) {
-            let scale = u64::from(superblock.block_size() / unit);
-            let blocks = u64::from(superblock.blocks()) * scale;
-            let free = blocks.min(u64::from(superblock.free_blocks()) * scale);
-            let available =
-                free.saturating_sub(blocks * u64::from(superblock.reserved_percent()) / 100);
-            let counts = [
-                blocks,
-                free,
-                available,
-                superblock.inodes().into(),
-                superblock.free_inodes().into(),
-            ];
-            sums.iter_mut().zip(counts).for_each(|(sum, count)| *sum += count);
-        }
-        let [blocks, free, available, inodes, free_inodes] = sums;
-        reply.statfs(blocks, free, available, inodes, free_inodes, unit, LONGEST_NAME, unit);
+        let usage = self.usage(node);
+        reply.statfs(
+            usage.blocks,
+            usage.free_blocks,
+            usage.available_blocks,
+            usage.inodes,
+            usage.free_inodes,
+            usage.unit,
+            LONGEST_NAME,
+            usage.unit,
+        );
     }
 
     fn lseek(

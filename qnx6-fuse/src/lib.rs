@@ -5,6 +5,7 @@ mod filesystem;
 mod mount;
 mod namespace;
 mod options;
+mod usage;
 
 pub use mount::{Mount, Unmounter};
 pub use options::MountOptions;

@@ -1,4 +1,7 @@
 //! Attaches the filesystem to a directory, and detaches it.
+//!
+//! Every mount is read-only, `nosuid` and `nodev`, whether the kernel takes it directly or through
+//! `fusermount3`. One that fails or is dropped is detached, so no dead mount stays behind.
 
 use std::ffi::CString;
 use std::fs::{self, OpenOptions};
@@ -16,7 +19,7 @@ use rustix::mount::{MountFlags, UnmountFlags};
 
 use crate::MountOptions;
 use crate::filesystem::Qnx6;
-use crate::namespace::Namespace;
+use crate::namespace::{NamedVolume, Namespace, Top};
 
 const DEVICE: &str = "/dev/fuse";
 /// Each has a buffer of 16 MiB.
@@ -34,11 +37,14 @@ pub struct Mount {
 }
 
 /// Unmounts what this crate mounted itself, unless that ran to its end.
-struct Guard(Option<Unmounter>);
+struct Guard {
+    pending: Option<Unmounter>,
+}
 
 impl Drop for Guard {
     fn drop(&mut self) {
-        if let Some(unmounter) = &self.0 {
+        if let Some(unmounter) = &self.pending {
+            // A destructor has nobody to tell; `Unmounter::unmount` gives the error to who asks.
             let _ = unmounter.unmount();
         }
     }
@@ -48,12 +54,14 @@ impl Mount {
     /// Serves requests until the filesystem is unmounted.
     pub fn run(self) -> io::Result<()> {
         let Self { session, mut guard, .. } = self;
-        session.run().inspect(|()| guard.0 = None)
+        session.run()?;
+        guard.pending = None;
+        Ok(())
     }
 
     /// A handle that ends the mount from another thread.
     pub fn unmounter(&self) -> Unmounter {
-        Unmounter(self.dir.clone())
+        Unmounter { dir: self.dir.clone() }
     }
 }
 
@@ -65,15 +73,17 @@ impl fmt::Debug for Mount {
 
 /// Ends a [`Mount`].
 #[derive(Clone, Debug)]
-pub struct Unmounter(PathBuf);
+pub struct Unmounter {
+    dir: PathBuf,
+}
 
 impl Unmounter {
     /// Detaches the mount at once. [`Mount::run`] returns when its last file is closed.
     pub fn unmount(&self) -> io::Result<()> {
-        match rustix::mount::unmount(&self.0, UnmountFlags::DETACH | UnmountFlags::NOFOLLOW) {
+        match rustix::mount::unmount(&self.dir, UnmountFlags::DETACH | UnmountFlags::NOFOLLOW) {
             Err(Errno::PERM) => {
                 let status =
-                    Command::new("fusermount3").args(["-u", "-z", "--"]).arg(&self.0).status()?;
+                    Command::new("fusermount3").args(["-u", "-z", "--"]).arg(&self.dir).status()?;
                 if status.success() { Ok(()) } else { Err(io::Error::other("fusermount3 failed")) }
             }
             result => Ok(result?),
@@ -86,7 +96,8 @@ impl MountOptions {
     pub fn mount(&self, volume: Volume, dir: impl AsRef<Path>) -> io::Result<Mount> {
         // Without its root the mount would be nothing but an error.
         volume.metadata_of(InodeNumber::ROOT)?;
-        self.attach(Namespace::new(vec![(String::new(), volume)], false, self), dir.as_ref())
+        let volumes = vec![NamedVolume { folder: String::new(), volume }];
+        self.attach(Namespace::new(volumes, Top::Volume, self), dir.as_ref())
     }
 
     /// Mounts several volumes, each as a folder of the given name.
@@ -95,7 +106,8 @@ impl MountOptions {
         volumes: Vec<(String, Volume)>,
         dir: impl AsRef<Path>,
     ) -> io::Result<Mount> {
-        self.attach(Namespace::new(volumes, true, self), dir.as_ref())
+        let volumes = volumes.into_iter().map(|(folder, volume)| NamedVolume { folder, volume });
+        self.attach(Namespace::new(volumes.collect(), Top::Folders, self), dir.as_ref())
     }
 
     fn attach(&self, names: Namespace, dir: &Path) -> io::Result<Mount> {
@@ -106,14 +118,11 @@ impl MountOptions {
         let mut config = Config::default();
         config.n_threads = Some(THREADS);
         config.acl = if self.allow_other { SessionACL::All } else { SessionACL::Owner };
-        let source = self
-            .source
-            .as_deref()
-            .map_or("qnx6".into(), |it| it.canonicalize().unwrap_or(it.into()));
-        let mut guard = Guard(None);
+        let source = self.source_name();
+        let mut guard = Guard { pending: None };
         let session = match self.mount_directly(&device, &source, &dir) {
             Ok(()) => {
-                guard.0 = Some(Unmounter(dir.clone()));
+                guard.pending = Some(Unmounter { dir: dir.clone() });
                 let session = Session::from_fd(filesystem, device.into(), config.acl, config)?;
                 raise_read_ahead(&dir);
                 session
@@ -125,6 +134,14 @@ impl MountOptions {
             Err(error) => return Err(error.into()),
         };
         Ok(Mount { session, guard, dir })
+    }
+
+    /// What the mount table shows. It is only a label, so it need not be a path that exists.
+    fn source_name(&self) -> PathBuf {
+        match &self.source {
+            Some(source) => source.canonicalize().unwrap_or_else(|_| source.clone()),
+            None => "qnx6".into(),
+        }
     }
 
     fn checks_permissions(&self) -> bool {
@@ -140,19 +157,10 @@ impl MountOptions {
         let mut flags = MountFlags::RDONLY | MountFlags::NOSUID | MountFlags::NODEV;
         flags.set(MountFlags::NOEXEC, self.no_exec);
         let mount = |kind, data: &str| {
-            rustix::mount::mount(
-                source,
-                dir,
-                kind,
-                flags,
-                CString::new(data).map_err(|_| Errno::INVAL)?.as_c_str(),
-            )
+            let data = CString::new(data).map_err(|_| Errno::INVAL)?;
+            rustix::mount::mount(source, dir, kind, flags, data.as_c_str())
         };
-        // The kernel has one `fuseblk` for each device, and a second mount would show the first.
-        // So another partition or snapshot of a device that is in use gets a plain mount.
-        let is_free =
-            || rustix::fs::open(source, OFlags::RDONLY | OFlags::EXCL, Mode::empty()).is_ok();
-        if source.metadata().is_ok_and(|it| it.file_type().is_block_device()) && is_free() {
+        if is_free_block_device(source) {
             mount("fuseblk.qnx6", &format!("{data},blksize=4096"))
         } else {
             mount("fuse.qnx6", &data)
@@ -167,15 +175,22 @@ impl MountOptions {
             MountOption::NoSuid,
             MountOption::NoDev,
             MountOption::FSName(name),
+            MountOption::Subtype("qnx6".into()),
         ];
-        options.push(MountOption::Subtype("qnx6".into()));
         options.extend(self.no_exec.then_some(MountOption::NoExec));
         options.extend(self.checks_permissions().then_some(MountOption::DefaultPermissions));
         options
     }
 }
 
-/// Large files are read faster with this, and only root may set it.
+/// The kernel has one `fuseblk` for each device, and a second mount would show the first. So
+/// another partition or snapshot of a device that is in use must get a plain mount.
+fn is_free_block_device(source: &Path) -> bool {
+    source.metadata().is_ok_and(|metadata| metadata.file_type().is_block_device())
+        && rustix::fs::open(source, OFlags::RDONLY | OFlags::EXCL, Mode::empty()).is_ok()
+}
+
+/// Large files are read faster with this. Only root may set it, and a failure costs only speed.
 fn raise_read_ahead(dir: &Path) {
     // Nothing answers yet, so the kernel must not ask.
     if let Ok(stat) = rustix::fs::statx(CWD, dir, AtFlags::STATX_DONT_SYNC, StatxFlags::empty()) {

@@ -1,7 +1,11 @@
 //! Maps the kernel's node numbers to volumes and inodes.
+//!
+//! A node's number is computed from its inode, so it holds for the life of the mount. Each
+//! directory is shown in one place only, so a walk of the mount ends, whatever the image links.
 
 use std::collections::HashMap;
-use std::sync::{Mutex, PoisonError};
+use std::hash::{BuildHasher, RandomState};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::UNIX_EPOCH;
 
 use fuser::{Errno, FileAttr, FileType as Kind, INodeNo};
@@ -12,17 +16,56 @@ use crate::MountOptions;
 /// Marks a node that is listed and cannot be read.
 const DAMAGED: u64 = 1 << 62;
 
-/// With one volume a node is its inode. With several, node 1 is a folder of them, and each volume's
-/// number is in the upper half.
+/// The lower half of a node's number is its inode.
+const INODE_BITS: u32 = 32;
+
+/// What the top of the mount shows.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Top {
+    /// The root of the only volume. A node's number is its inode.
+    Volume,
+    /// A folder for each volume. The upper half of a node's number counts the volumes from 1.
+    Folders,
+}
+
+pub(crate) struct NamedVolume {
+    pub folder: String,
+    pub volume: Volume,
+}
+
+/// The one entry through which a directory is shown. Without this, sixty levels of two links each
+/// would be a tree without end.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Home {
+    parent: INodeNo,
+    name_hash: u64,
+}
+
+/// What a node stands for.
+pub(crate) struct Place<'a> {
+    pub volume: &'a Volume,
+    pub inode: InodeNumber,
+}
+
 pub(crate) struct Namespace {
-    pub volumes: Vec<(String, Volume)>,
-    pub has_folders: bool,
+    pub volumes: Vec<NamedVolume>,
+    top: Top,
     uid: Option<u32>,
     gid: Option<u32>,
-    /// The one entry through which each directory is shown: its parent, and a hash of its name.
-    /// Without this, sixty levels of two links each would be a tree without end.
-    homes: Mutex<HashMap<u64, (u64, u64)>>,
-    hasher: std::hash::RandomState,
+    homes: Mutex<HashMap<INodeNo, Home>>,
+    hasher: RandomState,
+}
+
+fn node_of(volume_number: u64, inode: InodeNumber) -> INodeNo {
+    INodeNo(volume_number << INODE_BITS | u64::from(inode.get()))
+}
+
+fn volume_number(node: INodeNo) -> u64 {
+    u64::from(node) >> INODE_BITS
+}
+
+fn inode_number(node: INodeNo) -> InodeNumber {
+    InodeNumber::new(u64::from(node) as u32)
 }
 
 pub(crate) fn errno(error: Error) -> Errno {
@@ -36,34 +79,52 @@ pub(crate) fn errno(error: Error) -> Errno {
 }
 
 impl Namespace {
-    pub fn new(volumes: Vec<(String, Volume)>, has_folders: bool, options: &MountOptions) -> Self {
-        let (homes, hasher) = Default::default();
-        Self { volumes, has_folders, uid: options.uid, gid: options.gid, homes, hasher }
+    pub fn new(volumes: Vec<NamedVolume>, top: Top, options: &MountOptions) -> Self {
+        Self {
+            volumes,
+            top,
+            uid: options.uid,
+            gid: options.gid,
+            homes: Mutex::default(),
+            hasher: RandomState::new(),
+        }
     }
 
     pub fn is_folder_of_volumes(&self, node: INodeNo) -> bool {
-        self.has_folders && node == INodeNo::ROOT
+        self.top == Top::Folders && node == INodeNo::ROOT
     }
 
+    /// The node of a volume's folder.
     pub fn volume_root(index: usize) -> INodeNo {
-        INodeNo((index as u64 + 1) << 32 | u64::from(InodeNumber::ROOT.get()))
+        node_of(index as u64 + 1, InodeNumber::ROOT)
     }
 
-    pub fn resolve(&self, node: INodeNo) -> Result<(&Volume, InodeNumber), Errno> {
-        let index = (node.0 >> 32).checked_sub(self.has_folders.into()).ok_or(Errno::EISDIR)?;
-        let (_, volume) = self.volumes.get(index as usize).ok_or(Errno::EIO)?;
-        Ok((volume, InodeNumber::new(node.0 as u32)))
+    pub fn resolve(&self, node: INodeNo) -> Result<Place<'_>, Errno> {
+        let index = match (self.top, volume_number(node)) {
+            (Top::Volume, number) => number,
+            (Top::Folders, 0) => return Err(Errno::EISDIR),
+            (Top::Folders, number) => number - 1,
+        };
+        // A damaged node has a number that no volume has.
+        let named = self.volumes.get(index as usize).ok_or(Errno::EIO)?;
+        Ok(Place { volume: &named.volume, inode: inode_number(node) })
     }
 
     /// As [`Self::resolve`], for a request that must fail if another program rewrote the image.
-    pub fn resolve_checked(&self, node: INodeNo) -> Result<(&Volume, InodeNumber), Errno> {
-        let (volume, inode) = self.resolve(node)?;
-        volume.check_unchanged().map(|()| (volume, inode)).map_err(errno)
+    pub fn resolve_checked(&self, node: INodeNo) -> Result<Place<'_>, Errno> {
+        let place = self.resolve(node)?;
+        place.volume.check_unchanged().map_err(errno)?;
+        Ok(place)
     }
 
+    /// Only the top and the roots of volumes have no home, and their parent is the top.
     pub fn parent(&self, dir: INodeNo) -> INodeNo {
-        let homes = self.homes.lock().unwrap_or_else(PoisonError::into_inner);
-        homes.get(&dir.0).map_or(INodeNo::ROOT, |home| INodeNo(home.0))
+        self.homes().get(&dir).map_or(INodeNo::ROOT, |home| home.parent)
+    }
+
+    /// Each change is one insertion, so the map is whole even after a panic.
+    fn homes(&self) -> MutexGuard<'_, HashMap<INodeNo, Home>> {
+        self.homes.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn attributes(&self, node: INodeNo) -> Result<FileAttr, Errno> {
@@ -71,20 +132,19 @@ impl Namespace {
             let nlink = self.volumes.len() as u32 + 2;
             return Ok(FileAttr { kind: Kind::Directory, perm: 0o555, nlink, ..self.blank(node) });
         }
-        let (volume, inode) = self.resolve(node)?;
-        self.describe(node, volume, &volume.metadata_of(inode).map_err(errno)?)
+        let Place { volume, inode } = self.resolve(node)?;
+        let metadata = volume.metadata_of(inode).map_err(errno)?;
+        self.describe(node, volume, &metadata)
     }
 
     /// The attributes of what a directory's entry names.
     pub fn child(&self, dir: INodeNo, name: &[u8], inode: InodeNumber) -> Result<FileAttr, Errno> {
-        use std::hash::BuildHasher;
-        let (volume, _) = self.resolve(dir)?;
-        let node = INodeNo(dir.0 >> 32 << 32 | u64::from(inode.get()));
+        let volume = self.resolve(dir)?.volume;
+        let node = node_of(volume_number(dir), inode);
         let metadata = volume.metadata_of(inode).map_err(errno)?;
         if metadata.is_dir() {
-            let home = (dir.0, self.hasher.hash_one(name));
-            let mut homes = self.homes.lock().unwrap_or_else(PoisonError::into_inner);
-            if inode == InodeNumber::ROOT || *homes.entry(node.0).or_insert(home) != home {
+            let home = Home { parent: dir, name_hash: self.hasher.hash_one(name) };
+            if inode == InodeNumber::ROOT || *self.homes().entry(node).or_insert(home) != home {
                 return Err(Errno::EIO);
             }
         }
@@ -94,6 +154,11 @@ impl Namespace {
     /// Stands in a listing for an entry that cannot be read. Any use of it fails.
     pub fn damaged(&self, position: u64) -> FileAttr {
         self.blank(INodeNo(DAMAGED | position))
+    }
+
+    /// For `.` and `..` in a listing, of which the kernel reads only the number and the type.
+    pub fn dot(&self, node: INodeNo) -> FileAttr {
+        FileAttr { kind: Kind::Directory, ..self.blank(node) }
     }
 
     fn blank(&self, ino: INodeNo) -> FileAttr {
@@ -143,6 +208,7 @@ impl Namespace {
             crtime: metadata.created().into(),
             kind,
             perm: metadata.permissions(),
+            // With no links, the kernel would take a listed file for a deleted one.
             nlink: metadata.links().max(1).into(),
             uid: self.uid.unwrap_or(metadata.uid()),
             gid: self.gid.unwrap_or(metadata.gid()),
@@ -153,17 +219,18 @@ impl Namespace {
 
 /// `cp` and `tar` look for holes only in a file whose blocks fall short of its size. Counting
 /// reads every pointer block, so it is done only on volumes that can have holes.
+///
+/// A file that cannot be opened counts as having no holes. Its name and size are still worth
+/// showing, and any read of it gives the error.
 fn stored_bytes(volume: &Volume, metadata: &Metadata) -> u64 {
     let mut stored = metadata.len().min(volume.capacity());
     if volume.superblock().allows_holes()
         && stored == metadata.len()
         && let Ok(file) = volume.open_file_of(metadata.inode())
     {
-        stored -= file
-            .extents()
-            .filter(|it| it.kind() == ExtentKind::Hole)
-            .map(|it| it.size())
-            .sum::<u64>();
+        // Extents lie within the file and do not overlap, so the holes are never more than it.
+        let holes = file.extents().filter(|extent| extent.kind() == ExtentKind::Hole);
+        stored -= holes.map(|hole| hole.size()).sum::<u64>();
     }
     stored.next_multiple_of(volume.block_size().get().into())
 }

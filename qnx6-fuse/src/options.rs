@@ -1,4 +1,5 @@
-//! How to mount.
+//! How to mount. No option makes a mount writable, or lets its setuid files or devices take effect,
+//! since an image is not trusted.
 
 use std::path::{Path, PathBuf};
 
