@@ -56,15 +56,11 @@ pub fn build(binary: Option<PathBuf>) -> Result {
     let mut command = qnx6_tools::command();
     clap_mangen::generate_to(command.clone(), folder("usr/share/man/man1")?)?;
     for (shell, path, name) in COMPLETIONS {
-        clap_complete::generate(
-            shell,
-            &mut command,
-            "qnx6",
-            &mut fs::File::create(folder(path)?.join(name))?,
-        );
+        let mut file = fs::File::create(folder(path)?.join(name))?;
+        clap_complete::generate(shell, &mut command, "qnx6", &mut file);
     }
-    let (version, repository) =
-        (command.get_version().ok_or("no version")?, repository().display());
+    let version = command.get_version().ok_or("no version")?;
+    let repository = repository().display();
     let script = format!(
         "binary='{}' repository='{repository}' version={version}{ASSEMBLE}",
         binary.display()

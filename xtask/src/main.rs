@@ -8,6 +8,8 @@ mod scale;
 mod shell;
 #[path = "../../qnx6-core/tests/support/mod.rs"]
 mod support;
+mod timing;
+mod workload;
 
 const USAGE: &str = "\
 usage: cargo xtask bench [speed] [peers] [scale] [limits]   measure; needs root

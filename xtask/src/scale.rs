@@ -2,41 +2,43 @@
 
 use qnx6_core::write::Editor;
 
-use crate::bench::{Job, compare, small_files};
 use crate::shell::{Result, Shell};
+use crate::timing::{Job, compare_scaled};
+use crate::workload::SmallFiles;
 
-/// `mkfs -d`, for a tree and the flags of its volume. It leaves both images for [`reading`].
-fn writing(shell: &Shell, name: &str, ours: (&str, &str), plain: &str, scale: f64) -> Result {
-    let (tree, flags) = ours;
-    let (mkfs, plain_mkfs) = (
-        format!("qnx6 mkfs -q {flags} -d {tree} new.img"),
-        format!("qnx6 mkfs -q -d {plain} new.img"),
-    );
-    compare(
-        shell,
-        &format!("{name}: mkfs -d"),
-        Job("", &mkfs, "qnx6 fsck new.img"),
-        Job("", &plain_mkfs, ""),
-        scale,
-    )?;
-    shell.run(&format!("{mkfs}; mv new.img ours.img; {plain_mkfs}; mv new.img plain.img")).map(drop)
+/// A volume to set against a plain one.
+struct Case<'a> {
+    name: &'a str,
+    /// How many times the plain volume's work it is.
+    scale: f64,
 }
 
-/// Extracting and reading through a mount. `same` checks the extracted files.
-fn reading(shell: &Shell, name: &str, same: &str, scale: f64) -> Result {
-    let extract = Job("", "qnx6 extract ours.img out", same);
-    compare(
-        shell,
-        &format!("{name}: extract"),
-        extract,
-        Job("", "qnx6 extract plain.img out", ""),
-        scale,
-    )?;
-    let read = "tar -C mnt -cf - . | wc -c";
-    let (ours, plain) =
-        (Job("qnx6 mount ours.img mnt", read, ""), Job("qnx6 mount plain.img mnt", read, ""));
-    compare(shell, &format!("{name}: tar of the mount"), ours, plain, scale)?;
-    shell.run("rm ours.img plain.img").map(drop)
+impl Case<'_> {
+    /// `mkfs` with the arguments of each volume. It leaves both images for [`Self::reading`].
+    fn writing(&self, shell: &Shell, our_arguments: &str, plain_arguments: &str) -> Result {
+        let our_mkfs = format!("qnx6 mkfs -q {our_arguments} new.img");
+        let plain_mkfs = format!("qnx6 mkfs -q {plain_arguments} new.img");
+        let ours = Job::new(&our_mkfs).checked_by("qnx6 fsck new.img");
+        self.compare(shell, "mkfs -d", ours, Job::new(&plain_mkfs))?;
+        shell
+            .run(&format!("{our_mkfs}; mv new.img ours.img; {plain_mkfs}; mv new.img plain.img"))?;
+        Ok(())
+    }
+
+    /// Extracting and reading through a mount. `same` checks the extracted files.
+    fn reading(&self, shell: &Shell, same: &str) -> Result {
+        let extract = Job::new("qnx6 extract ours.img out").checked_by(same);
+        self.compare(shell, "extract", extract, Job::new("qnx6 extract plain.img out"))?;
+        let read = Job::new("tar -C mnt -cf - . | wc -c");
+        let ours = read.after("qnx6 mount ours.img mnt");
+        self.compare(shell, "tar of the mount", ours, read.after("qnx6 mount plain.img mnt"))?;
+        shell.run("rm ours.img plain.img")?;
+        Ok(())
+    }
+
+    fn compare(&self, shell: &Shell, job: &str, ours: Job<'_>, plain: Job<'_>) -> Result {
+        compare_scaled(shell, &format!("{}: {job}", self.name), ours, plain, self.scale)
+    }
 }
 
 /// A volume whose free space is single blocks, every other one.
@@ -57,30 +59,37 @@ fn fragment(shell: &Shell) -> Result {
 
 pub fn run(shell: &Shell) -> Result {
     let same = |tree: &str| format!("diff -r -x .boot {tree} out");
-    writing(shell, "512-byte blocks", ("tree", "-b 512"), "tree", 1.0)?;
-    reading(shell, "512-byte blocks", &same("tree"), 1.0)?;
 
+    let small_blocks = Case { name: "512-byte blocks", scale: 1.0 };
+    small_blocks.writing(shell, "-b 512 -d tree", "-d tree")?;
+    small_blocks.reading(shell, &same("tree"))?;
+
+    let fragmented = Case { name: "fragmented", scale: 1.0 };
     fragment(shell)?;
     shell.run("mkdir one; head -c 240M tree/big >one/big")?;
-    let put = "qnx6 put new.img one/big /";
-    let (ours, plain) = (
-        Job("cp holes.img new.img", put, "qnx6 fsck new.img"),
-        Job("qnx6 mkfs -q -n 140000 new.img", put, ""),
-    );
-    compare(shell, "fragmented: put", ours, plain, 1.0)?;
-    shell.run("mv holes.img ours.img; qnx6 put ours.img one/big /; qnx6 rm -r ours.img /filler; qnx6 mkfs -q -d one plain.img")?;
-    reading(shell, "fragmented", &same("one"), 1.0)?;
+    let put = Job::new("qnx6 put new.img one/big /");
+    let ours = put.after("cp holes.img new.img").checked_by("qnx6 fsck new.img");
+    fragmented.compare(shell, "put", ours, put.after("qnx6 mkfs -q -n 140000 new.img"))?;
+    shell.run(
+        "mv holes.img ours.img; qnx6 put ours.img one/big /; qnx6 rm -r ours.img /filler
+        qnx6 mkfs -q -d one plain.img",
+    )?;
+    fragmented.reading(shell, &same("one"))?;
 
-    small_files(&shell.dir.join("flat"), 200_000, 200_000, 100)?;
-    small_files(&shell.dir.join("spread"), 20_000, 100, 100)?;
-    writing(shell, "200,000 in one directory", ("flat", ""), "spread", 10.0)?;
-    reading(shell, "200,000 in one directory", &same("flat"), 10.0)?;
+    let one_directory = Case { name: "200,000 in one directory", scale: 10.0 };
+    let flat = SmallFiles { count: 200_000, per_folder: 200_000, mean_size: 100 };
+    let spread = SmallFiles { count: 20_000, per_folder: 100, mean_size: 100 };
+    flat.create(&shell.dir.join("flat"))?;
+    spread.create(&shell.dir.join("spread"))?;
+    one_directory.writing(shell, "-d flat", "-d spread")?;
+    one_directory.reading(shell, &same("flat"))?;
 
     // Two copies of ten times the workload must fit in memory.
+    let tenfold = Case { name: "ten times the workload", scale: 10.0 };
     shell.run(
         "rm -r flat spread one; mkdir tenfold; for i in {0..9}; do cp -r tree tenfold/$i; done",
     )?;
-    writing(shell, "ten times the workload", ("tenfold", ""), "tree", 10.0)?;
+    tenfold.writing(shell, "-d tenfold", "-d tree")?;
     shell.run("rm -r tenfold")?;
-    reading(shell, "ten times the workload", "for i in {0..9}; do diff -r tree out/$i; done", 10.0)
+    tenfold.reading(shell, "for i in {0..9}; do diff -r tree out/$i; done")
 }

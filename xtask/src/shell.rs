@@ -30,8 +30,8 @@ pub struct Shell {
 
 impl Shell {
     pub fn new(dir: &Path, binary: &Path) -> Result<Self> {
-        let path =
-            format!("{}:{}", binary.parent().ok_or("no folder")?.display(), std::env::var("PATH")?);
+        let binaries = binary.parent().ok_or("the binary is in no folder")?;
+        let path = format!("{}:{}", binaries.display(), std::env::var("PATH")?);
         Ok(Self { dir: dir.to_owned(), path })
     }
 
