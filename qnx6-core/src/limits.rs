@@ -18,3 +18,6 @@ pub const PARTITIONS: usize = 1024;
 /// How many bytes of holes and lost ranges one run spells out as zeros, beyond the size of the
 /// volume, unless the caller allows more. Output that can have holes needs none of it.
 pub const ZERO_BYTES: u64 = 8 << 30;
+
+/// How many backing files or parents may lie below a qcow2 or VMDK image.
+pub const BACKING_FILES: usize = 16;

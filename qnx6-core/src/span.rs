@@ -65,6 +65,38 @@ impl Span {
         !self.intersection(other).is_empty()
     }
 
+    /// The first of `sorted`, which lie in order and apart, that shares an offset with this.
+    pub fn first_overlap(self, sorted: &[Self]) -> Option<Self> {
+        let next = sorted.get(sorted.partition_point(|other| other.end <= self.start));
+        next.copied().filter(|&other| self.overlaps(other))
+    }
+
+    /// The same offsets in as few spans as can be, in order.
+    pub fn merged(spans: impl IntoIterator<Item = Self>) -> Vec<Self> {
+        let mut spans: Vec<Self> = spans.into_iter().filter(|span| !span.is_empty()).collect();
+        spans.sort_unstable();
+        spans.dedup_by(|next, last| {
+            let touches = next.start <= last.end;
+            if touches {
+                last.end = last.end.max(next.end);
+            }
+            touches
+        });
+        spans
+    }
+
+    /// The parts of it that none of `spans` covers, in order.
+    pub fn without(mut self, spans: impl IntoIterator<Item = Self>) -> Vec<Self> {
+        let mut parts = Vec::new();
+        for span in Self::merged(spans) {
+            parts.push(self.before(span.start));
+            self = self.after(span.end);
+        }
+        parts.push(self);
+        parts.retain(|part| !part.is_empty());
+        parts
+    }
+
     /// The part that lies before `offset`.
     pub fn before(self, offset: u64) -> Self {
         Self { end: offset.clamp(self.start, self.end), ..self }
@@ -128,6 +160,16 @@ mod tests {
         assert!(Span::inside(14, 10, 5).is_err());
         assert_eq!(Span::between(9, 3).len(), 0);
         assert_eq!(Span::between(3, 9).skip(u64::MAX), Span::between(9, 9));
+    }
+
+    #[test]
+    fn spans_merge_and_leave_gaps() {
+        let spans = [8..9, 2..4, 6..6, 3..5].map(Span::from);
+        let merged = Span::merged(spans);
+        assert_eq!(merged, [2..5, 8..9].map(Span::from));
+        assert_eq!(Span::between(3, 10).without(spans), [5..8, 9..10].map(Span::from));
+        assert_eq!(Span::between(5, 8).first_overlap(&merged), None);
+        assert_eq!(Span::between(5, 9).first_overlap(&merged), Some(Span::between(8, 9)));
     }
 
     #[test]

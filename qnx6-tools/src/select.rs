@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use qnx6_core::device::FileDevice;
+use qnx6_core::device::WritableDevice;
 use qnx6_core::disk::{self, Content, Disk, DiskOptions, Region};
 use qnx6_core::write::Editor;
 use qnx6_core::{OpenOptions, Snapshot, Volume};
@@ -132,10 +132,9 @@ impl Select {
         )))
     }
 
-    /// Opens a raw image for writing, with its partitions.
-    pub fn writable_disk(&self, image: &Path) -> Result<(Arc<FileDevice>, Disk)> {
-        let device = Arc::new(FileDevice::open_writable(image)?);
-        disk::check_raw(image, &device)?;
+    /// Opens an image for writing, with its partitions.
+    pub fn writable_disk(&self, image: &Path) -> Result<(Arc<dyn WritableDevice>, Disk)> {
+        let device = disk::open_writable(image)?;
         Ok((Arc::clone(&device), DiskOptions::new().mmi(self.mmi).from_device(device)))
     }
 

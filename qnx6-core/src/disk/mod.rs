@@ -15,6 +15,8 @@
 pub(crate) mod container;
 mod gpt;
 mod mbr;
+#[cfg(unix)]
+mod outline;
 mod region;
 mod search;
 mod signatures;
@@ -91,6 +93,14 @@ pub fn check_raw(path: impl AsRef<std::path::Path>, device: &dyn Device) -> Resu
     container::check_raw(path.as_ref(), device)
 }
 
+/// Opens a raw image, a block device or a flat VMDK for writing. Other containers are refused.
+#[cfg(unix)]
+pub fn open_writable(
+    path: impl AsRef<std::path::Path>,
+) -> Result<Arc<dyn crate::device::WritableDevice>> {
+    container::open_writable(path.as_ref())
+}
+
 /// An image of a disk, or of a bare volume.
 #[derive(Debug)]
 pub struct Disk {
@@ -142,6 +152,11 @@ impl Disk {
     /// Whether the table is a GPT whose first copy is bad, and whose backup was read.
     pub fn uses_backup_table(&self) -> bool {
         self.table.as_ref().is_some_and(|table| table.is_backup)
+    }
+
+    /// The bytes of the whole disk, without its container.
+    pub fn whole(&self) -> impl Device + use<> {
+        Arc::clone(&self.device)
     }
 
     /// The bytes of a region's volume.
@@ -298,7 +313,9 @@ impl Disk {
             [Region { number: None, content: Content::Other(name), .. }] => {
                 format!("it holds {name}")
             }
-            [Region { number: None, .. }] => "it has no superblock".to_owned(),
+            [Region { number: None, .. }] => {
+                signatures::hint(&self.device).unwrap_or("it has no superblock").to_owned()
+            }
             _ => "none of its partitions holds one; `qnx6 scan` lists them".to_owned(),
         };
         let causes: Vec<String> = self

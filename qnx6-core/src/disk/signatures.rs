@@ -66,3 +66,19 @@ fn ifs(device: &dyn Device) -> Option<&'static str> {
         |it: &[u8]| matches!(it, [0xEB, 0x7E, 0xFF, 0, 1, 0] | [0, 0xFF, 0x7E, 0xEB, 0, 1]);
     start.windows(6).step_by(4).any(is_header).then_some("QNX IFS")
 }
+
+/// What an image in which no volume was found seems to be, and how to get on. These marks are
+/// too weak to keep a disk from being read.
+pub(super) fn hint(device: &dyn Device) -> Option<&'static str> {
+    // The header for each level of compression.
+    let zlib_headers = [b"\x78\x01", b"\x78\x5e", b"\x78\x9c", b"\x78\xda"];
+    if zlib_headers.iter().any(|header| has(device, 0, *header)) {
+        Some("it starts like a zlib stream; unpack it with `pigz -dz < IMAGE > disk.raw`")
+    } else if has(device, 0, b"mfcq") {
+        Some(
+            "it is a BlackBerry .signed file, whose layout is not read; take its images out with a firmware unpacker such as Sachesi",
+        )
+    } else {
+        None
+    }
+}

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use clap::ValueEnum;
-use qnx6_core::device::{Device, FileDevice, Window};
+use qnx6_core::device::{Device, FileDevice, Window, WritableDevice};
 use qnx6_core::disk::{self, Content, Disk, DiskOptions, Region};
 use qnx6_core::host::{CopyOptions, Source};
 use qnx6_core::write::{FormatOptions, Preset};
@@ -97,7 +97,7 @@ fn block_count(text: &str) -> std::result::Result<u32, &'static str> {
     text.parse().map_err(|_| "after the image comes only a number of blocks; use --size or -d")
 }
 
-type Target = Window<Arc<FileDevice>>;
+type Target = Window<Arc<dyn WritableDevice>>;
 
 impl Args {
     pub fn run(&self, console: &Console) -> Result {
@@ -161,7 +161,7 @@ impl Args {
         if self.select.partition.is_some() || self.select.offset.is_some() {
             return Ok((self.part_of_disk(options, console)?, Unfinished::new(None)));
         }
-        let whole = |device| Window::new(Arc::new(device), 0, u64::MAX);
+        let whole = |device: FileDevice| Window::new(Arc::new(device) as _, 0, u64::MAX);
         let new_size = || {
             if !self.has_stated_size() && self.source.is_none() {
                 return Err(Failure::Usage(

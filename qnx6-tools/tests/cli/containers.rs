@@ -222,7 +222,7 @@ fn the_backing_file_of_a_qcow2_image_is_not_opened() {
     let scratch = with_secret();
     let secret = quoted(&scratch.path("secret"));
     scratch.witness(&format!("qemu-img create -q -f qcow2 -F raw -b {secret} in/overlay"));
-    scratch.exits(1, "ls in/overlay").said("backing file");
+    scratch.exits(1, "ls in/overlay").said("outside its folder");
 }
 
 #[test]

@@ -1,48 +1,36 @@
-//! Evidence containers, read-only.
+//! Containers: the files that hold a disk, turned into one device.
 //!
-//! Bytes that a container lacks, or that fail their checksum, are a read error and never zeros.
+//! Bytes that a container lacks, or that fail their checksum, are a read error and never zeros. A
+//! variant that is not read is refused by name. No file outside the image's folder is opened.
+// Each container needs its own part of the shared modules.
+#![cfg_attr(not(all(feature = "ewf", feature = "qcow2", feature = "vmdk")), allow(dead_code))]
 
+mod cache;
+mod chain;
 #[cfg(feature = "ewf")]
 mod ewf;
 mod folder;
+mod formats;
+mod grid;
 mod joined;
 #[cfg(feature = "qcow2")]
 mod qcow2;
 mod split;
-#[cfg(any(feature = "ewf", feature = "qcow2", feature = "vmdk"))]
+mod stored;
+mod transfer;
 mod units;
+#[cfg(any(feature = "ewf", feature = "qcow2", feature = "vmdk"))]
+mod unpack;
 #[cfg(feature = "vmdk")]
 mod vmdk;
 
 use std::path::Path;
 use std::sync::Arc;
 
-use super::signatures::has;
-use crate::device::{Device, FileDevice};
+use formats::Format;
+
+use crate::device::{Device, FileDevice, WritableDevice};
 use crate::{Error, Result};
-
-const QEMU: &str = "qemu-img convert -O raw IMAGE disk.raw";
-const EWF: &str = "ewfexport -u -f raw -t disk IMAGE";
-
-/// An offset, the bytes there, the name, and the command that makes a raw image of it.
-const FORMATS: &[(u64, &[u8], &str, &str)] = &[
-    (0, b"EVF\x09\x0d\x0a\xff\x00", "E01", EWF),
-    (0, b"QFI\xfb", "qcow2", QEMU),
-    (0, b"KDMV", "VMDK", QEMU),
-    (0, b"# Disk DescriptorFile", "VMDK", QEMU),
-    (0, b"COWD", "ESX VMDK", QEMU),
-    (0, b"EVF2\x0d\x0a\x81\x00", "Ex01", EWF),
-    (0, b"\x1f\x8b\x08", "gzip", "gzip -dc IMAGE > disk.raw"),
-    (0, b"\xfd7zXZ\x00", "xz", "xz -dc IMAGE > disk.raw"),
-    (4, b"1AY&SY", "bzip2", "bzip2 -dc IMAGE > disk.raw"),
-    (0, b"\x28\xb5\x2f\xfd", "zstd", "zstd -dc IMAGE > disk.raw"),
-    (0, b"PK\x03\x04", "zip", "unzip IMAGE"),
-    (0, b"7z\xbc\xaf\x27\x1c", "7z", "7z x IMAGE"),
-    (0, b"conectix", "VHD", "qemu-img convert -f vpc -O raw IMAGE disk.raw"),
-    (0, b"vhdxfile", "VHDX", QEMU),
-    (64, b"\x7f\x10\xda\xbe", "VDI", QEMU),
-    (0, b"\x3a\xff\x26\xed", "Android sparse", "simg2img IMAGE disk.raw"),
-];
 
 pub(super) struct Opened {
     pub device: Arc<dyn Device>,
@@ -51,42 +39,55 @@ pub(super) struct Opened {
 }
 
 /// The name of a container or a packer, and the command that makes a raw image of it.
+#[cfg(feature = "host")]
 pub(crate) fn recognise(device: &dyn Device) -> Option<(&'static str, &'static str)> {
-    FORMATS.iter().find(|(offset, magic, ..)| has(device, *offset, magic)).map(|it| (it.2, it.3))
+    Format::of(device).map(|format| (format.name, format.converter))
 }
 
 pub(super) fn open(path: &Path, mmap: bool) -> Result<Opened> {
     let file = FileDevice::open(path)?;
-    match recognise(&file) {
-        #[cfg(feature = "ewf")]
-        Some(("E01", _)) => ewf::open(path, file),
-        #[cfg(feature = "qcow2")]
-        Some(("qcow2", _)) => qcow2::open(file),
-        #[cfg(feature = "vmdk")]
-        Some(("VMDK", _)) => vmdk::open(path, file),
-        Some((name, command)) => {
-            fail!(
-                Unsupported,
-                "it is in {name} format, which is not read directly; convert it with `{command}`"
-            )
-        }
-        None => split::open(path)?.map_or_else(|| Ok(raw(file, mmap)), Ok),
+    if let Some(format) = Format::of(&file) {
+        return match format.reader {
+            #[cfg(feature = "ewf")]
+            formats::Reader::Ewf => ewf::open(path, file),
+            #[cfg(feature = "qcow2")]
+            formats::Reader::Qcow2 => qcow2::open(path, file),
+            #[cfg(feature = "vmdk")]
+            formats::Reader::VmdkDescriptor | formats::Reader::VmdkSparse => vmdk::open(path, file),
+            _ => Err(format.not_read()),
+        };
     }
+    if let Some(set) = split::Set::around(path)? {
+        return set.open();
+    }
+    let file = match mmap {
+        #[cfg(feature = "mmap")]
+        true => file.mapped(),
+        _ => file,
+    };
+    Ok(Opened { device: Arc::new(file), format: "raw", warnings: Vec::new() })
 }
 
-fn raw(file: FileDevice, _mmap: bool) -> Opened {
-    #[cfg(feature = "mmap")]
-    let file = if _mmap { file.mapped() } else { file };
-    Opened { device: Arc::new(file), format: "raw", warnings: Vec::new() }
+pub(super) fn open_writable(path: &Path) -> Result<Arc<dyn WritableDevice>> {
+    let file = FileDevice::open_writable(path)?;
+    #[cfg(feature = "vmdk")]
+    if is_descriptor(&file) {
+        return vmdk::open_writable(path, file);
+    }
+    check_raw(path, &file)?;
+    Ok(Arc::new(file))
+}
+
+#[cfg(feature = "vmdk")]
+fn is_descriptor(device: &dyn Device) -> bool {
+    Format::of(device).is_some_and(|format| format.reader == formats::Reader::VmdkDescriptor)
 }
 
 pub(super) fn check_raw(path: &Path, device: &dyn Device) -> Result<()> {
-    if let Some((name, command)) = recognise(device) {
-        fail!(
-            Unsupported,
-            "it is in {name} format, and only raw images can be written; convert it with `{command}`"
-        );
-    } else if split::is_segment(path)? {
+    if let Some(format) = Format::of(device) {
+        return Err(format.not_written());
+    }
+    if split::Set::around(path)?.is_some() {
         fail!(
             Unsupported,
             "it is a segment of a split image, and only whole raw images can be written; join the segments with `cat`"

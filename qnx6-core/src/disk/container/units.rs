@@ -1,203 +1,180 @@
-//! A disk that is stored in units of one size: clusters, grains or chunks.
-// Each container needs its own part of this.
-#![cfg_attr(not(all(feature = "ewf", feature = "qcow2", feature = "vmdk")), allow(dead_code))]
+//! A disk that is stored in units, perhaps as the changes to another disk below it.
+//!
+//! A container says where each run of bytes is. This turns that into a device, which gives zeros
+//! only where the container says zeros, or has nothing below.
 
-use std::collections::{HashMap, HashSet, VecDeque};
+use std::collections::HashSet;
 use std::io;
 use std::sync::{Arc, Mutex};
 
-use flate2::{Decompress, FlushDecompress, Status};
+use super::cache::Cache;
+use super::grid::{Grid, Unit};
+use super::stored::damaged;
+use super::transfer::Transfer;
+use crate::Result;
+use crate::bytes::{lock, slice, to_usize};
+use crate::device::{Device, FileDevice, past_the_end};
+use crate::span::Span;
 
-use crate::bytes::{lock, slice, split_mut, to_usize};
-use crate::device::{Device, FileDevice, check_range};
-use crate::{Error, ErrorKind, Result};
-
-const CACHE_BYTES: u64 = 8 << 20;
+/// The memory for the unpacked units of one image.
+pub(super) const CACHE_BYTES: u64 = 8 << 20;
 /// Files up to this size have their tables read in full before they are believed.
 const VETTED_SIZE: u64 = 64 << 20;
-/// The largest unit.
-pub(super) const MOST_BYTES: u64 = 16 << 20;
 
-/// Where a unit is.
-pub(super) enum Unit<'a> {
-    /// Nowhere: it and the units up to this index are zeros.
-    Zeros(u64),
+#[derive(Clone, Copy)]
+pub(super) enum Source<'a> {
+    Zeros,
+    /// Never written: the disk below shows through.
+    Below,
+    /// As they are, in a unit that starts at this offset of the file.
     Plain(&'a FileDevice, u64),
-    /// In a form that [`Units::unpack`] must decode, at this offset.
-    Packed(u64),
+    /// In a form that [`Units::unpack`] must decode, at the start of this span of the file.
+    Packed(Span),
+}
+
+/// Bytes of the disk that have one source.
+pub(super) struct Run<'a> {
+    pub source: Source<'a>,
+    /// Past the offset that was asked for. Stored bytes end with their unit at the latest.
+    pub end: u64,
 }
 
 pub(super) trait Units: Send + Sync {
-    fn find(&self, index: u64) -> io::Result<Unit<'_>>;
+    fn grid(&self) -> Grid;
 
-    /// Decodes a unit, of which the disk uses `len` bytes.
-    fn unpack(&self, index: u64, offset: u64, len: usize) -> io::Result<Vec<u8>>;
+    /// The run from `offset`, which lies in `unit`.
+    fn find(&self, unit: Unit, offset: u64) -> io::Result<Run<'_>>;
+
+    fn unpack(&self, unit: Unit, stored: Span) -> io::Result<Vec<u8>>;
 
     /// Fails where the container itself says that it lacks bytes.
-    fn check(&self, _offset: u64, _len: usize) -> io::Result<()> {
+    fn check(&self, _wanted: Span) -> io::Result<()> {
         Ok(())
     }
 }
 
-/// A failure is kept too, so that retrying sector by sector does not decode again.
-type Unpacked = std::result::Result<Arc<Vec<u8>>, String>;
-
-#[derive(Default)]
-struct Cache {
-    units: HashMap<u64, Unpacked>,
-    oldest_first: VecDeque<u64>,
+/// Refuses a small file that passes for a huge disk by naming its tables or units many times.
+/// Each unit takes `entry_size` bytes of a table.
+pub(super) fn vet(units: &impl Units, file_size: u64, entry_size: u64) -> Result<()> {
+    if file_size > VETTED_SIZE {
+        return Ok(());
+    }
+    let grid = units.grid();
+    // Where the file was cut, its last unit counts in full.
+    let mut bytes_left = file_size.checked_add(grid.unit_size());
+    let mut table_bytes_left = Some(file_size);
+    let mut streams = HashSet::new();
+    let mut offset = 0;
+    while offset < grid.size() {
+        let unit = grid.unit_at(offset);
+        // The file is damaged or cut short here, and says so when it is read.
+        let Ok(run) = units.find(unit, offset) else { break };
+        let mut is_repeat = false;
+        match run.source {
+            Source::Plain(_, start) if start < file_size => {
+                let len = Span::between(offset, run.end).len();
+                bytes_left = bytes_left.and_then(|left| left.checked_sub(len));
+            }
+            Source::Packed(stored) if stored.start() < file_size => {
+                is_repeat = !streams.insert(stored.start());
+            }
+            _ => {}
+        }
+        if run.end >= unit.span.end() {
+            table_bytes_left = table_bytes_left.and_then(|left| left.checked_sub(entry_size));
+        }
+        if is_repeat || bytes_left.is_none() || table_bytes_left.is_none() {
+            fail!(Corrupt, "its tables name the same bytes more than once");
+        }
+        offset = run.end;
+    }
+    Ok(())
 }
 
 pub(super) struct UnitDevice<U> {
     units: U,
-    size: u64,
-    shift: u32,
-    cache: Mutex<Cache>,
+    unpacked: Cache,
+    below: Option<Arc<dyn Device>>,
+    /// The last stretch that was found blank. A disk above asks about it once for each of its runs.
+    blank: Mutex<Span>,
 }
 
 impl<U: Units> UnitDevice<U> {
-    pub fn new(units: U, size: u64, unit_size: u64) -> Result<Self> {
-        if !unit_size.is_power_of_two() || !(512..=MOST_BYTES).contains(&unit_size) {
-            fail!(
-                Corrupt,
-                "its units of {unit_size} bytes are not a power of two from 512 to {MOST_BYTES}"
-            );
-        } else if size >> 56 != 0 {
-            fail!(Corrupt, "it claims a disk of {size} bytes");
+    pub fn new(units: U, unpacked: Cache, below: Option<Arc<dyn Device>>) -> Self {
+        Self { units, unpacked, below, blank: Mutex::default() }
+    }
+
+    /// A disk may be larger than the one below it. The rest starts as zeros.
+    fn read_below(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        let mut transfer = Transfer::new(self.size(), offset, buf)?;
+        if let Some(below) = self.below.as_ref().filter(|below| offset < below.size()) {
+            below.read_exact_at(transfer.target_before(below.size()), offset)?;
         }
-        Ok(Self { units, size, shift: unit_size.trailing_zeros(), cache: Mutex::default() })
+        transfer.target_before(self.size()).fill(0);
+        Ok(())
     }
 
-    fn count(&self) -> u64 {
-        self.size.div_ceil(1 << self.shift)
-    }
-
-    /// Refuses a small file that passes for a huge disk by naming its tables or units many times.
-    pub fn vet(self, file_size: u64) -> Result<Self> {
-        let (mut index, mut steps, mut plain) = (0, 0..file_size / 4, 0u64);
-        let mut packed = HashSet::new();
-        while index < self.count() && file_size <= VETTED_SIZE {
-            let mut next = index.saturating_add(1);
-            let is_new = match self.units.find(index) {
-                Ok(Unit::Zeros(end)) => {
-                    next = next.max(end);
-                    true
-                }
-                Ok(Unit::Plain(_, offset)) if offset < file_size => {
-                    plain = plain.saturating_add(1 << self.shift);
-                    plain <= file_size.saturating_add(1 << self.shift)
-                }
-                Ok(Unit::Packed(offset)) if offset < file_size => packed.insert(offset),
-                Ok(_) => true,
-                // A file that was cut short: what follows fails when it is read.
-                Err(_) => break,
-            };
-            if !is_new || steps.next().is_none() {
-                fail!(Corrupt, "its tables name the same bytes more than once");
-            }
-            index = next;
-        }
-        Ok(self)
-    }
-
-    fn unpacked(&self, index: u64, offset: u64) -> io::Result<Arc<Vec<u8>>> {
-        let held = lock(&self.cache).units.get(&index).cloned();
-        let unpacked = held.unwrap_or_else(|| {
-            let len = to_usize(self.size.saturating_sub(index << self.shift).min(1 << self.shift));
-            let unpacked =
-                self.units.unpack(index, offset, len).map(Arc::new).map_err(|it| it.to_string());
-            let mut cache = lock(&self.cache);
-            if cache.oldest_first.len() as u64 >= (CACHE_BYTES >> self.shift).clamp(2, 256)
-                && let Some(oldest) = cache.oldest_first.pop_front()
-            {
-                cache.units.remove(&oldest);
-            }
-            cache.oldest_first.push_back(index);
-            cache.units.insert(index, unpacked.clone());
-            unpacked
-        });
-        unpacked.map_err(|cause| bad(&cause))
+    fn next_data_below(&self, offset: u64) -> Option<u64> {
+        let below = self.below.as_ref().filter(|below| offset < below.size())?;
+        Some(below.next_data(offset)).filter(|&found| found < below.size())
     }
 }
 
 impl<U: Units> Device for UnitDevice<U> {
     fn size(&self) -> u64 {
-        self.size
+        self.units.grid().size()
     }
 
-    fn read_exact_at(&self, mut buf: &mut [u8], mut offset: u64) -> io::Result<()> {
-        check_range(self.size, offset, buf.len())?;
-        self.units.check(offset, buf.len())?;
-        while !buf.is_empty() {
-            let (index, skip) = (offset >> self.shift, offset & !(u64::MAX << self.shift));
-            let (piece, rest) = split_mut(buf, (1u64 << self.shift).saturating_sub(skip));
-            match self.units.find(index)? {
-                Unit::Zeros(_) => piece.fill(0),
-                Unit::Plain(file, at) => file.read_exact_at(piece, at.saturating_add(skip))?,
-                Unit::Packed(at) => {
-                    let unit = self.unpacked(index, at)?;
-                    let bytes = slice(&unit, to_usize(skip), piece.len());
-                    piece.copy_from_slice(
-                        bytes.ok_or_else(|| bad("the container's chunk is too short"))?,
-                    );
+    fn read_exact_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        let mut transfer = Transfer::new(self.size(), offset, buf)?;
+        self.units.check(transfer.left())?;
+        while let Some(offset) = transfer.next_offset() {
+            let unit = self.units.grid().unit_at(offset);
+            let skipped = unit.span.before(offset).len();
+            let run = self.units.find(unit, offset)?;
+            let piece = transfer.target_before(run.end);
+            match run.source {
+                Source::Zeros => piece.fill(0),
+                Source::Below => self.read_below(piece, offset)?,
+                Source::Plain(file, start) => {
+                    let stored_at = start.checked_add(skipped).ok_or_else(past_the_end)?;
+                    file.read_exact_at(piece, stored_at)?;
+                }
+                Source::Packed(stored) => {
+                    let whole =
+                        self.unpacked.get(unit.index, || self.units.unpack(unit, stored))?;
+                    let wanted = slice(&whole, to_usize(skipped), piece.len());
+                    let wanted =
+                        wanted.ok_or_else(|| damaged("the container's chunk is too short"));
+                    piece.copy_from_slice(wanted?);
                 }
             }
-            offset = offset.saturating_add(piece.len() as u64);
-            buf = rest;
         }
         Ok(())
     }
 
-    fn next_data(&self, offset: u64) -> u64 {
-        let mut index = offset >> self.shift;
-        while index < self.count()
-            && let Ok(Unit::Zeros(end)) = self.units.find(index)
-        {
-            index = end.max(index.saturating_add(1));
+    fn next_data(&self, start: u64) -> u64 {
+        let known = *lock(&self.blank);
+        if known.contains(start) {
+            return known.end();
         }
-        index.saturating_mul(1 << self.shift).min(self.size).max(offset)
-    }
-}
-
-pub(super) fn bad(cause: &str) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, cause)
-}
-
-/// Reads a record from the start of a container.
-pub(super) fn header<T: zerocopy::FromBytes>(file: &dyn Device, offset: u64) -> Result<T> {
-    let mut raw = vec![0; size_of::<T>()];
-    let read = file.read_exact_at(&mut raw, offset);
-    read.map_err(|error| Error::caused(ErrorKind::Unreadable, "cannot read its header", error))?;
-    T::read_from_bytes(&raw).map_err(|_| error!(Corrupt, "its header is too short"))
-}
-
-/// Inflates the stream at `offset` to at least `len` and at most `most` bytes. A zlib stream must
-/// end there, which verifies its checksum.
-pub(super) fn inflate(
-    file: &dyn Device,
-    offset: u64,
-    is_zlib: bool,
-    len: usize,
-    most: usize,
-) -> io::Result<Vec<u8>> {
-    let mut inflater = Decompress::new(is_zlib);
-    let mut out = vec![0; most.saturating_add(usize::from(is_zlib))];
-    let mut buf = vec![0; most.min(64 << 10)];
-    // Data that does not compress grows a little; twice the size is no honest stream.
-    while inflater.total_in() <= (most as u64) << 1 {
-        let (read, written) = (inflater.total_in(), inflater.total_out());
-        let at = offset.saturating_add(read);
-        let input = split_mut(&mut buf, file.size().saturating_sub(at)).0;
-        file.read_exact_at(input, at)?;
-        let status =
-            inflater.decompress(input, split_mut(&mut out, written).1, FlushDecompress::None);
-        let total = to_usize(inflater.total_out());
-        match status {
-            Ok(Status::StreamEnd) if (len..=most).contains(&total) => return Ok(out),
-            Ok(_) if !is_zlib && total == most => return Ok(out),
-            Ok(Status::Ok) if (inflater.total_in(), inflater.total_out()) != (read, written) => {}
-            _ => break,
+        let mut offset = start;
+        while offset < self.size() {
+            // Where a table cannot be read there may be data, and reading it gives the error.
+            let Ok(run) = self.units.find(self.units.grid().unit_at(offset), offset) else { break };
+            let data = match run.source {
+                Source::Zeros => None,
+                Source::Below => self.next_data_below(offset).filter(|&found| found < run.end),
+                Source::Plain(..) | Source::Packed(_) => Some(offset),
+            };
+            offset = data.unwrap_or(run.end);
+            if data.is_some() {
+                break;
+            }
         }
+        if offset > start {
+            *lock(&self.blank) = Span::between(start, offset);
+        }
+        offset
     }
-    Err(bad("the container's compressed data is damaged"))
 }

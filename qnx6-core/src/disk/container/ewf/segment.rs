@@ -1,26 +1,80 @@
 //! One file of an E01 set: a chain of sections, each with a checksum.
+//!
+//! What was read before a fault in the chain stays usable, and the fault is kept.
 
-use std::ops::Range;
+use std::io;
 
-use byteorder::{ByteOrder, LE};
+use zerocopy::FromBytes;
+use zerocopy::little_endian::{U16, U32, U64};
 
-use crate::Result;
-use crate::bytes::{slice, to_usize, until_nul};
-use crate::device::{Device, FileDevice, read_array};
+use super::super::formats::EWF_MAGIC;
+use super::super::stored::{self, cannot_read, damaged};
+use crate::bytes::until_nul;
+use crate::device::{Device, FileDevice};
+use crate::span::Span;
+use crate::{Error, Result};
 
-const MAGIC: &[u8] = b"EVF\x09\x0d\x0a\xff\x00";
-const FIRST_SECTION: u64 = 13;
-const SECTION_HEADER: u64 = 76;
-const TABLE_HEADER: u64 = 24;
+pub(super) const CHECKSUM_BYTES: u64 = 4;
 const MOST_ENTRIES: u32 = 1 << 20;
+/// The volume section without its checksum, and its older form, which SMART uses.
+const VOLUME_BYTES: u64 = 1048;
+const SMART_VOLUME_BYTES: u64 = 90;
+const ERRORS_HEADER_BYTES: u64 = 516;
+
+#[derive(FromBytes)]
+#[repr(C)]
+struct FileHeader {
+    magic: [u8; 8],
+    _one: u8,
+    number: U16,
+    _zero: U16,
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+struct SectionHeader {
+    kind: [u8; 16],
+    next: U64,
+    _size_and_padding: [u8; 48],
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+struct VolumeSection {
+    _media_type: U32,
+    chunks: U32,
+    chunk_sectors: U32,
+    sector_size: U32,
+    sectors: U64,
+    _geometry_and_flags: [u8; 40],
+    set: [u8; 16],
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+struct TableHeader {
+    count: U32,
+    _padding: U32,
+    base: U64,
+    _more_padding: U32,
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+struct BadSectors {
+    first: U32,
+    count: U32,
+}
 
 /// The shape of the disk, from the volume section.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Media {
-    pub sector_size: u64,
+    pub sector_size: u32,
     pub chunk_size: u64,
+    /// Of the whole sectors. The last chunk may hold part of one more.
     pub size: u64,
-    set: Vec<u8>,
+    pub chunks: u32,
+    set: [u8; 16],
     /// The SMART variant has no checksum over a table's entries.
     pub is_smart: bool,
 }
@@ -33,7 +87,7 @@ pub(super) struct Table {
     pub count: u32,
     pub base: u64,
     /// Where in the file its chunks can lie.
-    pub bounds: Range<u64>,
+    pub bounds: Span,
 }
 
 pub(super) struct Segment {
@@ -41,124 +95,158 @@ pub(super) struct Segment {
     pub media: Option<Media>,
     pub tables: Vec<Table>,
     /// Sectors that the acquisition could not read, and filled with zeros.
-    pub bad_sectors: Vec<Range<u64>>,
+    pub bad_sectors: Vec<Span>,
     pub is_last: bool,
     /// Why the chain of sections ends early.
-    pub fault: Option<crate::Error>,
+    pub fault: Option<Error>,
 }
 
 /// `len` bytes that are followed by their Adler-32.
-pub(super) fn summed(file: &dyn Device, offset: u64, len: usize) -> Option<Vec<u8>> {
-    let with_sum =
-        len.checked_add(4).filter(|&it| offset.saturating_add(it as u64) <= file.size())?;
-    let mut raw = vec![0; with_sum];
-    file.read_exact_at(&mut raw, offset).ok()?;
-    let sum = raw.split_off(len);
-    (adler2::adler32_slice(&raw) == LE::read_u32(&sum)).then_some(raw)
+pub(super) fn summed(file: &dyn Device, offset: u64, len: u64) -> io::Result<Vec<u8>> {
+    let bad_sum = || damaged("the E01 data fails its checksum");
+    let mut raw =
+        stored::bytes(file, offset, len.checked_add(CHECKSUM_BYTES).ok_or_else(bad_sum)?)?;
+    let (content, sum) = raw.split_last_chunk().ok_or_else(bad_sum)?;
+    if adler2::adler32_slice(content) != u32::from_le_bytes(*sum) {
+        return Err(bad_sum());
+    }
+    raw.truncate(content.len());
+    Ok(raw)
 }
 
-fn field(raw: &[u8], offset: usize, len: usize) -> u64 {
-    slice(raw, offset, len).map_or(0, |bytes| LE::read_uint(bytes, len))
+/// Takes a record and its checksum from the start of `place`.
+fn take_record<T: FromBytes>(file: &dyn Device, place: &mut Span) -> io::Result<T> {
+    let len = size_of::<T>() as u64;
+    let raw = summed(file, place.start(), len)?;
+    *place = place.skip(len).skip(CHECKSUM_BYTES);
+    stored::parse(&raw)
 }
 
 /// The number of the segment that a file is.
-pub(super) fn number(file: &FileDevice) -> Option<u64> {
-    let raw: [u8; 13] = read_array(file, 0).ok()?;
-    raw.starts_with(MAGIC).then(|| field(&raw, 9, 2))
+pub(super) fn number(file: &FileDevice) -> Option<u16> {
+    match stored::record::<FileHeader>(file, 0) {
+        Ok(header) if header.magic == EWF_MAGIC => Some(header.number.get()),
+        // If it was a segment, that is reported as missing.
+        _ => None,
+    }
 }
 
 impl Segment {
     pub fn read(file: FileDevice) -> Self {
-        let (media, tables, bad_sectors, is_last, fault) = Default::default();
-        let mut segment = Self { file, media, tables, bad_sectors, is_last, fault };
+        let mut segment = Self {
+            file,
+            media: None,
+            tables: Vec::new(),
+            bad_sectors: Vec::new(),
+            is_last: false,
+            fault: None,
+        };
         segment.fault = segment.read_sections().err();
         segment
     }
 
     fn read_sections(&mut self) -> Result<()> {
-        let (mut at, mut chunks_from) = (FIRST_SECTION, FIRST_SECTION);
-        // A table whose header is bad waits for its mirror.
-        let mut unread = None;
+        let mut rest = Span::between(size_of::<FileHeader>() as u64, u64::MAX);
+        // Chunks lie in a section of their own before their table, or else in the table's section.
+        let mut chunks = None;
+        // The chunks of a table whose header is bad, which waits for its mirror.
+        let mut unlisted = None;
         loop {
-            let Some(header) = summed(&self.file, at, 72) else {
-                fail!(Unreadable, "it is cut short or damaged at offset {at}");
+            let offset = rest.start();
+            let Ok(header) = take_record::<SectionHeader>(&self.file, &mut rest) else {
+                fail!(Unreadable, "it is cut short or damaged at offset {offset}");
             };
-            let (kind, next) =
-                (until_nul(slice(&header, 0, 16).unwrap_or_default()), field(&header, 16, 8));
-            let body = at.saturating_add(SECTION_HEADER);
-            if unread.is_some() && kind != b"table2" {
-                fail!(Corrupt, "the table before offset {at} is damaged");
+            let (kind, next) = (until_nul(&header.kind), header.next.get());
+            let body = rest.before(next);
+            if unlisted.is_some() && kind != b"table2" {
+                fail!(Corrupt, "the table before offset {offset} is damaged");
             }
             match kind {
                 b"done" | b"next" => {
                     self.is_last = kind == b"done";
                     return Ok(());
                 }
-                _ if next < body => fail!(Corrupt, "its sections loop at offset {at}"),
+                _ if next < rest.start() => fail!(Corrupt, "its sections loop at offset {offset}"),
                 b"volume" | b"disk" | b"data" if self.media.is_none() => {
-                    self.media = self.read_media(body, next)
+                    self.media = self.read_media(body);
                 }
+                b"sectors" => chunks = Some(body),
                 b"table" => {
-                    let bounds = std::mem::replace(&mut chunks_from, next)..next;
-                    match self.read_table(body, bounds.clone()) {
+                    let bounds = chunks.take().unwrap_or(body);
+                    match self.read_table(body, bounds) {
                         Some(table) => self.tables.push(table),
-                        None => unread = Some(bounds),
+                        None => unlisted = Some(bounds),
                     }
                 }
-                b"table2" => match (
-                    self.read_table(body, unread.clone().unwrap_or_default()),
-                    self.tables.last_mut(),
-                ) {
-                    (Some(mirror), _) if unread.take().is_some() => self.tables.push(mirror),
-                    (Some(mirror), Some(table)) if table.copies.len() == 1 => {
-                        table.copies.extend(mirror.copies)
-                    }
-                    _ => {}
-                },
+                b"table2" => unlisted = self.read_mirror(body, unlisted),
                 b"error2" if self.bad_sectors.is_empty() => self.read_bad_sectors(body)?,
                 _ => {}
             }
-            at = next;
+            rest = rest.after(next);
         }
     }
 
-    fn read_media(&self, body: u64, end: u64) -> Option<Media> {
-        let is_smart = end.saturating_sub(body) < 1052;
-        let raw = summed(&self.file, body, if is_smart { 90 } else { 1048 })?;
-        let (sector_size, sectors) =
-            (field(&raw, 12, 4), field(&raw, 16, if is_smart { 4 } else { 8 }));
+    /// `None` if this copy is damaged. Each segment has one.
+    fn read_media(&self, body: Span) -> Option<Media> {
+        let is_smart = body.len() <= VOLUME_BYTES;
+        let len = if is_smart { SMART_VOLUME_BYTES } else { VOLUME_BYTES };
+        let read = summed(&self.file, body.start(), len).and_then(|raw| stored::parse(&raw));
+        let Ok(VolumeSection { chunks, chunk_sectors, sector_size, sectors, set, .. }) = read
+        else {
+            return None;
+        };
+        let sectors = sectors.get() & if is_smart { u32::MAX.into() } else { u64::MAX };
         Some(Media {
-            sector_size,
-            chunk_size: field(&raw, 8, 4).saturating_mul(sector_size),
-            size: sectors.saturating_mul(sector_size),
-            set: slice(&raw, 64, 16)?.to_vec(),
+            sector_size: sector_size.get(),
+            chunk_size: u64::from(chunk_sectors).checked_mul(sector_size.into())?,
+            size: sectors.checked_mul(sector_size.into())?,
+            chunks: chunks.get(),
+            set,
             is_smart,
         })
     }
 
-    fn read_table(&self, body: u64, bounds: Range<u64>) -> Option<Table> {
-        let raw = summed(&self.file, body, 20)?;
-        let count = u32::try_from(field(&raw, 0, 4)).ok().filter(|&count| count <= MOST_ENTRIES)?;
-        Some(Table {
-            copies: vec![body.saturating_add(TABLE_HEADER)],
-            count,
-            base: field(&raw, 8, 8),
-            bounds,
-        })
+    /// `None` if this copy is damaged.
+    fn read_table(&self, mut body: Span, bounds: Span) -> Option<Table> {
+        match take_record::<TableHeader>(&self.file, &mut body) {
+            Ok(TableHeader { count, base, .. }) if count.get() <= MOST_ENTRIES => Some(Table {
+                copies: vec![body.start()],
+                count: count.get(),
+                base: base.get(),
+                bounds,
+            }),
+            _ => None,
+        }
     }
 
-    fn read_bad_sectors(&mut self, body: u64) -> Result<()> {
-        let count =
-            summed(&self.file, body, 516).map(|raw| field(&raw, 0, 4).min(MOST_ENTRIES.into()));
-        let Some(raw) =
-            count.and_then(|it| summed(&self.file, body.saturating_add(520), to_usize(it << 3)))
-        else {
-            fail!(Corrupt, "its list of unreadable sectors is damaged");
+    /// Returns the chunks that no table lists even now.
+    fn read_mirror(&mut self, body: Span, unlisted: Option<Span>) -> Option<Span> {
+        if let Some(bounds) = unlisted {
+            let Some(mirror) = self.read_table(body, bounds) else { return unlisted };
+            self.tables.push(mirror);
+        } else if let Some(mirror) = self.read_table(body, body)
+            && let Some(table) = self.tables.last_mut().filter(|table| table.copies.len() == 1)
+        {
+            table.copies.extend(mirror.copies);
+        }
+        None
+    }
+
+    fn read_bad_sectors(&mut self, body: Span) -> Result<()> {
+        let read = || {
+            let count: U32 =
+                stored::parse(&summed(&self.file, body.start(), ERRORS_HEADER_BYTES)?)?;
+            if count.get() > MOST_ENTRIES {
+                return Err(damaged("it is too long"));
+            }
+            let entries = body.skip(ERRORS_HEADER_BYTES).skip(CHECKSUM_BYTES);
+            summed(&self.file, entries.start(), u64::from(count) << 3)
         };
-        let range = |entry: &[u8]| {
-            field(entry, 0, 4)..field(entry, 0, 4).saturating_add(field(entry, 4, 4))
-        };
-        self.bad_sectors.extend(raw.chunks(8).map(range));
+        let failed = || cannot_read("its list of unreadable sectors");
+        for raw in read().map_err(failed())?.chunks(size_of::<BadSectors>()) {
+            let BadSectors { first, count } = stored::parse(raw).map_err(failed())?;
+            self.bad_sectors.extend(Span::new(first.into(), count.into()));
+        }
         Ok(())
     }
 }

@@ -1,0 +1,133 @@
+//! The segments of one acquisition, and which chunks of the disk each of their tables lists.
+//!
+//! A table does not say where it belongs; only counting does. So chunks are counted forward from
+//! the first segment and back from the last, and what lies between two gaps gets no place.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::super::folder::Folder;
+use super::segment::{self, Media, Segment, Table};
+use crate::device::FileDevice;
+use crate::span::Span;
+use crate::{Error, Result};
+
+pub(super) struct Set {
+    pub media: Media,
+    pub segments: BTreeMap<u16, Arc<Segment>>,
+    pub warnings: Vec<Error>,
+}
+
+/// A table, and the chunks of the disk that it lists.
+pub(super) struct Placed {
+    pub chunks: Span,
+    pub segment: Arc<Segment>,
+    pub table: Table,
+}
+
+impl Set {
+    pub fn gather(path: &Path, given: FileDevice) -> Result<Self> {
+        let folder = Folder::of(path)?;
+        let mut segments = BTreeMap::new();
+        segments.insert(segment::number(&given).unwrap_or(1), Arc::new(Segment::read(given)));
+        let stem = Path::new(folder.given()).file_stem();
+        for name in folder.names()? {
+            let sibling = Path::new(&name);
+            let extension = sibling.extension().map(|extension| extension.as_encoded_bytes());
+            if sibling.file_stem() == stem
+                && extension.is_some_and(is_segment_extension)
+                && let Some(file) = folder.open(&name)?
+                && let Some(number) = segment::number(&file)
+            {
+                segments.entry(number).or_insert_with(|| Arc::new(Segment::read(file)));
+            }
+        }
+        let Some(media) = segments.values().find_map(|segment| segment.media.clone()) else {
+            fail!(Corrupt, "it has no sound volume section; is its first segment in the folder?");
+        };
+        let mut warnings = Vec::new();
+        segments.retain(|number, segment| {
+            let is_ours = segment.media.as_ref().is_none_or(|own| *own == media);
+            if !is_ours {
+                warnings.push(error!(Corrupt, "E01 segment {number} is of another image"));
+            }
+            is_ours
+        });
+        Ok(Self { media, segments, warnings })
+    }
+
+    /// The bytes that the acquisition could not read, in order and apart.
+    pub fn bad_ranges(&mut self) -> Vec<Span> {
+        let sector_size = u64::from(self.media.sector_size);
+        let offset = |sector: u64| sector.checked_mul(sector_size).unwrap_or(self.media.size);
+        let sectors = self.segments.values().flat_map(|segment| &segment.bad_sectors);
+        let ranges =
+            Span::merged(sectors.map(|bad| Span::between(offset(bad.start()), offset(bad.end()))));
+        if let Some(first) = ranges.first() {
+            let (count, offset) = (ranges.len(), first.start());
+            self.warnings.push(error!(
+                Unreadable,
+                "the acquisition could not read {count} ranges, the first at offset {offset}"
+            ));
+        }
+        ranges
+    }
+
+    /// The tables whose place is known, in the order of the disk's `total` chunks.
+    pub fn place(&mut self, total: u64) -> Vec<Placed> {
+        let mut placed = Vec::new();
+        let mut unplaced = Span::between(0, u64::MAX);
+        for number in 1..=u16::MAX {
+            let Some(segment) = self.segments.remove(&number) else {
+                self.warnings.push(error!(Unreadable, "E01 segment {number} is missing"));
+                break;
+            };
+            for table in segment.tables.iter().cloned() {
+                let chunks = unplaced.take(table.count.into());
+                placed.push(Placed { chunks, segment: Arc::clone(&segment), table });
+            }
+            if let Some(fault) = segment.fault.clone() {
+                self.warnings.push(fault.within(format_args!("E01 segment {number}")));
+                break;
+            } else if segment.is_last {
+                let listed = unplaced.start();
+                if listed < total {
+                    let short = error!(Corrupt, "the E01 image has {listed} of its {total} chunks");
+                    self.warnings.push(short);
+                }
+                return placed;
+            }
+        }
+        placed.extend(self.place_from_the_end(unplaced.before(total)).into_iter().rev());
+        placed
+    }
+
+    fn place_from_the_end(&self, mut unplaced: Span) -> Vec<Placed> {
+        let mut placed = Vec::new();
+        let last = self.segments.iter().find(|(_, segment)| segment.is_last);
+        let Some((&last, _)) = last else { return placed };
+        let whole = |number| self.segments.get(&number).filter(|segment| segment.fault.is_none());
+        for segment in (1..=last).rev().map_while(whole) {
+            for table in segment.tables.iter().rev().cloned() {
+                let Some(before) = unplaced.len().checked_sub(table.count.into()) else {
+                    return placed;
+                };
+                let chunks = unplaced.skip(before);
+                unplaced = unplaced.first(before);
+                placed.push(Placed { chunks, segment: Arc::clone(segment), table });
+            }
+        }
+        placed
+    }
+}
+
+/// `E01` to `E99`, then `EAA` and on; `e01` and `s01` likewise.
+fn is_segment_extension(extension: &[u8]) -> bool {
+    matches!(
+        extension,
+        [b'E' | b'e' | b'S' | b's', b'0'..=b'9', b'0'..=b'9']
+            | [b'E'..=b'Z', b'A'..=b'Z', b'A'..=b'Z']
+            | [b'e' | b's', b'a'..=b'z', b'a'..=b'z']
+    )
+}

@@ -1,0 +1,159 @@
+//! The text that lists a VMDK's extents and names its parent.
+//!
+//! A line that looks like an extent is understood or refused, never skipped: skipping it would
+//! move all that follows.
+
+use super::super::stored::{self, cannot_read};
+use crate::bytes::until_nul;
+use crate::device::Device;
+use crate::span::Span;
+use crate::{Escaped, Result};
+
+const MOST_BYTES: u64 = 1 << 20;
+const NO_PARENT: &str = "ffffffff";
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub(super) struct Descriptor {
+    pub extents: Vec<Extent>,
+    /// Changes when the disk is written, which shows a child that it is stale.
+    pub id: Option<String>,
+    /// The parent's `id` when this disk was made. `None` if there is no parent.
+    pub parent_id: Option<String>,
+    pub parent_name: Option<String>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct Extent {
+    pub access: Access,
+    pub size: u64,
+    pub storage: Storage,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Access {
+    ReadWrite,
+    ReadOnly,
+    None,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Storage {
+    Zeros,
+    Flat { name: String, span: Span },
+    Sparse { name: String },
+    Other { kind: String },
+}
+
+/// The bytes in a number of sectors.
+pub(super) fn bytes(sectors: impl Into<u64>) -> Result<u64> {
+    let sectors = sectors.into();
+    sectors.checked_mul(512).ok_or_else(|| error!(Corrupt, "it claims {sectors} sectors"))
+}
+
+impl Descriptor {
+    pub fn read(file: &dyn Device, offset: u64, len: u64) -> Result<Self> {
+        if len > MOST_BYTES {
+            fail!(LimitExceeded, "its descriptor claims {len} bytes");
+        }
+        let raw = stored::bytes(file, offset, len).map_err(cannot_read("its descriptor"))?;
+        Self::parse(&String::from_utf8_lossy(until_nul(&raw)))
+    }
+
+    fn parse(text: &str) -> Result<Self> {
+        let mut descriptor = Self::default();
+        for line in text.lines().map(str::trim).filter(|line| !line.starts_with('#')) {
+            let setting = line.split_once('=').filter(|(key, _)| !key.contains('"'));
+            if let Some((key, value)) = setting {
+                descriptor.set(key.trim(), value.trim().trim_matches('"'));
+            } else if Extent::is_meant(line) {
+                descriptor.extents.push(Extent::parse(line)?);
+            }
+        }
+        Ok(descriptor)
+    }
+
+    fn set(&mut self, key: &str, value: &str) {
+        // Some tools write leading zeros and some do not.
+        let id = || value.trim_start_matches('0').to_ascii_lowercase();
+        match key.to_ascii_lowercase().as_str() {
+            "cid" => self.id = Some(id()),
+            "parentcid" => self.parent_id = Some(id()).filter(|id| id != NO_PARENT),
+            "parentfilenamehint" if !value.is_empty() => self.parent_name = Some(value.to_owned()),
+            _ => {}
+        }
+    }
+
+    pub fn has_parent(&self) -> bool {
+        self.parent_id.is_some() || self.parent_name.is_some()
+    }
+}
+
+impl Access {
+    fn parse(word: &str) -> Option<Self> {
+        match word {
+            "RW" => Some(Self::ReadWrite),
+            "RDONLY" => Some(Self::ReadOnly),
+            "NOACCESS" => Some(Self::None),
+            _ => None,
+        }
+    }
+}
+
+impl Extent {
+    /// Whether a line that is no setting has any of the marks of an extent.
+    fn is_meant(line: &str) -> bool {
+        let is_keyword = |word| word == "ZERO" || Access::parse(word).is_some();
+        line.contains('"') || line.split_whitespace().any(is_keyword)
+    }
+
+    /// Parses a line such as `RW 4192256 FLAT "disk-f001.vmdk" 0`.
+    fn parse(line: &str) -> Result<Self> {
+        let malformed =
+            || error!(Corrupt, "cannot make sense of the extent `{}`", Escaped::new(line));
+        let sectors = |word: &str| bytes(word.parse::<u64>().map_err(|_no_number| malformed())?);
+        let (head, quoted) = line.split_once('"').unwrap_or((line, ""));
+        let words: Vec<&str> = head.split_whitespace().collect();
+        let [access, size, kind, ..] = words[..] else { return Err(malformed()) };
+        let access = Access::parse(access).ok_or_else(malformed)?;
+        let size = sectors(size)?;
+        let storage = match (kind, quoted.split_once('"')) {
+            ("ZERO", _) => Storage::Zeros,
+            ("FLAT" | "VMFS", Some((name, tail))) => {
+                let start = tail.split_whitespace().next().map_or(Ok(0), sectors)?;
+                let span = Span::new(start, size).ok_or_else(malformed)?;
+                Storage::Flat { name: name.to_owned(), span }
+            }
+            ("SPARSE", Some((name, _))) => Storage::Sparse { name: name.to_owned() },
+            (_, None) if access != Access::None => return Err(malformed()),
+            _ => Storage::Other { kind: kind.to_owned() },
+        };
+        Ok(Self { access, size, storage })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_extent_has_a_name_and_a_start() {
+        let descriptor = Descriptor::parse("# \"note\"\r\nRW 2 FLAT \"a = b\" 1\r\n").unwrap();
+        let storage = Storage::Flat { name: "a = b".into(), span: Span::between(512, 1536) };
+        assert_eq!(descriptor.extents, [Extent { access: Access::ReadWrite, size: 1024, storage }]);
+    }
+
+    #[test]
+    fn a_damaged_extent_is_not_skipped() {
+        let huge = "RW 36028797018963968 ZERO";
+        for line in ["RX 2 FLAT \"a\" 0", "RX 2 ZERO", "RW x ZERO", "RW 2 FLAT", "RW", huge] {
+            assert!(Descriptor::parse(line).is_err(), "{line}");
+        }
+    }
+
+    #[test]
+    fn ids_compare_by_value() {
+        let descriptor = Descriptor::parse("CID=00ABCDEF\nparentCID = abcdef").unwrap();
+        assert_eq!(descriptor.id, descriptor.parent_id);
+        assert!(!Descriptor::parse("parentCID=FFFFFFFF").unwrap().has_parent());
+    }
+}

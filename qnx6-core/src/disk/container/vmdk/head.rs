@@ -1,0 +1,87 @@
+//! The file that stands for a disk, and the others in its folder that refer to it.
+//!
+//! An extent does not name its descriptor, nor a parent its children. They are found by reading the
+//! folder's `.vmdk` files, without locking them.
+
+use std::ffi::{OsStr, OsString};
+use std::path::{Path, PathBuf};
+
+use super::super::folder::Folder;
+use super::super::formats::{Format, Reader};
+use super::descriptor::{Descriptor, Extent, Storage};
+use super::sparse;
+use crate::device::{Device, FileDevice};
+use crate::{Escaped, Result};
+
+pub(super) struct Head {
+    pub descriptor: Descriptor,
+    /// The file itself, where it holds the grains too.
+    pub sparse: Option<FileDevice>,
+}
+
+impl Head {
+    pub fn read(file: FileDevice) -> Result<Self> {
+        match Format::of(&file).map(|format| format.reader) {
+            Some(Reader::VmdkSparse) => {
+                Ok(Self { descriptor: sparse::embedded_descriptor(&file)?, sparse: Some(file) })
+            }
+            Some(Reader::VmdkDescriptor) => {
+                Ok(Self { descriptor: Descriptor::read(&file, 0, file.size())?, sparse: None })
+            }
+            _ => fail!(Corrupt, "it is not a VMDK"),
+        }
+    }
+}
+
+/// Another VMDK in the folder.
+struct Neighbour {
+    name: OsString,
+    head: Head,
+}
+
+fn neighbours(folder: &Folder) -> Result<impl Iterator<Item = Neighbour>> {
+    let is_candidate = |name: &OsString| {
+        let extension = Path::new(name).extension();
+        name != folder.given() && extension.is_some_and(|found| found.eq_ignore_ascii_case("vmdk"))
+    };
+    let names = folder.names()?.into_iter().filter(is_candidate).collect::<Vec<_>>();
+    Ok(names.into_iter().filter_map(|name| {
+        // Flat extents have such names too. What does not open as a VMDK is no part of this image.
+        let Ok(Some(file)) = folder.peek(&name) else { return None };
+        let Ok(head) = Head::read(file) else { return None };
+        Some(Neighbour { name, head })
+    }))
+}
+
+pub(super) fn is_given(folder: &Folder, name: &str) -> bool {
+    matches!(folder.contained(OsStr::new(name)), Ok(Some(path)) if path == folder.given_path())
+}
+
+/// The descriptor that has the given file as a sparse extent, if there is just one.
+pub(super) fn descriptor_of_given(folder: &Folder) -> Result<Option<PathBuf>> {
+    let names_given = |extent: &Extent| matches!(&extent.storage, Storage::Sparse { name } if is_given(folder, name));
+    let is_owner = |neighbour: &Neighbour| {
+        // A sparse file may list a name that it once had, but uses no other file.
+        neighbour.head.sparse.is_none() && neighbour.head.descriptor.extents.iter().any(names_given)
+    };
+    let mut owners = neighbours(folder)?.filter(is_owner);
+    match (owners.next(), owners.next()) {
+        (Some(owner), None) => folder.contained(&owner.name),
+        _ => Ok(None),
+    }
+}
+
+/// A child holds only its differences, so a write to the parent would change it unseen.
+pub(super) fn check_childless(folder: &Folder) -> Result<()> {
+    let is_child = |neighbour: &Neighbour| {
+        neighbour.head.descriptor.parent_name.as_deref().is_some_and(|name| is_given(folder, name))
+    };
+    match neighbours(folder)?.find(is_child) {
+        Some(child) => fail!(
+            Unsupported,
+            "it is the parent of \"{}\", which a write would spoil; work on a copy in another folder",
+            Escaped::path(Path::new(&child.name))
+        ),
+        None => Ok(()),
+    }
+}
