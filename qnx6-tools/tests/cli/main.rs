@@ -1,6 +1,7 @@
 //! Tests of the command, run as a user would run it.
 
 mod batch;
+mod container_variants;
 mod containers;
 mod disks;
 mod editing;
