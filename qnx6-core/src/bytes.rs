@@ -27,6 +27,12 @@ pub(crate) fn split_mut(bytes: &mut [u8], len: u64) -> (&mut [u8], &mut [u8]) {
     bytes.split_at_mut(to_usize(len).min(bytes.len()))
 }
 
+/// The first `len` bytes, or all if there are fewer.
+pub(crate) fn prefix_mut(bytes: &mut [u8], len: u64) -> &mut [u8] {
+    let (prefix, _) = split_mut(bytes, len);
+    prefix
+}
+
 /// Copies as much of `source` as fits to `start` in `target`.
 pub(crate) fn put(target: &mut [u8], start: usize, source: &[u8]) {
     let len = source.len().min(target.len().saturating_sub(start));

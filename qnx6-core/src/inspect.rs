@@ -58,7 +58,7 @@ pub fn inode(volume: &Volume, number: InodeNumber) -> Result<InodeRecord> {
             view.superblock.inodes
         );
     }
-    let (record, offset) = (view.inode(number)?, number.table_offset());
+    let (record, offset) = (view.inode(number)?, number.table_offset()?);
     let block = view.system_tree(&view.superblock.inode_table)?.block_at(offset).ok();
     let within = view.block_size().within(offset) as u64;
     Ok(InodeRecord {

@@ -19,6 +19,7 @@ mod error;
 mod record;
 
 mod bytes;
+mod count;
 pub mod limits;
 mod span;
 mod text;

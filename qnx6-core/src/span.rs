@@ -112,6 +112,11 @@ impl Span {
         Self { end: self.start + len.min(self.len()), ..self }
     }
 
+    /// The last `len` offsets, or all if there are fewer.
+    pub fn last_part(self, len: u64) -> Self {
+        Self { start: self.end - len.min(self.len()), ..self }
+    }
+
     /// What follows the first `len` offsets.
     pub fn skip(self, len: u64) -> Self {
         Self { start: self.first(len).end, ..self }
@@ -128,6 +133,21 @@ impl Span {
     pub fn place_of(self, other: Self) -> Range<usize> {
         let place = |offset| crate::bytes::to_usize(self.before(offset).len());
         place(other.start)..place(other.end)
+    }
+
+    /// Copies what two spans share, from the buffer that holds `source` to the one that holds this.
+    pub fn copy(self, buffer: &mut [u8], source: Self, source_buffer: &[u8]) {
+        let shared = self.intersection(source);
+        if let (Some(to), Some(from)) =
+            (buffer.get_mut(self.place_of(shared)), source_buffer.get(source.place_of(shared)))
+        {
+            to.copy_from_slice(from);
+        }
+    }
+
+    /// The offsets of a `part` that is counted from the start of this span.
+    pub fn part(self, part: Self) -> Self {
+        self.skip(part.start).first(part.len())
     }
 
     /// Cuts it at every multiple of `1 << shift`.

@@ -113,6 +113,12 @@ impl std::fmt::Debug for dyn WritableDevice {
 /// The smallest unit in which a medium fails.
 pub(crate) const SECTOR: usize = 512;
 
+/// Where an address of a device lies in the whole image. It is for showing: one that no image can
+/// have, as a damaged header may give, shows as the largest.
+pub(crate) fn image_offset(device: &dyn Device, address: u64) -> u64 {
+    crate::count::Tally::of([device.origin(), address]).get()
+}
+
 /// Reads a record of a fixed size.
 pub(crate) fn read_array<const N: usize>(device: &dyn Device, offset: u64) -> io::Result<[u8; N]> {
     let mut bytes = [0; N];

@@ -56,3 +56,17 @@ pub(crate) fn check_writable(flags: u32) -> Result<()> {
         bits => fail!(Unsupported, "unknown feature flag {bits:#x} forbids writing to the volume"),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_unknown_flag_forbids_what_its_place_says() {
+        let allowed = |flags| (check_readable(flags).is_ok(), check_writable(flags).is_ok());
+        assert_eq!([0x80, 0x6_0F07].map(allowed), [(true, true); 2]);
+        assert_eq!([0x2000, QUOTAS, 0x100_0000].map(allowed), [(true, false); 3]);
+        assert_eq!([0x8_0000, BTREE].map(allowed), [(false, false); 2]);
+        assert_eq!(names(0x2104), ["label", "long-name-checksums", "unknown-0x2000"]);
+    }
+}

@@ -1,4 +1,4 @@
-//! Where things lie in a volume.
+//! Where things lie in a volume. Every address that comes from here is below 2^48.
 
 use std::fmt;
 
@@ -58,9 +58,15 @@ pub(crate) struct Geometry {
     pub blocks: u32,
 }
 
+#[expect(clippy::arithmetic_side_effects, reason = "2^32 blocks of 2^15 bytes are far below 2^64")]
 impl Geometry {
     pub fn address(&self, block: BlockNumber) -> u64 {
-        self.layout.data_start(self.block_size).saturating_add(self.block_size.bytes(block.0))
+        self.layout.data_start(self.block_size) + self.block_size.bytes(block.get())
+    }
+
+    /// The address of the byte that lies `skip` bytes into a block.
+    pub fn address_in(&self, block: BlockNumber, skip: usize) -> u64 {
+        self.address(block) + skip as u64
     }
 
     /// Just after the last block: the usual place of the second superblock.
@@ -75,11 +81,45 @@ impl Geometry {
 
     /// The size of the whole volume in bytes.
     pub fn size(&self) -> u64 {
-        self.data_end().saturating_add(self.tail_size())
+        self.data_end() + self.tail_size()
+    }
+
+    /// How many blocks a volume of this layout and block size has in so many bytes.
+    pub fn blocks_in(&self, size: u64) -> u64 {
+        let overhead = Self { blocks: 0, ..*self }.size();
+        self.block_size.index(crate::span::Span::between(overhead, size).len() & !0xFFF)
     }
 
     /// The last whole 4 KiB of a device: the only place where QNX 6.5 has the second superblock.
+    /// A device that is smaller gives its start.
     pub fn last_area(device_size: u64) -> u64 {
-        (device_size & !0xFFF).saturating_sub(4096)
+        (device_size.max(4096) & !0xFFF) - 4096
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn geometry(layout: Layout, block_size: u32, blocks: u32) -> Geometry {
+        let block_size = BlockSize::new(block_size).unwrap();
+        Geometry { layout, order: ByteOrder::Little, block_size, blocks }
+    }
+
+    #[test]
+    fn block_0_moves_with_large_blocks_only_after_a_boot_area() {
+        let start = |layout, size| geometry(layout, size, 9).address(BlockNumber::new(0));
+        let sizes = [512, 4096, 8192, 16384, 32768];
+        let standard = sizes.map(|size| start(Layout::Standard, size));
+        assert_eq!(standard, [0x3000, 0x3000, 0x4000, 0x4000, 0x8000]);
+        assert_eq!(sizes.map(|size| start(Layout::Mmi, size)), [0x1000; 5]);
+    }
+
+    #[test]
+    fn the_tail_is_4_kib_or_one_block() {
+        assert_eq!(geometry(Layout::Standard, 512, 8).size(), 0x5000);
+        let largest = geometry(Layout::Standard, 32768, MAX_BLOCKS);
+        assert_eq!((largest.data_end(), largest.size()), ((1 << 47) - 32768, 1 << 47));
+        assert_eq!([100, 0x2FFF, 0x3000].map(Geometry::last_area), [0, 0x1000, 0x2000]);
     }
 }

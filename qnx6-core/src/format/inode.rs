@@ -1,12 +1,12 @@
-//! The inode record.
+//! The inode record. Decoding and encoding again gives the same bytes, whatever they were.
 
 use std::fmt;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, U16, U32, U64, Unaligned};
 
+use super::fields::{read_record, write_record};
 use super::order::in_order;
 use super::{ByteOrder, ROOT_POINTERS, Root, Timestamp, UNUSED};
-use crate::bytes::put;
 
 pub(crate) const INODE_SIZE: usize = 128;
 pub(crate) const PERMISSION_BITS: u16 = 0o7777;
@@ -14,6 +14,11 @@ pub(crate) const PERMISSION_BITS: u16 = 0o7777;
 pub(crate) const MAX_TARGET: usize = 512;
 const IN_USE: u8 = 1;
 const MODIFIED: u8 = 2;
+
+/// The bytes of a table of so many inodes.
+pub(crate) fn table_size(inodes: u32) -> u64 {
+    u64::from(inodes) << INODE_SIZE.ilog2()
+}
 
 /// What an inode is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -37,38 +42,53 @@ pub enum FileType {
     Unknown,
 }
 
-/// Each type with its mode bits, its letter in `ls -l` and its name.
-const TYPES: [(FileType, u16, char, &str); 7] = [
-    (FileType::File, 0o100_000, '-', "file"),
-    (FileType::Directory, 0o040_000, 'd', "directory"),
-    (FileType::Symlink, 0o120_000, 'l', "symlink"),
-    (FileType::Fifo, 0o010_000, 'p', "fifo"),
-    (FileType::Socket, 0o140_000, 's', "socket"),
-    (FileType::CharDevice, 0o020_000, 'c', "char-device"),
-    (FileType::BlockDevice, 0o060_000, 'b', "block-device"),
+/// How a type is stored and shown.
+#[derive(Clone, Copy)]
+struct TypeRow {
+    file_type: FileType,
+    mode_bits: u16,
+    /// As in `ls -l`.
+    letter: char,
+    name: &'static str,
+}
+
+const fn row(file_type: FileType, mode_bits: u16, letter: char, name: &'static str) -> TypeRow {
+    TypeRow { file_type, mode_bits, letter, name }
+}
+
+const UNKNOWN: TypeRow = row(FileType::Unknown, 0, '?', "unknown");
+const TYPES: [TypeRow; 7] = [
+    row(FileType::File, 0o100_000, '-', "file"),
+    row(FileType::Directory, 0o040_000, 'd', "directory"),
+    row(FileType::Symlink, 0o120_000, 'l', "symlink"),
+    row(FileType::Fifo, 0o010_000, 'p', "fifo"),
+    row(FileType::Socket, 0o140_000, 's', "socket"),
+    row(FileType::CharDevice, 0o020_000, 'c', "char-device"),
+    row(FileType::BlockDevice, 0o060_000, 'b', "block-device"),
 ];
 
 impl FileType {
     pub(crate) fn of_mode(mode: u16) -> Self {
-        TYPES.iter().find(|row| row.1 == mode & !PERMISSION_BITS).map_or(Self::Unknown, |row| row.0)
+        let known = TYPES.iter().find(|row| row.mode_bits == mode & !PERMISSION_BITS);
+        known.unwrap_or(&UNKNOWN).file_type
     }
 
-    fn row(self) -> (Self, u16, char, &'static str) {
-        TYPES.into_iter().find(|row| row.0 == self).unwrap_or((self, 0, '?', "unknown"))
+    fn row(self) -> &'static TypeRow {
+        TYPES.iter().find(|row| row.file_type == self).unwrap_or(&UNKNOWN)
     }
 
     pub(crate) fn with_permissions(self, permissions: u16) -> u16 {
-        self.row().1 | (permissions & PERMISSION_BITS)
+        self.row().mode_bits | (permissions & PERMISSION_BITS)
     }
 
     pub(crate) fn letter(self) -> char {
-        self.row().2
+        self.row().letter
     }
 }
 
 impl fmt::Display for FileType {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.row().3)
+        f.pad(self.row().name)
     }
 }
 
@@ -106,7 +126,8 @@ pub(crate) struct Inode {
     pub acl: u32,
     pub generation: u32,
     pub checksum: u32,
-    spare: ([u8; 2], u32),
+    spare_bytes: [u8; 2],
+    spare_word: u32,
 }
 
 impl Inode {
@@ -158,7 +179,7 @@ impl Inode {
         };
         (self.created, self.generation, self.file_type())
             == (other.created, other.generation, other.file_type())
-            && (self.created.0 >= 365 * 86400
+            && (self.created.get() >= 365 * 86400
                 || self.is_dir()
                 || self.root == other.root
                 || shared())
@@ -174,7 +195,7 @@ impl Inode {
 }
 
 fn decode<O: zerocopy::ByteOrder>(bytes: &[u8; INODE_SIZE]) -> Inode {
-    let raw: Raw<O> = super::superblock::read_record(bytes);
+    let raw: Raw<O> = read_record(bytes);
     let [created, modified, accessed, changed] = raw.times.map(|time| Timestamp(time.get()));
     let [encryption, extended_mode, acl, generation, spare, checksum] = raw.tail.map(U32::get);
     Inode {
@@ -197,26 +218,66 @@ fn decode<O: zerocopy::ByteOrder>(bytes: &[u8; INODE_SIZE]) -> Inode {
         acl,
         generation,
         checksum,
-        spare: (raw.spare, spare),
+        spare_bytes: raw.spare,
+        spare_word: spare,
     }
 }
 
 fn encode<O: zerocopy::ByteOrder>(inode: &Inode) -> [u8; INODE_SIZE] {
-    let Inode { encryption, extended_mode, acl, generation, checksum, spare, .. } = *inode;
+    let Inode { encryption, extended_mode, acl, generation, checksum, spare_word, .. } = *inode;
+    let times = [inode.created, inode.modified, inode.accessed, inode.changed];
     let raw = Raw::<O> {
         size: inode.root.size.into(),
         uid: inode.uid.into(),
         gid: inode.gid.into(),
-        times: [inode.created, inode.modified, inode.accessed, inode.changed].map(|it| it.0.into()),
+        times: times.map(|time| time.get().into()),
         mode: inode.mode.into(),
         links: inode.links.into(),
         pointers: inode.root.pointers.map(U32::new),
         levels: inode.root.levels,
         status: inode.status,
-        spare: spare.0,
-        tail: [encryption, extended_mode, acl, generation, spare.1, checksum].map(U32::new),
+        spare: inode.spare_bytes,
+        tail: [encryption, extended_mode, acl, generation, spare_word, checksum].map(U32::new),
     };
     let mut bytes = [0; INODE_SIZE];
-    put(&mut bytes, 0, raw.as_bytes());
+    write_record(&mut bytes, &raw);
     bytes
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_byte_survives_decoding() {
+        let bytes = std::array::from_fn(|index| index as u8 + 1);
+        for order in [ByteOrder::Little, ByteOrder::Big] {
+            assert_eq!(Inode::decode(&bytes, order).encode(order), bytes);
+        }
+    }
+
+    #[test]
+    fn the_status_is_that_of_qnx_formatter_and_driver() {
+        let mut inode = Inode::new(0o100_644, 1, Timestamp::new(5));
+        assert_eq!(inode.status, 1);
+        inode.touch(Timestamp::new(6));
+        assert_eq!((inode.status, inode.changed.get()), (3, 6));
+        inode.delete(Timestamp::new(7));
+        assert_eq!((inode.status, inode.links, inode.in_use()), (2, 0, false));
+        inode.revive();
+        assert_eq!(inode.status, 3);
+    }
+
+    #[test]
+    fn without_a_clock_one_file_needs_a_block_in_common() {
+        let file = |born, blocks: [u32; 2]| {
+            let mut inode = Inode::new(0o100_644, 1, Timestamp::new(born));
+            inode.root.pointers[..2].copy_from_slice(&blocks);
+            inode
+        };
+        assert!(file(1 << 30, [1, 2]).is_same_file(&file(1 << 30, [3, 4])));
+        assert!(!file(1 << 30, [1, 2]).is_same_file(&file(1 << 29, [1, 2])));
+        assert!(file(99_999, [1, 2]).is_same_file(&file(99_999, [1, 4])));
+        assert!(!file(99_999, [1, 2]).is_same_file(&file(99_999, [3, 4])));
+    }
 }

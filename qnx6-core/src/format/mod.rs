@@ -3,6 +3,7 @@
 pub(crate) mod boot;
 pub(crate) mod checksum;
 pub(crate) mod entry;
+pub(crate) mod fields;
 pub(crate) mod flags;
 mod geometry;
 mod inode;
@@ -10,15 +11,16 @@ mod order;
 mod owner;
 mod root;
 pub(crate) mod superblock;
+mod superblock_bytes;
 mod units;
 
 pub use geometry::Layout;
 pub(crate) use geometry::{Geometry, MAX_BLOCKS};
 pub use inode::FileType;
-pub(crate) use inode::{INODE_SIZE, Inode, MAX_TARGET, PERMISSION_BITS};
+pub(crate) use inode::{INODE_SIZE, Inode, MAX_TARGET, PERMISSION_BITS, table_size};
 pub use order::ByteOrder;
 pub use owner::Owner;
 pub use root::Root;
-pub(crate) use root::{MAX_LEVELS, Pointer, ROOT_POINTERS, UNUSED};
+pub(crate) use root::{MAX_LEVELS, MAX_SIZE, Pointer, ROOT_POINTERS, UNUSED};
 pub use superblock::Superblock;
 pub use units::{BlockNumber, BlockSize, InodeNumber, Timestamp};

@@ -2,8 +2,6 @@
 
 use std::fmt;
 
-use super::UNUSED;
-
 /// The byte order of a volume.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum ByteOrder {
@@ -42,11 +40,8 @@ impl ByteOrder {
 
     /// The pointers in a pointer block, from `slot` on.
     pub(crate) fn pointers(self, block: &[u8], slot: usize) -> impl Iterator<Item = u32> {
-        block.as_chunks().0.get(slot..).unwrap_or_default().iter().map(move |raw| self.u32(*raw))
-    }
-
-    pub(crate) fn pointer(self, block: &[u8], slot: usize) -> u32 {
-        self.pointers(block, slot).next().unwrap_or(UNUSED)
+        let (words, _) = block.as_chunks();
+        words.iter().skip(slot).map(move |raw| self.u32(*raw))
     }
 
     /// Stores pointers from `slot` on, as many as fit.
@@ -56,7 +51,8 @@ impl ByteOrder {
         slot: usize,
         pointers: impl IntoIterator<Item = u32>,
     ) {
-        for (raw, pointer) in block.as_chunks_mut().0.iter_mut().skip(slot).zip(pointers) {
+        let (words, _) = block.as_chunks_mut();
+        for (raw, pointer) in words.iter_mut().skip(slot).zip(pointers) {
             *raw = self.bytes(pointer);
         }
     }

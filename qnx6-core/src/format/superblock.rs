@@ -1,73 +1,27 @@
-//! The superblock record, in its version 4 and MMI arrangements.
+//! The superblock: the one record from which a whole snapshot is reached.
+//!
+//! Any 512 bytes decode to one, so that a damaged superblock can be shown. Only [`Superblock::verify`]
+//! and [`Superblock::geometry`] give numbers that the rest of the library may compute with.
 
-use zerocopy::{FromBytes, Immutable, IntoBytes, U16, U32, U64, Unaligned};
-
+use super::fields::{field, set_field};
 use super::order::in_order;
+use super::superblock_bytes::{decode, encode, mark_roots};
 use super::{
-    BlockSize, ByteOrder, Geometry, INODE_SIZE, Layout, MAX_BLOCKS, ROOT_POINTERS, Root, Timestamp,
-    checksum, flags,
+    BlockSize, ByteOrder, Geometry, Layout, MAX_BLOCKS, Root, Timestamp, checksum, flags, inode,
 };
 use crate::Result;
-use crate::bytes::{put, to_u32, until_nul};
+use crate::bytes::until_nul;
+use crate::count::Tally;
 
 pub(crate) const SIZE: usize = 512;
 /// Some QNX 7 volumes have a further copy this far into each superblock's area.
 pub(crate) const SPARE_COPY: u64 = 0xE00;
 const MAGIC: u32 = 0x6819_1122;
-const MMI_ID_LEN: usize = 12;
+pub(super) const MMI_ID_LEN: usize = 12;
 
-#[derive(FromBytes, IntoBytes, Immutable, Unaligned)]
-#[repr(C)]
-struct Head<O: zerocopy::ByteOrder> {
-    magic: U32<O>,
-    checksum: U32<O>,
-    serial: U64<O>,
-    format_time: U32<O>,
-    commit_time: U32<O>,
-}
-
-#[derive(FromBytes, IntoBytes, Immutable, Unaligned)]
-#[repr(C)]
-struct RawRoot<O: zerocopy::ByteOrder> {
-    size: U64<O>,
-    pointers: [U32<O>; ROOT_POINTERS],
-    levels: u8,
-    flags: u8,
-    spare: [u8; 6],
-}
-
-#[derive(FromBytes, IntoBytes, Immutable, Unaligned)]
-#[repr(C)]
-struct Body<O: zerocopy::ByteOrder> {
-    /// Block size, inodes, free inodes, blocks, free blocks, allocation groups.
-    counts: [U32<O>; 6],
-    /// Inode table, bitmap, long names, iclaim.
-    roots: [RawRoot<O>; 4],
-}
-
-#[derive(FromBytes, IntoBytes, Immutable, Unaligned)]
-#[repr(C)]
-struct Version4<O: zerocopy::ByteOrder> {
-    head: Head<O>,
-    flags: U32<O>,
-    version: U16<O>,
-    reserve: U16<O>,
-    id: [u8; 16],
-    body: Body<O>,
-    iextra: RawRoot<O>,
-    spare: [u8; 8],
-    sparse_blocks: U32<O>,
-    inode_checksum: u8,
-}
-
-#[derive(FromBytes, IntoBytes, Immutable, Unaligned)]
-#[repr(C)]
-struct Mmi<O: zerocopy::ByteOrder> {
-    head: Head<O>,
-    version: U16<O>,
-    flags: U16<O>,
-    id: [u8; MMI_ID_LEN],
-    body: Body<O>,
+/// The address of the spare copy of a slot. An impossible address stays impossible.
+pub(crate) fn spare_of(slot: u64) -> u64 {
+    Tally::of([slot, SPARE_COPY]).get()
 }
 
 record! {
@@ -156,7 +110,8 @@ impl Superblock {
     /// The byte order, if these bytes start with the magic number.
     #[inline]
     pub(crate) fn order_of(bytes: &[u8]) -> Option<ByteOrder> {
-        [ByteOrder::Little, ByteOrder::Big].into_iter().find(|it| it.pointer(bytes, 0) == MAGIC)
+        let start = *bytes.first_chunk()?;
+        [ByteOrder::Little, ByteOrder::Big].into_iter().find(|order| order.u32(start) == MAGIC)
     }
 
     /// A superblock for the formatter to fill in.
@@ -180,11 +135,11 @@ impl Superblock {
     pub(crate) fn seal(&mut self) {
         in_order!(self.byte_order, encode(self));
         self.checksum = self.expected_checksum();
-        self.byte_order.set_pointers(&mut self.raw, 1, [self.checksum]);
+        set_field::<4, _, _>(&mut self.raw, self.byte_order.bytes(self.checksum));
     }
 
     fn expected_checksum(&self) -> u32 {
-        checksum::superblock(self.raw.get(8..).unwrap_or_default())
+        checksum::superblock(&field::<8, 504, _>(&self.raw))
     }
 
     pub(crate) fn has_valid_checksum(&self) -> bool {
@@ -209,7 +164,7 @@ impl Superblock {
             fail!(Corrupt, "its block size, {}, is not legal", self.block_size);
         };
         let table = self.inode_table.size;
-        if inodes == 0 || table != u64::from(inodes).saturating_mul(INODE_SIZE as u64) {
+        if inodes == 0 || table != inode::table_size(inodes) {
             fail!(Corrupt, "it counts {inodes} inodes, but their table has {table} bytes");
         }
         if blocks > MAX_BLOCKS || block_size.blocks_for(table) >= blocks.into() {
@@ -229,6 +184,22 @@ impl Superblock {
         next.ok_or_else(|| error!(Corrupt, "the serial is at its maximum, so no commit can follow"))
     }
 
+    /// The blocks in use, by the count of free ones. A count that is too high gives 0.
+    pub(crate) fn counted_blocks(&self) -> u32 {
+        self.blocks.max(self.free_blocks).abs_diff(self.free_blocks)
+    }
+
+    /// The same for inodes.
+    pub(crate) fn counted_inodes(&self) -> u32 {
+        self.inodes.max(self.free_inodes).abs_diff(self.free_inodes)
+    }
+
+    /// The blocks that are held back. No formatter allows more than half.
+    #[expect(clippy::arithmetic_side_effects, reason = "2^32 times 50 fits")]
+    pub(crate) fn reserved_blocks(&self) -> u64 {
+        u64::from(self.blocks) * u64::from(self.reserved_percent.min(50)) / 100
+    }
+
     pub(crate) fn has_name_checksums(&self) -> bool {
         self.flags & flags::NAME_CHECKSUMS != 0
     }
@@ -244,118 +215,63 @@ impl Superblock {
     }
 
     /// R, the blocks in each half of the system area, when both trees have their smallest level.
-    pub(crate) fn system_half(&self, block_size: BlockSize) -> u32 {
-        let blocks = |size| Root::blocks_to_store(block_size, size);
-        to_u32(blocks(self.bitmap_size(block_size)).saturating_add(blocks(self.inode_table.size)))
+    pub(crate) fn system_half(&self, block_size: BlockSize) -> u64 {
+        let sizes = [self.bitmap_size(block_size), self.inode_table.size];
+        Tally::of(sizes.map(|size| Root::blocks_to_store(block_size, size))).get()
     }
 }
 
-/// Reads a record from the start of bytes that are known to be long enough.
-pub(super) fn read_record<T: FromBytes>(bytes: &[u8]) -> T {
-    T::read_from_prefix(bytes).map_or_else(|_| T::new_zeroed(), |(record, _)| record)
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-fn edit_record<T: FromBytes + IntoBytes + Immutable>(bytes: &mut [u8], edit: impl FnOnce(&mut T)) {
-    let mut record = read_record(bytes);
-    edit(&mut record);
-    put(bytes, 0, record.as_bytes());
-}
-
-impl<O: zerocopy::ByteOrder> RawRoot<O> {
-    fn get(&self) -> Root {
-        Root { size: self.size.get(), pointers: self.pointers.map(U32::get), levels: self.levels }
+    fn sealed(layout: Layout, order: ByteOrder) -> Superblock {
+        let mut superblock = Superblock::blank(layout, order);
+        (superblock.block_size, superblock.blocks, superblock.inodes) = (1024, 1001, 64);
+        (superblock.inode_table.size, superblock.bitmap.size) = (64 * 128, 126);
+        (superblock.serial, superblock.flags) = (7, 0x100);
+        superblock.seal();
+        superblock
     }
 
-    fn set(&mut self, root: Root) {
-        self.size = root.size.into();
-        self.pointers = root.pointers.map(U32::new);
-        self.levels = root.levels;
+    #[test]
+    fn a_sealed_superblock_reads_back_in_every_arrangement() {
+        for layout in [Layout::Standard, Layout::Mmi] {
+            for order in [ByteOrder::Little, ByteOrder::Big] {
+                let written = sealed(layout, order);
+                assert_eq!(Superblock::order_of(&written.raw), Some(order));
+                assert_eq!(Superblock::decode(&written.raw, layout, order), written);
+                assert_eq!(written.verify().unwrap().blocks, 1001);
+            }
+        }
     }
-}
 
-fn mark_roots<O: zerocopy::ByteOrder>(raw: &mut [u8; SIZE], layout: Layout) {
-    let mark = |body: &mut Body<O>| body.roots.iter_mut().for_each(|root| root.flags = 1);
-    match layout {
-        Layout::Mmi => edit_record(raw, |it: &mut Mmi<O>| mark(&mut it.body)),
-        _ => edit_record(raw, |it: &mut Version4<O>| mark(&mut it.body)),
+    #[test]
+    fn fields_that_contradict_one_another_give_no_geometry() {
+        let changes: [fn(&mut Superblock); 5] = [
+            |superblock| superblock.block_size = 1000,
+            |superblock| superblock.inodes = 63,
+            |superblock| (superblock.inodes, superblock.inode_table.size) = (0, 0),
+            |superblock| superblock.blocks = 8,
+            |superblock| superblock.blocks = u32::MAX,
+        ];
+        for (index, change) in changes.into_iter().enumerate() {
+            let mut superblock = sealed(Layout::Standard, ByteOrder::Little);
+            change(&mut superblock);
+            assert!(superblock.geometry().is_err(), "change {index}");
+        }
     }
-}
 
-fn decode<O: zerocopy::ByteOrder>(
-    raw: &[u8; SIZE],
-    layout: Layout,
-    order: ByteOrder,
-) -> Superblock {
-    let record: Version4<O> = if layout == Layout::Mmi {
-        let Mmi::<O> { head, version, flags, id, body } = read_record(raw);
-        let flags = u32::from(flags.get()).into();
-        let mut record = Version4 { head, version, flags, body, ..read_record(&[]) };
-        put(&mut record.id, 0, &id);
-        record
-    } else {
-        read_record(raw)
-    };
-    let [block_size, inodes, free_inodes, blocks, free_blocks, groups] =
-        record.body.counts.map(U32::get);
-    let [inode_table, bitmap, long_names, iclaim] = record.body.roots.each_ref().map(RawRoot::get);
-    Superblock {
-        layout,
-        byte_order: order,
-        magic: record.head.magic.get(),
-        checksum: record.head.checksum.get(),
-        serial: record.head.serial.get(),
-        format_time: Timestamp(record.head.format_time.get()),
-        commit_time: Timestamp(record.head.commit_time.get()),
-        flags: record.flags.get(),
-        version: record.version.get(),
-        reserved_percent: record.reserve.get(),
-        block_size,
-        inodes,
-        free_inodes,
-        blocks,
-        free_blocks,
-        groups,
-        inode_table,
-        bitmap,
-        long_names,
-        iclaim,
-        iextra: record.iextra.get(),
-        sparse_blocks: record.sparse_blocks.get(),
-        inode_checksum: record.inode_checksum,
-        id: record.id,
-        raw: *raw,
+    #[test]
+    fn the_bitmap_may_be_rounded_down_and_is_larger_only_under_its_flag() {
+        let size_with = |stored, flags| {
+            let mut superblock = sealed(Layout::Standard, ByteOrder::Little);
+            (superblock.bitmap.size, superblock.flags) = (stored, flags);
+            superblock.bitmap_size(BlockSize::KIB_1)
+        };
+        assert_eq!([125, 126, 124, 9000].map(|stored| size_with(stored, 0)), [125, 126, 126, 126]);
+        let large =
+            [100, 9000, 499 << 10, 500 << 10].map(|stored| size_with(stored, flags::LARGE_BITMAP));
+        assert_eq!(large, [126, 9000, 499 << 10, 126]);
     }
-}
-
-fn encode<O: zerocopy::ByteOrder>(superblock: &mut Superblock) {
-    let it = &*superblock;
-    let common = |head: &mut Head<O>, body: &mut Body<O>| {
-        head.magic = it.magic.into();
-        head.serial = it.serial.into();
-        head.format_time = it.format_time.0.into();
-        head.commit_time = it.commit_time.0.into();
-        let counts =
-            [it.block_size, it.inodes, it.free_inodes, it.blocks, it.free_blocks, it.groups];
-        body.counts = counts.map(U32::new);
-        let roots = [it.inode_table, it.bitmap, it.long_names, it.iclaim];
-        body.roots.iter_mut().zip(roots).for_each(|(raw, root)| raw.set(root));
-    };
-    let mut raw = it.raw;
-    match it.layout {
-        Layout::Mmi => edit_record(&mut raw, |record: &mut Mmi<O>| {
-            common(&mut record.head, &mut record.body);
-            record.version = it.version.into();
-            record.flags = u16::try_from(it.flags).unwrap_or_default().into();
-            put(&mut record.id, 0, &it.id);
-        }),
-        _ => edit_record(&mut raw, |record: &mut Version4<O>| {
-            common(&mut record.head, &mut record.body);
-            record.version = it.version.into();
-            record.flags = it.flags.into();
-            record.reserve = it.reserved_percent.into();
-            record.id = it.id;
-            record.iextra.set(it.iextra);
-        }),
-    }
-    superblock.raw = raw;
 }

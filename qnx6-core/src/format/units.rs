@@ -1,9 +1,10 @@
-//! Numbers that must not be mixed up.
+//! Numbers that must not be mixed up, and the arithmetic on them.
 
 use std::fmt;
 use std::time::{Duration, SystemTime};
 
 use crate::Result;
+use crate::span::Span;
 
 macro_rules! number {
     ($(#[$doc:meta])* $name:ident) => {
@@ -44,39 +45,57 @@ number!(
     Timestamp
 );
 
+#[expect(
+    clippy::arithmetic_side_effects,
+    clippy::cast_possible_truncation,
+    reason = "runs come from a tree or the allocator, which end each within the volume"
+)]
 impl BlockNumber {
+    /// The block so far along a run that starts at this one.
     pub(crate) fn plus(self, count: u64) -> Self {
-        Self(self.0.saturating_add(crate::bytes::to_u32(count)))
+        Self(self.0 + count as u32)
     }
 
-    /// The numbers of `count` blocks from this one.
+    /// The numbers of a run of `count` blocks from this one.
     pub(crate) fn span(self, count: u64) -> std::ops::Range<u32> {
         self.0..self.plus(count).0
     }
 }
 
+#[expect(clippy::arithmetic_side_effects, reason = "a table has fewer than 2^32 records")]
 impl InodeNumber {
     /// The root directory.
     pub const ROOT: Self = Self(1);
     pub(crate) const BOOT: Self = Self(2);
+    /// What a removed entry names.
+    pub(crate) const NONE: Self = Self(0);
+
+    /// The inode whose record has this index in the table.
+    pub(crate) fn of_record(index: u32) -> Self {
+        Self(index + 1)
+    }
 
     /// Where the record lies in the inode table.
-    pub(crate) fn table_offset(self) -> u64 {
-        u64::from(self.0.saturating_sub(1)).saturating_mul(super::INODE_SIZE as u64)
+    pub(crate) fn table_offset(self) -> Result<u64> {
+        match self.0.checked_sub(1) {
+            Some(records_before) => Ok(super::inode::table_size(records_before)),
+            None => fail!(Corrupt, "there is no inode 0"),
+        }
     }
 }
 
 impl Timestamp {
-    /// The time on the host's clock.
+    /// The time on the host's clock, or the nearest that can be stored if it is outside 1970 to 2106.
     pub fn now() -> Self {
-        let since = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
-        Self(crate::bytes::to_u32(since.as_secs()))
+        let seconds = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs());
+        Self(seconds.try_into().unwrap_or(u32::MAX))
     }
 }
 
 impl From<Timestamp> for SystemTime {
+    #[expect(clippy::arithmetic_side_effects, reason = "every host's time reaches the year 2106")]
     fn from(time: Timestamp) -> Self {
-        Self::UNIX_EPOCH.checked_add(Duration::from_secs(time.0.into())).unwrap_or(Self::UNIX_EPOCH)
+        Self::UNIX_EPOCH + Duration::from_secs(time.0.into())
     }
 }
 
@@ -86,10 +105,18 @@ pub struct BlockSize {
     shift: u32,
 }
 
+#[expect(
+    clippy::arithmetic_side_effects,
+    reason = "counts come from checked roots and volumes, so from sizes below 2^63"
+)]
 impl BlockSize {
     pub(crate) const KIB_1: Self = Self { shift: 10 };
     pub(crate) const KIB_2: Self = Self { shift: 11 };
     pub(crate) const KIB_4: Self = Self { shift: 12 };
+
+    pub(crate) fn all() -> impl Iterator<Item = Self> {
+        (9..=15).map(|shift| Self { shift })
+    }
 
     /// Checks a size in bytes.
     pub fn new(bytes: u32) -> Result<Self> {
@@ -110,7 +137,22 @@ impl BlockSize {
 
     /// The bytes in so many blocks.
     pub(crate) fn bytes(self, blocks: impl Into<u64>) -> u64 {
-        blocks.into().saturating_mul(self.get().into())
+        blocks.into() * u64::from(self.get())
+    }
+
+    /// The bytes of a range of blocks.
+    pub(crate) fn bytes_of(self, indexes: Span) -> Span {
+        Span::between(self.bytes(indexes.start()), self.bytes(indexes.end()))
+    }
+
+    /// The indexes of the blocks that hold a range of bytes.
+    pub(crate) fn covering(self, bytes: Span) -> Span {
+        Span::between(self.index(bytes.start()), self.blocks_for(bytes.end()))
+    }
+
+    /// The end of the block that holds a byte.
+    pub(crate) fn end_of_block(self, offset: u64) -> u64 {
+        self.bytes(self.index(offset) + 1)
     }
 
     /// The blocks that hold so many bytes.
@@ -131,7 +173,12 @@ impl BlockSize {
     /// The base-2 logarithm of the data blocks under one pointer that has `level` pointer blocks
     /// below it. Levels past the format's limit count as the limit.
     pub(crate) fn reach_shift(self, level: u8) -> u32 {
-        self.shift.saturating_sub(2).saturating_mul(level.min(super::MAX_LEVELS).into()).min(59)
+        ((self.shift - 2) * u32::from(level.min(super::MAX_LEVELS))).min(59)
+    }
+
+    /// The slot, in a pointer block, of the pointer of `level` that leads to block `index`.
+    pub(crate) fn slot(self, index: u64, level: u8) -> usize {
+        self.within((index >> self.reach_shift(level)) << 2) / 4
     }
 
     /// The data blocks under one pointer that has `level` pointer blocks below it.

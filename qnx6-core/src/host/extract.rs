@@ -150,7 +150,7 @@ impl Extractor<'_> {
         let mut above: HashMap<InodeNumber, DirId> = HashMap::new();
         for start in starts {
             let (mut parent, mut path) = ((top, InodeNumber::ROOT), Vec::new());
-            for (name, number) in start.steps.split_last().map_or(&[][..], |it| it.1) {
+            for path::Step { name, number } in start.steps.split_last().map_or(&[][..], |it| it.1) {
                 path = path::join(&path, name);
                 let id = match above.get(number) {
                     Some(&id) => id,

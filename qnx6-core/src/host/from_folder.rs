@@ -212,7 +212,7 @@ impl Copier<'_> {
                     fail!(NotADirectory, "a file cannot be replaced by a directory")
                 }
                 (FileType::File, New::File) if first.is_none() => kept = Some(old.number),
-                _ => change.remove_in(dir, name, false)?,
+                _ => change.remove_in(dir, name, crate::write::namespace::Contents::Refuse)?,
             }
         }
         if let Some(first) = first {

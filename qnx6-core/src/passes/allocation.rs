@@ -6,16 +6,15 @@ use super::Code;
 use super::inodes::Scan;
 use super::report::{self, Report};
 use crate::Result;
-use crate::bytes::to_u32;
+
 use crate::format::flags;
 use crate::read::{Bitmap, View};
 use crate::tree::BitSet;
 
 pub(crate) fn check(view: &View, scan: &Scan, report: &mut Report) {
-    (report.used_blocks, report.used_inodes) = (to_u32(scan.used.len()), to_u32(scan.inodes.len()));
     let (superblock, mut bitmap) = (&view.superblock, Bitmap::new(&view.blocks, &view.superblock));
-    let (stated, free) =
-        (superblock.free_inodes, superblock.inodes.saturating_sub(report.used_inodes));
+    (report.used_blocks, report.used_inodes) = (scan.used.count_all(), scan.inodes_in_use());
+    let (stated, free) = (superblock.free_inodes, scan.free_inodes(superblock));
     if stated != free {
         report
             .add(Code::FreeInodes, None, None, || format!("it is {stated}, and should be {free}"));
@@ -29,30 +28,36 @@ pub(crate) fn check(view: &View, scan: &Scan, report: &mut Report) {
     {
         report.add(Code::BitmapTree, None, None, || error.to_string());
     }
-    let (stated, free) =
-        (superblock.free_blocks, superblock.blocks.saturating_sub(report.used_blocks));
-    let uncovered = superblock.blocks.saturating_sub(bitmap.covered);
-    if !(free.saturating_sub(uncovered)..=free).contains(&stated) {
+    let (stated, free) = (superblock.free_blocks, scan.free_blocks(superblock));
+    // The blocks that have no bit may be counted or not.
+    let uncovered = (bitmap.covered..superblock.blocks).len();
+    if stated > free || (stated..free).len() > uncovered {
         report
             .add(Code::FreeBlocks, None, None, || format!("it is {stated}, and should be {free}"));
     }
 }
 
-/// The words that must be exactly right: up to the end of the bitmap's last block, unless the
-/// bitmap was made for a larger volume.
-pub(crate) fn exact_words(view: &View, bitmap: &Bitmap) -> (u32, bool) {
-    let size = view.block_size();
-    if view.superblock.flags & flags::LARGE_BITMAP != 0 {
-        return (bitmap.words(), false);
+/// The part of the bitmap that must be exactly right.
+pub(crate) struct Exact {
+    pub words: std::ops::Range<u32>,
+    /// Whether the bits after the last block are in it. They are not if the bitmap was made for a
+    /// larger volume.
+    pub has_padding: bool,
+}
+
+impl Exact {
+    pub fn of(view: &View, bitmap: &Bitmap) -> Self {
+        let has_padding = view.superblock.flags & flags::LARGE_BITMAP == 0;
+        let words_in_block = if has_padding { view.block_size().get() / 8 } else { 1 };
+        Self { words: 0..bitmap.words().next_multiple_of(words_in_block), has_padding }
     }
-    (to_u32(size.bytes(size.blocks_for(view.superblock.bitmap_size(size))) / 8), true)
 }
 
 fn compare(view: &View, bitmap: &mut Bitmap, used: &BitSet, report: &mut Report) -> Result<()> {
     let mut runs = [(Code::BlockUnmarked, 0..0), (Code::BlockLeaked, 0..0)];
-    let (words, has_padding) = exact_words(view, bitmap);
+    let Exact { words, has_padding } = Exact::of(view, bitmap);
     let mut padding_is_whole = true;
-    for index in 0..words {
+    for index in words {
         let (stored, padding) = (bitmap.word(&view.blocks, index)?, bitmap.padding(index));
         padding_is_whole &= stored & padding == padding;
         let wrong = (stored ^ used.word(index)) & !padding;
@@ -60,8 +65,7 @@ fn compare(view: &View, bitmap: &mut Bitmap, used: &BitSet, report: &mut Report)
             continue;
         }
         for ((code, run), bits) in runs.iter_mut().zip([wrong & !stored, wrong & stored]) {
-            let span = index << 6..(index << 6).saturating_add(64);
-            for (next, _) in BitSet::split_words(span, |_| bits).filter(|run| run.1) {
+            for next in BitSet::runs_of_word(index, bits) {
                 if run.end == next.start {
                     run.end = next.end;
                 } else {

@@ -10,6 +10,13 @@ enum Cost {
     Impossible,
 }
 
+struct Row {
+    name: &'static str,
+    cost: Cost,
+    meaning: &'static str,
+    repair: &'static str,
+}
+
 macro_rules! codes {
     ($( $variant:ident $name:literal $cost:ident $meaning:literal $repair:literal; )*) => {
         /// A kind of problem. Its name never changes.
@@ -23,9 +30,9 @@ macro_rules! codes {
             /// Every code.
             pub const ALL: &[Self] = &[$( Self::$variant ),*];
 
-            fn row(self) -> (&'static str, Cost, &'static str, &'static str) {
+            fn row(self) -> Row {
                 match self {
-                    $( Self::$variant => ($name, Cost::$cost, $meaning, $repair), )*
+                    $( Self::$variant => Row { name: $name, cost: Cost::$cost, meaning: $meaning, repair: $repair }, )*
                 }
             }
         }
@@ -110,27 +117,27 @@ codes! {
 impl Code {
     /// The stable name, such as `link-count`.
     pub fn name(self) -> &'static str {
-        self.row().0
+        self.row().name
     }
 
     /// What it means, as a sentence.
     pub fn meaning(self) -> &'static str {
-        self.row().2
+        self.row().meaning
     }
 
     /// What a repair does about it, as a sentence.
     pub fn repair(self) -> &'static str {
-        self.row().3
+        self.row().repair
     }
 
     /// Whether there is a repair.
     pub fn is_repairable(self) -> bool {
-        self.row().1 != Cost::Impossible
+        self.row().cost != Cost::Impossible
     }
 
     /// Whether there is a repair that loses no name and no byte.
     pub fn is_lossless(self) -> bool {
-        self.row().1 == Cost::Nothing
+        self.row().cost == Cost::Nothing
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use super::inodes::Scan;
+use super::inodes::{Known, Links, Scan};
 use super::{Code, Report};
 use crate::format::{InodeNumber, entry};
 use crate::read::listing::{Entry, Listing, State};
@@ -75,7 +75,7 @@ impl Pass<'_> {
 
     fn descend(&mut self, top: InodeNumber, parent: InodeNumber) {
         if let Some(known) = self.scan.known_mut(top) {
-            (known.found, known.parent) = (2, parent);
+            (known.found, known.parent) = (Links::DIRECTORY, parent);
         }
         self.queue.push_back(top);
         loop {
@@ -105,7 +105,7 @@ impl Pass<'_> {
                 return self.report.add(Code::DirSize, Some(dir), None, || error.to_string());
             }
         };
-        let parent = self.scan.known(dir).map(|it| it.parent).filter(|it| it.0 != 0);
+        let parent = self.scan.known(dir).and_then(|known| known.parent());
         if let (Some(stored), Some(parent)) = (listing.parent, parent)
             && stored != parent
         {
@@ -140,11 +140,11 @@ impl Pass<'_> {
             return;
         };
         if !known.is_dir {
-            if known.found == 0 {
+            if !known.is_reached() {
                 (known.parent, known.slot) = (dir, slot);
             }
-            known.found = known.found.saturating_add(1);
-        } else if known.found > 0 || self.stated_parent(child) == Some(dir) {
+            known.found.add_one();
+        } else if known.is_reached() || self.stated_parent(child) == Some(dir) {
             self.adopt(Link { dir, slot, child });
         } else {
             self.disputed.push_back(Link { dir, slot, child });
@@ -156,45 +156,53 @@ impl Pass<'_> {
     }
 
     fn stated_parent(&self, dir: InodeNumber) -> Option<InodeNumber> {
-        Some(entry::decode(&raw_entry(self.view, self.scan, dir, 1)?, self.view.order()).0)
+        // The directory's own turn reports a `..` that cannot be read.
+        let raw = raw_entry(self.view, self.scan, dir, 1).ok()?;
+        Some(entry::inode(&raw, self.view.order()))
     }
 
     fn adopt(&mut self, Link { dir, slot, child }: Link) {
-        let Some(known) = self.scan.known_mut(child).filter(|known| known.found == 0) else {
+        let Some(known) = self.scan.known_mut(child).filter(|known| !known.is_reached()) else {
             let detail = || format!("entry {slot} is a second link to directory inode {child}");
             self.problem(Code::DirLoop, dir, detail).drop.insert(slot);
             return;
         };
-        (known.found, known.parent, known.slot) = (2, dir, slot);
+        (known.found, known.parent, known.slot) = (Links::DIRECTORY, dir, slot);
         if let Some(parent) = self.scan.known_mut(dir) {
-            parent.found = parent.found.saturating_add(1);
+            parent.found.add_one();
         }
         self.queue.push_back(child);
     }
 
     /// Reports the tops of what the root does not lead to, and checks what is below them.
     fn orphans(&mut self) {
-        let unreached = |scan: &Scan, is_dir| -> Vec<InodeNumber> {
-            let matching = scan.inodes.iter().filter(|it| it.found == 0 && it.is_dir == is_dir);
-            matching.map(|it| it.number).collect()
+        let unreached = |scan: &Scan, wanted: fn(&Known) -> bool| -> Vec<InodeNumber> {
+            let matching = scan.inodes.iter().filter(|known| !known.is_reached() && wanted(known));
+            matching.map(|known| known.number).collect()
         };
-        let mut dirs = unreached(self.scan, true);
+        let mut dirs = unreached(self.scan, |known| known.is_dir);
         let (mut has_parent, mut claims) = (BitSet::default(), Claims::new(&self.view.blocks));
-        for &dir in &dirs {
-            let listing = Self::load(self.view, self.scan, &mut claims, dir).unwrap_or_default();
-            for entry in listing.live_entries().filter(|it| self.scan.known(it.inode).is_some()) {
-                has_parent.insert(entry.inode.0);
+        // This only sets the order. One that cannot be read is reported when its turn comes.
+        for listing in
+            dirs.iter().flat_map(|&dir| Self::load(self.view, self.scan, &mut claims, dir))
+        {
+            for entry in
+                listing.live_entries().filter(|entry| self.scan.known(entry.inode).is_some())
+            {
+                has_parent.insert(entry.inode.get());
             }
         }
         // Those with a parent come last: any that are left by then form a ring.
-        dirs.sort_by_key(|dir| has_parent.contains(dir.0));
+        dirs.sort_by_key(|dir| has_parent.contains(dir.get()));
         for dir in dirs {
-            if self.scan.known(dir).is_some_and(|it| it.found == 0) {
+            if self.scan.known(dir).is_some_and(|known| !known.is_reached()) {
                 self.orphan(dir, "directory");
-                self.descend(dir, InodeNumber(0));
+                self.descend(dir, InodeNumber::NONE);
             }
         }
-        unreached(self.scan, false).into_iter().for_each(|file| self.orphan(file, "file"));
+        unreached(self.scan, |known| !known.is_dir)
+            .into_iter()
+            .for_each(|file| self.orphan(file, "file"));
     }
 
     fn orphan(&mut self, number: InodeNumber, what: &str) {
@@ -204,10 +212,11 @@ impl Pass<'_> {
 
     fn link_counts(&mut self) {
         for known in
-            self.scan.inodes.iter().filter(|it| it.found != 0 && it.found != u32::from(it.links))
+            self.scan.inodes.iter().filter(|known| known.is_reached() && known.is_miscounted())
         {
-            let detail =
-                || format!("its link count is {}, and should be {}", known.links, known.found);
+            let detail = || {
+                format!("its link count is {}, and should be {}", known.links, known.found.get())
+            };
             self.report.add(Code::LinkCount, Some(known.number), None, detail);
         }
     }
@@ -218,25 +227,26 @@ pub(crate) fn raw_entry(
     scan: &Scan,
     dir: InodeNumber,
     slot: u32,
-) -> Option<[u8; entry::SIZE]> {
-    let (inode, mut raw) = (scan.inode(view, dir).ok()?, [0; entry::SIZE]);
-    let offset = u64::from(slot) << 5;
-    let block = view.tree(&inode.root).and_then(|tree| tree.block_at(offset)).ok()?;
-    view.blocks.read(block, view.block_size().within(offset), &mut raw).ok()?;
-    Some(raw)
+) -> Result<entry::Raw> {
+    let (inode, mut raw) = (scan.inode(view, dir)?, [0; entry::SIZE]);
+    let offset = entry::offset(slot);
+    let block = view.tree(&inode.root)?.block_at(offset)?;
+    view.blocks.read(block, view.block_size().within(offset), &mut raw)?;
+    Ok(raw)
 }
 
-/// The path by which this pass reached an inode.
+/// The path by which this pass reached an inode, if its names can be read again.
 pub(crate) fn path_of(view: &View, scan: &Scan, number: InodeNumber) -> Option<Vec<u8>> {
     let (mut tail, mut known) = (Vec::new(), scan.known(number)?);
     while known.number != InodeNumber::ROOT {
-        if known.parent.0 == 0 || tail.len() > PATH_BYTES {
+        if known.parent().is_none() || tail.len() > PATH_BYTES {
             return (!tail.is_empty())
                 .then(|| [format!("#{}", known.number).into_bytes(), tail].concat());
         }
         let (raw, mut record) =
-            (raw_entry(view, scan, known.parent, known.slot)?, [0; entry::LONG_RECORD]);
-        let name = match entry::decode(&raw, view.order()).1 {
+            (raw_entry(view, scan, known.parent, known.slot).ok()?, [0; entry::LONG_RECORD]);
+        let (_, stored_name) = entry::decode(&raw, view.order());
+        let name = match stored_name {
             entry::Name::Short(name) => name,
             entry::Name::Long { index, .. } => view.long_name(index, &mut record).ok()?,
             _ => return None,

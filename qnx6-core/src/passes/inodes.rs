@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 
 use super::leaks::Leaks;
-use super::trees::{Segment, TreeChecker};
+use super::trees::{Purpose, Segment, TreeChecker};
 use super::{Code, Report};
-use crate::format::{FileType, Inode, InodeNumber, Owner, Root, entry};
+use crate::format::{FileType, Inode, InodeNumber, Owner, Root, Superblock, entry};
 use crate::read::View;
 use crate::tree::BitSet;
 use crate::{ErrorKind, Result};
@@ -17,10 +17,43 @@ pub(crate) struct Known {
     pub is_dir: bool,
     pub links: u16,
     /// The link count that it should have. It stays 0 until the inode is reached.
-    pub found: u32,
+    pub found: Links,
     /// The directory and slot of its first name.
     pub parent: InodeNumber,
     pub slot: u32,
+}
+
+/// A count of links. Past the 65535 that an inode can hold, only "too many" matters.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Links(u32);
+
+impl Links {
+    pub const NONE: Self = Self(0);
+    /// Its name and its own `.`.
+    pub const DIRECTORY: Self = Self(2);
+
+    pub fn add_one(&mut self) {
+        self.0 = self.0.saturating_add(1);
+    }
+
+    pub fn get(self) -> u32 {
+        self.0
+    }
+}
+
+impl Known {
+    pub fn is_reached(&self) -> bool {
+        self.found != Links::NONE
+    }
+
+    pub fn is_miscounted(&self) -> bool {
+        self.found.get() != self.links.into()
+    }
+
+    /// The directory by which it was reached. The top of a lost tree has none.
+    pub fn parent(&self) -> Option<InodeNumber> {
+        Some(self.parent).filter(|&parent| parent != InodeNumber::NONE)
+    }
 }
 
 /// A tree that must be built anew from its segments.
@@ -47,11 +80,27 @@ pub(crate) struct Scan {
 impl Scan {
     fn position(&self, number: InodeNumber) -> Option<usize> {
         // Inodes are mostly taken in order, so try where that would put it.
-        let guess = crate::bytes::to_usize(number.0.saturating_sub(1));
-        if self.inodes.get(guess).is_some_and(|it| it.number == number) {
+        let guess = crate::bytes::to_usize(number.get().checked_sub(1)?);
+        if self.inodes.get(guess).is_some_and(|known| known.number == number) {
             return Some(guess);
         }
-        self.inodes.binary_search_by_key(&number, |it| it.number).ok()
+        self.inodes.binary_search_by_key(&number, |known| known.number).ok()
+    }
+
+    #[expect(
+        clippy::cast_possible_truncation,
+        reason = "there is at most one for each inode number"
+    )]
+    pub fn inodes_in_use(&self) -> u32 {
+        self.inodes.len() as u32
+    }
+
+    pub fn free_inodes(&self, superblock: &Superblock) -> u32 {
+        superblock.inodes.abs_diff(self.inodes_in_use())
+    }
+
+    pub fn free_blocks(&self, superblock: &Superblock) -> u32 {
+        superblock.blocks.abs_diff(self.used.count_all())
     }
 
     pub fn known(&self, number: InodeNumber) -> Option<Known> {
@@ -67,10 +116,9 @@ impl Scan {
     }
 }
 
-pub(crate) fn scan(view: &View, report: &mut Report, for_repair: bool) -> Result<Scan> {
+pub(crate) fn scan(view: &View, report: &mut Report, purpose: Purpose) -> Result<Scan> {
     let before = report.clone();
-    let (first, shared) =
-        round(view, report, TreeChecker::new(view, for_repair), Leaks::default())?;
+    let (first, shared) = round(view, report, TreeChecker::new(view, purpose), Leaks::default())?;
     let leaks = Leaks::find(view, &first.used);
     if shared.len() == 0 && !leaks.any() {
         return Ok(first);
@@ -78,16 +126,18 @@ pub(crate) fn scan(view: &View, report: &mut Report, for_repair: bool) -> Result
     // Only now can the first owners of shared blocks be named, and those of leaked ones be found.
     drop(first);
     *report = before;
-    let mut trees = TreeChecker::new(view, for_repair);
+    let mut trees = TreeChecker::new(view, purpose);
     trees.contested = shared;
-    Ok(round(view, report, trees, leaks)?.0)
+    round(view, report, trees, leaks).map(|(scan, _)| scan)
 }
 
 /// A scan in the middle of a repair, when the bitmap is out of date.
 pub(crate) fn rescan(view: &View) -> Result<Scan> {
-    Ok(round(view, &mut Report::default(), TreeChecker::new(view, true), Leaks::default())?.0)
+    let trees = TreeChecker::new(view, Purpose::Repair);
+    round(view, &mut Report::default(), trees, Leaks::default()).map(|(scan, _)| scan)
 }
 
+/// One scan, and the blocks that it met twice.
 fn round(
     view: &View,
     report: &mut Report,
@@ -101,7 +151,7 @@ fn round(
         (Owner::Iclaim, superblock.iclaim),
         (Owner::Iextra, superblock.iextra),
     ] {
-        let root = pass.tree(owner, stored, false);
+        let root = pass.tree(owner, stored, FileType::Unknown);
         pass.scan.corrected_roots.extend((root != stored).then_some((owner, root)));
     }
     pass.inode(InodeNumber::ROOT, &view.inode(InodeNumber::ROOT)?);
@@ -111,7 +161,7 @@ fn round(
         }
     })?;
     let Pass { trees, mut scan, .. } = pass;
-    scan.to_write = (!trees.gave_up()).then_some(trees.to_write);
+    scan.to_write = (!trees.gave_up()).then_some(trees.to_write.get());
     scan.used = trees.used;
     Ok((scan, trees.shared))
 }
@@ -147,7 +197,7 @@ impl Pass<'_> {
             });
             inode.revive();
         }
-        inode.root = self.tree(Owner::Inode(number), inode.root, inode.is_dir());
+        inode.root = self.tree(Owner::Inode(number), inode.root, inode.file_type());
         if inode.file_type() == FileType::Symlink
             && let Err(error) = self.view.link_target(&inode)
             && error.kind() != ErrorKind::Encrypted
@@ -158,8 +208,8 @@ impl Pass<'_> {
         if inode != *stored {
             self.scan.corrected.insert(number, inode);
         }
-        let (is_dir, links, parent) = (inode.is_dir(), inode.links, InodeNumber(0));
-        self.scan.inodes.push(Known { number, is_dir, links, found: 0, parent, slot: 0 });
+        let (is_dir, links, parent) = (inode.is_dir(), inode.links, InodeNumber::NONE);
+        self.scan.inodes.push(Known { number, is_dir, links, found: Links::NONE, parent, slot: 0 });
     }
 
     /// The type that the content shows, where the mode says otherwise. Only an inode whose size or
@@ -175,8 +225,8 @@ impl Pass<'_> {
             FileType::Unknown => Some(shown()),
             _ if inode.encryption != 0 || number == InodeNumber::ROOT => None,
             FileType::Directory if is_dir_shaped || size == 0 => None,
-            FileType::Directory => Some(shown()).filter(|&it| it == FileType::File),
-            _ if is_dir_shaped => Some(shown()).filter(|&it| it == FileType::Directory),
+            FileType::Directory => Some(shown()).filter(|&shown| shown == FileType::File),
+            _ if is_dir_shaped => Some(shown()).filter(|&shown| shown == FileType::Directory),
             _ => None,
         }
     }
@@ -187,12 +237,14 @@ impl Pass<'_> {
         let mut raw = [[0; entry::SIZE]; 2];
         let first = self.view.tree(&root).and_then(|tree| tree.block_at(0));
         let read = first.and_then(|block| self.view.blocks.read(block, 0, raw.as_flattened_mut()));
-        let [dot, dot_dot] = raw.each_ref().map(|raw| entry::decode(raw, self.view.order()));
-        let is_dir = inode.is_dir() && dot_dot.1 == entry::Name::Short(b"..");
+        let [dot, (_, second_name)] =
+            raw.each_ref().map(|raw| entry::decode(raw, self.view.order()));
+        let is_dir = inode.is_dir() && second_name == entry::Name::Short(b"..");
         read.is_ok() && (dot == (number, entry::Name::Short(b".")) || is_dir)
     }
 
-    fn tree(&mut self, owner: Owner, stored: Root, is_dir: bool) -> Root {
+    fn tree(&mut self, owner: Owner, stored: Root, file_type: FileType) -> Root {
+        let is_dir = file_type == FileType::Directory;
         let mut root = stored;
         if let Some(longer) = self.leaks.longer_size(self.view, &stored) {
             let detail =

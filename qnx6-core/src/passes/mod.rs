@@ -1,4 +1,9 @@
 //! The passes of a check. They only read, and believe nothing that they have not counted.
+//!
+//! Each pass works from what the one before it found, and not from the volume's own summaries:
+//! first the inodes and their trees, which give the blocks in use; then the directories, which give
+//! the link counts; last the bitmap and the counters, which are only those sums written down. A
+//! repair runs the same passes, so it mends exactly what a check reports.
 
 pub(crate) mod allocation;
 mod codes;
@@ -37,9 +42,9 @@ pub(crate) fn check_snapshot(
         let (code, block) = match breach {
             Breach::BitmapTree(_) => (Code::BitmapTree, None),
             Breach::TableTree(_) => (Code::InodeTable, None),
-            Breach::Outside(blocks) => (Code::SystemOutside, Some(blocks.start)),
-            Breach::BothHomes(blocks) | Breach::Shared(blocks) => {
-                (Code::SystemTwins, Some(blocks.start))
+            Breach::Outside(block) => (Code::SystemOutside, Some(block.get())),
+            Breach::BothHomes(block) | Breach::Shared(block) => {
+                (Code::SystemTwins, Some(block.get()))
             }
         };
         report.add(code, None, block, || breach.error().to_string());
@@ -48,7 +53,7 @@ pub(crate) fn check_snapshot(
     if report.count(Code::InodeTable) > 0 {
         return Ok(());
     }
-    let mut scan = match inodes::scan(&view, report, false) {
+    let mut scan = match inodes::scan(&view, report, trees::Purpose::Check) {
         Ok(scan) => scan,
         Err(error) => {
             report.add(Code::InodeTable, None, None, || error.to_string());

@@ -5,6 +5,7 @@ use std::fmt;
 
 use super::Code;
 use crate::Escaped;
+use crate::count::Tally;
 use crate::format::{BlockNumber, InodeNumber, Superblock};
 
 /// How many problems of one code are listed. Those whose repair loses something matter one by one.
@@ -57,15 +58,14 @@ record! {
         used_blocks: u32,
     }
     hidden {
-        counts: BTreeMap<Code, u64>,
+        counts: BTreeMap<Code, Tally>,
     }
 }
 
 impl Report {
     pub(crate) fn new(superblock: &Superblock) -> Self {
-        let Superblock { inodes, blocks, free_inodes, free_blocks, .. } = *superblock;
-        let (used_inodes, used_blocks) =
-            (inodes.saturating_sub(free_inodes), blocks.saturating_sub(free_blocks));
+        let Superblock { inodes, blocks, .. } = *superblock;
+        let (used_inodes, used_blocks) = (superblock.counted_inodes(), superblock.counted_blocks());
         Self { inodes, blocks, used_inodes, used_blocks, ..Self::default() }
     }
 
@@ -76,12 +76,16 @@ impl Report {
 
     /// How often each code was found, listed or not.
     pub fn counts(&self) -> impl Iterator<Item = (Code, u64)> {
-        self.counts.iter().map(|(&code, &count)| (code, count))
+        self.counts.iter().map(|(&code, &count)| (code, count.get()))
     }
 
     /// How often a code was found.
     pub fn count(&self, code: Code) -> u64 {
-        self.counts.get(&code).copied().unwrap_or(0)
+        self.counts.get(&code).map_or(0, |count| count.get())
+    }
+
+    pub(crate) fn codes(&self) -> impl Iterator<Item = Code> {
+        self.counts.keys().copied()
     }
 
     pub(crate) fn add(
@@ -92,8 +96,8 @@ impl Report {
         detail: impl FnOnce() -> String,
     ) {
         let count = self.counts.entry(code).or_default();
-        *count = count.saturating_add(1);
-        if *count <= if code.is_lossless() { LISTED } else { LISTED_WITH_LOSS } {
+        count.add(1);
+        if count.get() <= if code.is_lossless() { LISTED } else { LISTED_WITH_LOSS } {
             let block = block.map(BlockNumber);
             self.problems.push(Problem { code, inode, path: None, block, detail: detail() });
         }
@@ -108,8 +112,8 @@ impl Report {
 
 /// Words for a run of blocks.
 pub(crate) fn blocks(span: &std::ops::Range<u32>) -> String {
-    match span.len() {
-        1 => format!("block {}", span.start),
-        _ => format!("blocks {}-{}", span.start, span.end.saturating_sub(1)),
+    match span.clone().next_back() {
+        Some(last) if last > span.start => format!("blocks {}-{last}", span.start),
+        _ => format!("block {}", span.start),
     }
 }

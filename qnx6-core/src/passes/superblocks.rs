@@ -4,6 +4,7 @@ use super::{Code, Report};
 use crate::format::{BlockNumber, FileType, INODE_SIZE, Inode};
 use crate::read::system::SystemArea;
 use crate::read::{Slot, Snapshot, Superblocks, View};
+use crate::span::Span;
 use crate::{Result, Volume};
 
 /// How much of the inode table is searched for signs of a later commit.
@@ -42,7 +43,7 @@ pub(crate) fn check(volume: &Volume, report: &mut Report) {
     }
     if let Some(error) = superblocks.truncation() {
         report.add(Code::Truncated, None, None, || error.to_string());
-    } else if superblocks.second.address.saturating_add(512) > superblocks.device_size {
+    } else if Span::inside(superblocks.device_size, superblocks.second.address, 512).is_err() {
         report.add(Code::Truncated, None, None, || {
             "the image ends before the second superblock".into()
         });

@@ -2,8 +2,10 @@
 
 use super::Code;
 use super::report::{self, Report};
+use crate::count::{Budget, Tally};
 use crate::format::{BlockNumber, MAX_LEVELS, Owner, Root};
 use crate::read::View;
+use crate::span::Span;
 use crate::tree::{BitSet, Fault, Flow, Node, Place};
 
 impl Owner {
@@ -21,6 +23,13 @@ impl Owner {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    Check,
+    /// It also notes how to build each damaged tree anew.
+    Repair,
+}
+
 /// Where a rebuilt tree gets a run of its content.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Source {
@@ -31,8 +40,7 @@ pub(crate) enum Source {
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Segment {
-    pub index: u64,
-    pub count: u64,
+    pub indexes: Span,
     pub source: Source,
 }
 
@@ -55,30 +63,26 @@ pub(crate) struct TreeChecker<'a> {
     /// The blocks that an earlier round met twice, so that this one can name both owners.
     pub contested: BitSet,
     /// Pointer blocks that may still be read again or on trial. It bounds the work.
-    spare: u64,
+    spare: Budget,
     /// The content of the tree that was checked last, if a repair wants it.
     pub segments: Option<Vec<Segment>>,
     /// How many new blocks a repair would have to write.
-    pub to_write: u64,
+    pub to_write: Tally,
 }
 
 impl<'a> TreeChecker<'a> {
-    pub fn new(view: &'a View, for_repair: bool) -> Self {
+    pub fn new(view: &'a View, purpose: Purpose) -> Self {
         let mut used = BitSet::default();
         used.insert_range(0..view.floor.min(view.blocks.present));
         let (shared, contested) = Default::default();
-        let (spare, segments) = (view.blocks.present.into(), for_repair.then(Vec::new));
-        Self { view, used, shared, contested, spare, segments, to_write: 0 }
-    }
-
-    fn spend(&mut self) -> bool {
-        self.spare = self.spare.saturating_sub(1);
-        self.spare > 0
+        let spare = Budget::new(view.blocks.present);
+        let segments = (purpose == Purpose::Repair).then(Vec::new);
+        Self { view, used, shared, contested, spare, segments, to_write: Tally::default() }
     }
 
     /// Whether parts of the volume were passed over to keep the work bounded.
     pub fn gave_up(&self) -> bool {
-        self.spare == 0
+        self.spare.is_overdrawn()
     }
 
     /// Whether every pointer of a tree leads to a block.
@@ -86,7 +90,7 @@ impl<'a> TreeChecker<'a> {
         let Ok(tree) = self.view.tree(root) else { return false };
         let mut whole = true;
         tree.visit(&mut |node| {
-            whole = node.stored().is_some() && (!node.is_pointers || self.spend());
+            whole = node.stored().is_some() && (!node.is_pointers || self.spare.spend(1));
             if whole { Flow::Continue } else { Flow::Stop }
         });
         whole
@@ -112,7 +116,7 @@ impl<'a> TreeChecker<'a> {
             _ if stored.size <= self.view.blocks.present_bytes() => smallest.levels,
             _ => 0,
         };
-        let most = size.bytes(Root::capacity(size, levels)).min(1 << 62);
+        let most = Root::most_bytes(size, levels).min(1 << 62);
         (Root { levels, size: stored.size.min(most), ..stored }, true)
     }
 
@@ -138,11 +142,10 @@ impl<'a> TreeChecker<'a> {
         verdict: &mut Verdict,
         report: &mut Report,
     ) -> Flow {
-        let (size, end) = (self.view.block_size(), node.index.saturating_add(node.count));
-        let bytes = || {
-            let last = size.bytes(end).min(verdict.root.size).saturating_sub(1);
-            format!("bytes {}-{last}", size.bytes(node.index))
-        };
+        let indexes = node.indexes();
+        let content = self.view.block_size().bytes_of(indexes).before(verdict.root.size);
+        let bytes =
+            || format!("bytes {}-{}", content.start(), content.last().unwrap_or(content.start()));
         let Some(span) = node.stored() else {
             let Place::Lost(fault) = &node.place else {
                 verdict.has_holes = true;
@@ -150,45 +153,48 @@ impl<'a> TreeChecker<'a> {
             };
             let (code, block) = match fault {
                 Fault::OutOfRange(block) | Fault::InSystemArea(block) => {
-                    (Code::PointerRange, Some(block.0))
+                    (Code::PointerRange, Some(block.get()))
                 }
-                Fault::CutOff(block) => (Code::Unreadable, Some(block.0)),
+                Fault::CutOff(block) => (Code::Unreadable, Some(block.get())),
                 Fault::Unreadable(_) => (Code::Unreadable, None),
             };
             let cause = || crate::Error::from(fault.clone());
             owner.report(report, code, block, || format!("{} are lost: {}", bytes(), cause()));
-            (verdict.needs_rebuild, verdict.end) = (true, end);
-            self.record(node.index, node.count, Source::Zeros);
+            (verdict.needs_rebuild, verdict.end) = (true, indexes.end());
+            self.record(indexes, Source::Zeros);
             return Flow::Continue;
         };
-        if self.contested.intersects(span.clone()) {
-            let (first, _) =
-                self.contested.split(span.clone()).find(|run| run.1).unwrap_or_default();
+        if self.contested.intersects(span.clone())
+            && let Some(first) = self.contested.runs(span.clone()).next()
+        {
             let detail = || format!("it shares {}, within its {}", report::blocks(&first), bytes());
             owner.report(report, Code::BlockShared, Some(first.start), detail);
         }
         let is_repeat = self.used.intersects(span.clone());
         if is_repeat {
             verdict.needs_rebuild = true;
+            let mut rest = indexes;
             for (run, repeated) in self.used.split(span.clone()).collect::<Vec<_>>() {
                 if repeated {
                     self.shared.insert_range(run.clone());
                 }
                 if !node.is_pointers {
-                    let index =
-                        node.index.saturating_add(run.start.saturating_sub(span.start).into());
                     let source = if repeated { Source::Copy } else { Source::Keep };
-                    self.record(index, run.len() as u64, source(BlockNumber(run.start)));
+                    self.record(rest.take(run.len() as u64), source(BlockNumber(run.start)));
                 }
             }
         } else if !node.is_pointers {
-            self.record(node.index, node.count, Source::Keep(BlockNumber(span.start)));
+            self.record(indexes, Source::Keep(BlockNumber(span.start)));
         }
         self.used.insert_range(span);
         if !node.is_pointers {
-            verdict.end = end;
+            verdict.end = indexes.end();
         }
-        if node.is_pointers && is_repeat && !self.spend() { Flow::Skip } else { Flow::Continue }
+        if node.is_pointers && is_repeat && !self.spare.spend(1) {
+            Flow::Skip
+        } else {
+            Flow::Continue
+        }
     }
 
     /// Has a repair write zeros in the holes of the tree that was checked last, if they would fit.
@@ -197,26 +203,29 @@ impl<'a> TreeChecker<'a> {
         let Some(segments) = self.segments.as_mut().filter(|_| fits).map(std::mem::take) else {
             return;
         };
-        let mut end = 0;
-        for Segment { index, count, source } in
-            segments.into_iter().chain([Segment { index: len, count: 0, source: Source::Zeros }])
-        {
-            if index > end {
-                self.record(end, index.saturating_sub(end), Source::Zeros);
-            }
-            self.record(index, count, source);
-            end = index.saturating_add(count);
+        let mut rest = Span::between(0, len);
+        for Segment { indexes, source } in segments {
+            self.record(rest.before(indexes.start()), Source::Zeros);
+            self.keep(Segment { indexes, source });
+            rest = rest.after(indexes.end());
         }
+        self.record(rest, Source::Zeros);
     }
 
-    fn record(&mut self, index: u64, count: u64, source: Source) {
-        let Some(segments) = &mut self.segments else { return };
-        if !matches!(source, Source::Keep(_)) {
-            self.to_write = self.to_write.saturating_add(count);
+    fn record(&mut self, indexes: Span, source: Source) {
+        if self.segments.is_some() && !matches!(source, Source::Keep(_)) {
+            self.to_write.add(indexes.len());
         }
+        self.keep(Segment { indexes, source });
+    }
+
+    fn keep(&mut self, segment: Segment) {
         // Past this a repair is declined, so the list need not grow.
-        if self.to_write <= self.view.blocks.present.into() {
-            segments.push(Segment { index, count, source });
+        if let Some(segments) = &mut self.segments
+            && !segment.indexes.is_empty()
+            && self.to_write.get() <= self.view.blocks.present.into()
+        {
+            segments.push(segment);
         }
     }
 }

@@ -1,9 +1,11 @@
-//! Reads the allocation bitmap, 64 blocks at a time.
+//! Reads the allocation bitmap, 64 blocks at a time. A part that cannot be reached is an error, and
+//! never reads as free or as used.
 
 use std::sync::Arc;
 
 use crate::Result;
-use crate::bytes::{slice, to_u32};
+
+use crate::count::Tally;
 use crate::format::{Root, Superblock};
 use crate::tree::{BitSet, Blocks, Claims, Tree};
 
@@ -12,18 +14,22 @@ pub(crate) struct Bitmap {
     root: Root,
     /// The blocks that have a bit. A size that was rounded down can leave up to seven without.
     pub covered: u32,
-    current: Option<(u64, Arc<[u8]>)>,
+    current: Option<Leaf>,
+}
+
+#[derive(Debug)]
+struct Leaf {
+    index: u64,
+    bytes: Arc<[u8]>,
 }
 
 impl Bitmap {
     pub fn new(blocks: &Blocks, superblock: &Superblock) -> Self {
         let size = blocks.size();
-        let bits = size.bytes(size.blocks_for(superblock.bitmap_size(size))).saturating_mul(8);
-        Self {
-            root: superblock.bitmap,
-            covered: to_u32(bits).min(superblock.blocks),
-            current: None,
-        }
+        let stored_bytes = size.bytes(size.blocks_for(superblock.bitmap_size(size)));
+        let bits = u32::try_from(stored_bytes << 3);
+        let covered = bits.map_or(superblock.blocks, |bits| bits.min(superblock.blocks));
+        Self { root: superblock.bitmap, covered, current: None }
     }
 
     /// The number of words that hold a block's bit.
@@ -39,22 +45,41 @@ impl Bitmap {
     /// The bits of the blocks from `64 * index`, as they are stored.
     pub fn word(&mut self, blocks: &Blocks, index: u32) -> Result<u64> {
         let offset = u64::from(index) << 3;
-        let leaf = blocks.size().index(offset);
-        let bytes = match &mut self.current {
-            Some((held, bytes)) if *held == leaf => bytes,
+        let index = blocks.size().index(offset);
+        let leaf = match &mut self.current {
+            Some(leaf) if leaf.index == index => leaf,
             current => {
                 let read = || blocks.cached(Tree::new(blocks, &self.root, 0)?.block_at(offset)?);
-                &mut current.insert((leaf, read().map_err(|it| it.within("the bitmap"))?)).1
+                let bytes = read().map_err(|error| error.within("the bitmap"))?;
+                current.insert(Leaf { index, bytes })
             }
         };
-        let raw = slice(bytes, blocks.size().within(offset), 8).and_then(|it| it.try_into().ok());
-        Ok(raw.map_or(u64::MAX, u64::from_le_bytes))
+        match leaf.bytes.get(blocks.size().within(offset)..).and_then(<[u8]>::first_chunk) {
+            Some(raw) => Ok(u64::from_le_bytes(*raw)),
+            None => fail!(Corrupt, "the bitmap has no word at byte {offset}"),
+        }
+    }
+
+    /// Fails unless the superblock's count of free blocks is one that this bitmap can have.
+    pub fn check_count(&mut self, blocks: &Blocks, superblock: &Superblock) -> Result<()> {
+        let mut free = Tally::default();
+        for index in 0..self.words() {
+            free.add((self.word(blocks, index)? | self.padding(index)).count_zeros().into());
+        }
+        let (free, stated) = (free.get(), superblock.free_blocks);
+        let uncovered = (self.covered..superblock.blocks).len() as u64;
+        // Holes count against free space, and the count may include them.
+        let least = if superblock.allows_holes() { 0 } else { free };
+        if !(least..=Tally::of([free, uncovered]).get()).contains(&stated.into()) {
+            fail!(Corrupt, "the bitmap has {free} free blocks, and the superblock says {stated}");
+        }
+        Ok(())
     }
 
     /// The blocks that are marked as in use, among those that the image holds.
     pub fn load(&mut self, blocks: &Blocks) -> Result<BitSet> {
         let claimed =
-            Tree::new(blocks, &self.root, 0).and_then(|it| Claims::new(blocks).claim(&it));
+            Tree::new(blocks, &self.root, 0).and_then(|tree| Claims::new(blocks).claim(&tree));
         claimed.map_err(|error| error.within("the bitmap"))?;
         let mut used = BitSet::default();
         for index in 0..self.words().min(blocks.present.div_ceil(64)) {

@@ -16,15 +16,25 @@ pub struct ReadDir {
     pub(super) volume: Volume,
     pub(super) listing: Arc<Listing>,
     pub(super) path: Vec<u8>,
-    pub(super) position: usize,
+    /// The positions of the entries that are still to come.
+    pub(super) rest: std::ops::Range<usize>,
 }
 
 impl Iterator for ReadDir {
     type Item = Result<DirEntry>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        let entry = self.listing.entries.get(self.position)?;
-        self.position = self.position.saturating_add(1);
+        self.entry_after(0)
+    }
+
+    fn nth(&mut self, skipped: usize) -> Option<Self::Item> {
+        self.entry_after(skipped)
+    }
+}
+
+impl ReadDir {
+    fn entry_after(&mut self, skipped: usize) -> Option<Result<DirEntry>> {
+        let entry = self.listing.entries.get(self.rest.nth(skipped)?)?;
         Some(match entry.state {
             State::Live => Ok(DirEntry {
                 volume: self.volume.clone(),
@@ -33,11 +43,6 @@ impl Iterator for ReadDir {
             }),
             _ => Err(self.listing.error(entry).at(&self.path)),
         })
-    }
-
-    fn nth(&mut self, n: usize) -> Option<Self::Item> {
-        self.position = self.position.saturating_add(n);
-        self.next()
     }
 }
 
@@ -59,7 +64,7 @@ impl DirEntry {
     /// The name: up to 510 bytes that need not be UTF-8. It is never empty, `.` or `..`, and holds
     /// no `/` or NUL.
     pub fn file_name(&self) -> &[u8] {
-        path::split(&self.path).1
+        path::file_name(&self.path)
     }
 
     /// Reads the inode. A symbolic link is not followed.

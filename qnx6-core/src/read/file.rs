@@ -1,13 +1,15 @@
-//! Reads the content of a file.
+//! Reads the content of a file. A read gives the stored bytes or fails: it never fills a lost range.
 
 use std::io::{self, Read, Seek, SeekFrom};
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::{Metadata, Volume};
-use crate::bytes::split_mut;
+use crate::bytes::{prefix_mut, to_usize};
+use crate::count::Tally;
 use crate::format::BlockNumber;
-use crate::tree::{Place, Run, Tree};
+use crate::span::Span;
+use crate::tree::{Fault, Place, Run, Tree};
 use crate::{Error, Result};
 
 /// An open file. Reads fail where it is damaged; [`File::copy_to`] saves what it can.
@@ -74,7 +76,7 @@ record! {
 impl Extent {
     /// The bytes of the file that it covers.
     pub fn range(&self) -> Range<u64> {
-        self.offset..self.offset.saturating_add(self.size)
+        Span::between(self.offset, u64::MAX).first(self.size).range()
     }
 }
 
@@ -82,7 +84,8 @@ impl Extent {
 #[derive(Clone, Debug)]
 pub struct Extents<'a> {
     file: &'a File,
-    index: u64,
+    /// The indexes of the blocks that are still to come.
+    rest: Span,
 }
 
 impl Iterator for Extents<'_> {
@@ -90,23 +93,18 @@ impl Iterator for Extents<'_> {
 
     fn next(&mut self) -> Option<Extent> {
         let blocks = &self.file.volume.view().blocks;
-        let offset = blocks.size().bytes(self.index);
-        let left = self.file.len().checked_sub(offset).filter(|&left| left > 0)?;
-        let run = self.file.run_at(self.index, blocks.size().blocks_for(left));
-        self.index = self.index.saturating_add(run.count);
+        if self.rest.is_empty() {
+            return None;
+        }
+        let run = self.file.run_at(self.rest.start(), self.rest.len());
+        let bytes = blocks.size().bytes_of(self.rest.take(run.count)).before(self.file.len());
         let (kind, block) = match run.place {
             Place::Stored(block) => (ExtentKind::Data, Some(block)),
             Place::Hole => (ExtentKind::Hole, None),
             Place::Lost(_) => (ExtentKind::Unreadable, None),
         };
         let image_offset = block.map(|block| blocks.image_offset(block));
-        Some(Extent {
-            offset,
-            size: blocks.size().bytes(run.count).min(left),
-            kind,
-            block,
-            image_offset,
-        })
+        Some(Extent { offset: bytes.start(), size: bytes.len(), kind, block, image_offset })
     }
 }
 
@@ -134,32 +132,43 @@ impl File {
         self.volume.view().tree(&self.metadata.record.root)
     }
 
-    pub(crate) fn run_at(&self, index: u64, mut most: u64) -> Run {
-        let lost = |count, error: Error| Run {
-            count,
-            place: Place::Lost(crate::tree::Fault::Unreadable(error)),
-        };
-        let withheld = self.withheld.as_deref().unwrap_or_default();
-        if let Some(next) = withheld.get(withheld.partition_point(|range| range.end <= index)) {
-            if next.start <= index {
-                let error = error!(Unreadable, "its blocks there were given to something else");
-                return lost(next.end.saturating_sub(index).min(most), error);
+    /// The file's bytes.
+    pub(crate) fn bytes(&self) -> Span {
+        Span::between(0, self.len())
+    }
+
+    /// The first withheld part of a range of block indexes.
+    fn first_withheld(&self, indexes: Span) -> Option<Span> {
+        let withheld = self.withheld.as_deref()?;
+        let next = withheld.get(withheld.partition_point(|range| range.end <= indexes.start()))?;
+        Some(indexes.intersection(next.clone().into())).filter(|part| !part.is_empty())
+    }
+
+    pub(crate) fn run_at(&self, index: u64, most: u64) -> Run {
+        let lost = |count, error| Run { count, place: Place::Lost(Fault::Unreadable(error)) };
+        let wanted = Span::between(index, u64::MAX).first(most);
+        let readable = match self.first_withheld(wanted) {
+            Some(withheld) if withheld.start() == index => {
+                return lost(withheld.len(), given_away());
             }
-            most = most.min(next.start.saturating_sub(index));
+            Some(withheld) => wanted.before(withheld.start()),
+            None => wanted,
+        };
+        match self.tree() {
+            Ok(tree) => tree.extent_at(index, readable.len()),
+            Err(error) => lost(readable.len(), error),
         }
-        self.tree().map_or_else(|error| lost(most, error), |tree| tree.extent_at(index, most))
     }
 
     /// Reads from `offset`, and returns how many bytes there were. Only the end of the file makes
     /// that fewer than `buf` holds.
     pub fn read_at(&self, buf: &mut [u8], offset: u64) -> Result<usize> {
-        let buf = split_mut(buf, self.len().saturating_sub(offset)).0;
-        let size = self.volume.block_size();
-        let wanted = size.index(offset)..size.blocks_for(offset.saturating_add(buf.len() as u64));
-        let withheld = self.withheld.as_deref().unwrap_or_default();
-        let next = withheld.get(withheld.partition_point(|range| range.end <= wanted.start));
-        if !buf.is_empty() && next.is_some_and(|range| range.start < wanted.end) {
-            fail!(Unreadable, "its blocks there were given to something else");
+        let wanted = self.bytes().skip(offset).first(buf.len() as u64);
+        let buf = prefix_mut(buf, wanted.len());
+        if !buf.is_empty()
+            && self.first_withheld(self.volume.block_size().covering(wanted)).is_some()
+        {
+            return Err(given_away());
         }
         self.tree()?.read(buf, offset)?;
         Ok(buf.len())
@@ -171,13 +180,13 @@ impl File {
     /// that reads them itself would see zeros then.
     pub fn lend(&self, offset: u64, len: usize) -> Option<&[u8]> {
         let blocks = &self.volume.view().blocks;
-        let len = self.len().checked_sub(offset)?.min(len as u64);
-        let skip = blocks.size().within(offset) as u64;
-        let count = Some(blocks.size().blocks_for(skip.saturating_add(len))).filter(|_| len > 0)?;
-        match self.run_at(blocks.size().index(offset), count) {
-            Run { count: found, place: Place::Stored(block) } if found == count => {
-                let address = blocks.geometry.address(block).saturating_add(skip);
-                blocks.device.lend(address, crate::bytes::to_usize(len))
+        let wanted =
+            Some(self.bytes().skip(offset).first(len as u64)).filter(|bytes| !bytes.is_empty())?;
+        let indexes = blocks.size().covering(wanted);
+        match self.run_at(indexes.start(), indexes.len()) {
+            Run { count, place: Place::Stored(block) } if count == indexes.len() => {
+                let address = blocks.geometry.address_in(block, blocks.size().within(offset));
+                blocks.device.lend(address, to_usize(wanted.len()))
             }
             _ => None,
         }
@@ -190,20 +199,25 @@ impl File {
 
     /// The extents from the block that holds `offset`.
     pub fn extents_from(&self, offset: u64) -> Extents<'_> {
-        Extents { file: self, index: self.volume.block_size().index(offset) }
+        let size = self.volume.block_size();
+        Extents { file: self, rest: size.covering(self.bytes()).after(size.index(offset)) }
     }
 
     /// How many of its bytes are stored: its size without holes and unreadable extents.
     pub fn stored_len(&self) -> u64 {
         let stored = self.extents().filter(|extent| extent.kind == ExtentKind::Data);
-        stored.fold(0, |sum: u64, extent| sum.saturating_add(extent.size))
+        Tally::of(stored.map(|extent| extent.size)).get()
     }
+}
+
+fn given_away() -> Error {
+    error!(Unreadable, "its blocks there were given to something else")
 }
 
 impl Read for File {
     fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
         let len = self.read_at(buf, self.position)?;
-        self.position = self.position.saturating_add(len as u64);
+        self.position = Span::between(self.position, u64::MAX).skip(len as u64).start();
         Ok(len)
     }
 }

@@ -1,17 +1,21 @@
 //! A directory, parsed once and indexed by name.
+//!
+//! Whatever is wrong in it stays in the listing as an entry that is not live, so every reader meets
+//! the damage, and no name is called absent that the damage may hide.
 
-use std::hash::{BuildHasher, RandomState};
+use super::name_index::{NameIndex, NameRef};
 
 use super::View;
 use super::table::Scanned;
-use crate::bytes::{slice, to_u32, to_usize};
+use crate::count::Tally;
 use crate::format::entry::{self, Name};
 use crate::format::{Inode, InodeNumber, Layout, checksum};
+use crate::span::Span;
 use crate::tree::Tree;
 use crate::{Error, Escaped, Result, limits};
 
 /// A whole sector of never-used entries before a live one was wiped, not left empty.
-const WIPED_GAP: u32 = 16;
+const WIPED_GAP: usize = 16;
 /// How much of an illegal name is kept for messages.
 const SHOWN: usize = 40;
 const NONE: u32 = u32::MAX;
@@ -38,11 +42,13 @@ pub(crate) struct Entry {
     pub inode: InodeNumber,
     pub state: State,
     long: u32,
-    name_start: u32,
-    name_len: u16,
+    name: NameRef,
 }
 
 impl Entry {
+    fn new(slot: u32, inode: InodeNumber, state: State) -> Self {
+        Self { slot, inode, state, long: NONE, name: NameRef::default() }
+    }
     /// The index of its long name.
     pub fn long(&self) -> Option<u32> {
         Some(self.long).filter(|&index| index != NONE)
@@ -61,106 +67,75 @@ pub(crate) struct Listing {
     pub end: u32,
     /// Whether a never-used slot lies before a live one.
     pub has_gap: bool,
-    pub live: usize,
+
     /// The first entry that is not sound, and the first that may hide a name.
     pub first_flaw: Option<Entry>,
     hiding: Option<Entry>,
     first_loss: Option<Error>,
-    names: Vec<u8>,
-    /// Open addressing: positions in `entries`.
-    table: Vec<u32>,
-    hasher: RandomState,
+    names: NameIndex,
 }
 
 impl Listing {
     pub fn load(view: &View, number: InodeNumber, inode: &Inode) -> Result<Self> {
         let tree = view.directory_tree(inode)?;
-        let mut this = Self::default();
-        let (mut has_dot, mut gap) = (false, 0u32);
+        let mut loader = Loader { view, number, listing: Self::default(), has_dot: false, gap: 0 };
         view.scan_records::<{ entry::SIZE }>(
             &tree,
             inode.root.size,
             &mut |scanned| match scanned {
-                Scanned::Lost(slots, error) => {
-                    this.first_loss.get_or_insert(error);
-                    if this.entries.last().is_none_or(|last| last.state != State::Lost) {
-                        this.remark(slots.start, State::Lost);
-                    }
-                    this.end = this.end.max(slots.end);
-                }
-                Scanned::Record(slot, raw) => {
-                    let (target, name) = entry::decode(raw, view.order());
-                    if target.0 == 0 && name == Name::Empty {
-                        return;
-                    }
-                    gap = gap.max(slot.saturating_sub(this.end));
-                    this.end = this.end.max(slot.saturating_add(1));
-                    if target.0 != 0 && gap > 0 {
-                        this.has_gap = true;
-                        if std::mem::take(&mut gap) >= WIPED_GAP {
-                            this.remark(slot, State::Wiped);
-                        }
-                    }
-                    match (slot, target.0, name) {
-                        (_, 0, _) => this.removed.push(slot),
-                        (0, _, Name::Short(b".")) => has_dot = target == number,
-                        (1, _, Name::Short(b"..")) => this.parent = Some(target),
-                        _ => this.parse(view, slot, target, name),
-                    }
-                }
+                Scanned::Lost(slots, error) => loader.lost(slots, error),
+                Scanned::Record(slot, raw) => loader.record(slot, raw),
             },
         );
-        if (!has_dot || this.parent.is_none()) && this.first_loss.is_none() {
-            if inode.encryption != 0 && this.entries.iter().all(|it| it.state != State::Encrypted) {
+        let Loader { mut listing, has_dot, .. } = loader;
+        if (!has_dot || listing.parent.is_none()) && listing.first_loss.is_none() {
+            if inode.encryption != 0
+                && listing.entries.iter().all(|entry| entry.state != State::Encrypted)
+            {
                 fail!(Encrypted, "the directory is encrypted");
             }
-            this.remark(0, State::BadDots);
+            listing.remark(0, State::BadDots);
         }
-        let blank = inode.root.size.saturating_sub(u64::from(this.end) << 5);
-        if blank >= view.block_size().get().into()
-            && this.first_flaw.is_none()
+        let blank = Span::between(entry::offset(listing.end), inode.root.size);
+        if blank.len() >= view.block_size().get().into()
+            && listing.first_flaw.is_none()
             && view.has_orphans()
         {
-            this.remark(to_u32(inode.root.size >> 5), State::Wiped);
+            listing.remark(entry::slot_at(inode.root.size)?, State::Wiped);
         }
-        Ok(this)
+        Ok(listing)
     }
 
     fn parse(&mut self, view: &View, slot: u32, inode: InodeNumber, name: Name<'_>) {
-        let mut entry =
-            Entry { slot, inode, state: State::Live, long: NONE, name_start: 0, name_len: 0 };
+        let entry = Entry::new(slot, inode, State::Live);
         match name {
             Name::Short(name) => self.add(entry, name),
-            Name::Long { index, checksum: stored } => {
-                entry.long = index;
-                let mut record = [0; entry::LONG_RECORD];
-                let Ok(name) = view.long_name(index, &mut record) else {
-                    return self.push(Entry { state: State::BadLongName, ..entry });
-                };
-                self.add(entry, name);
-                let superblock = &view.superblock;
-                if superblock.has_name_checksums()
-                    && superblock.layout != Layout::Mmi
-                    && let Some(&added) = self.entries.last().filter(|it| it.state == State::Live)
-                    && stored != checksum::long_name(name)
-                {
-                    self.push(Entry { state: State::BadChecksum, ..added });
-                }
+            Name::Long { index, checksum } => {
+                self.parse_long(view, Entry { long: index, ..entry }, checksum)
             }
             Name::Encrypted => self.push(Entry { state: State::Encrypted, ..entry }),
             Name::Empty | Name::BadLength(_) => self.add(entry, b""),
         }
     }
 
+    fn parse_long(&mut self, view: &View, entry: Entry, stored_checksum: u32) {
+        let mut record = [0; entry::LONG_RECORD];
+        let Ok(name) = view.long_name(entry.long, &mut record) else {
+            return self.push(Entry { state: State::BadLongName, ..entry });
+        };
+        self.add(entry, name);
+        let superblock = &view.superblock;
+        if superblock.has_name_checksums()
+            && superblock.layout != Layout::Mmi
+            && let Some(&added) = self.entries.last().filter(|added| added.state == State::Live)
+            && stored_checksum != checksum::long_name(name)
+        {
+            self.push(Entry { state: State::BadChecksum, ..added });
+        }
+    }
+
     fn remark(&mut self, slot: u32, state: State) {
-        self.push(Entry {
-            slot,
-            inode: InodeNumber(0),
-            state,
-            long: NONE,
-            name_start: 0,
-            name_len: 0,
-        });
+        self.push(Entry::new(slot, InodeNumber::NONE, state));
     }
 
     fn push(&mut self, entry: Entry) {
@@ -173,75 +148,36 @@ impl Listing {
         self.entries.push(entry);
     }
 
-    fn add(&mut self, mut entry: Entry, mut name: &[u8]) {
+    fn add(&mut self, entry: Entry, name: &[u8]) {
         if !entry::is_legal_name(name) {
-            entry.state = State::IllegalName;
-            name = name.get(..SHOWN).unwrap_or(name);
+            let name = self.names.store(name.get(..SHOWN).unwrap_or(name));
+            self.push(Entry { state: State::IllegalName, name, ..entry });
+        } else if let Some(first) = self.find(name) {
+            self.push(Entry { state: State::Duplicate, name: first.name, ..entry });
         } else {
-            self.reserve();
-            match self.probe(name) {
-                Ok(position) => {
-                    let Some(first) = self.entries.get(position) else { return };
-                    let (name_start, name_len) = (first.name_start, first.name_len);
-                    return self.push(Entry {
-                        state: State::Duplicate,
-                        name_start,
-                        name_len,
-                        ..entry
-                    });
-                }
-                Err(bucket) => self.fill(bucket, self.entries.len()),
-            }
-            self.live = self.live.saturating_add(1);
+            let stored = self.names.store(name);
+            self.push(Entry { name: stored, ..entry });
+            self.names.index_last(&self.entries, |entry| {
+                (entry.state == State::Live).then_some(entry.name)
+            });
         }
-        entry.name_start = to_u32(self.names.len());
-        entry.name_len = u16::try_from(name.len()).unwrap_or(0);
-        self.names.extend_from_slice(name);
-        self.push(entry);
-    }
-
-    fn fill(&mut self, bucket: usize, position: usize) {
-        if let Some(bucket) = self.table.get_mut(bucket) {
-            *bucket = to_u32(position);
-        }
-    }
-
-    /// Keeps the table at most half full.
-    fn reserve(&mut self) {
-        if self.entries.len() < self.table.len() / 2 {
-            return;
-        }
-        self.table = vec![NONE; self.entries.len().max(16).saturating_mul(4).next_power_of_two()];
-        for position in 0..self.entries.len() {
-            if let Some(entry) = self.entries.get(position).filter(|it| it.state == State::Live)
-                && let Err(bucket) = self.probe(self.name(entry))
-            {
-                self.fill(bucket, position);
-            }
-        }
-    }
-
-    /// The position of a live name in `entries`, or else the bucket where it belongs.
-    fn probe(&self, name: &[u8]) -> std::result::Result<usize, usize> {
-        let mask = self.table.len().saturating_sub(1);
-        let mut bucket = to_usize(self.hasher.hash_one(name) >> 32) & mask;
-        while let Some(position) = self.table.get(bucket).map(|&it| to_usize(it))
-            && let Some(entry) = self.entries.get(position)
-        {
-            if self.name(entry) == name {
-                return if entry.state == State::Live { Ok(position) } else { Err(bucket) };
-            }
-            bucket = bucket.wrapping_add(1) & mask;
-        }
-        Err(bucket)
     }
 
     pub fn name(&self, entry: &Entry) -> &[u8] {
-        slice(&self.names, to_usize(entry.name_start), entry.name_len.into()).unwrap_or_default()
+        self.names.get(entry.name)
+    }
+
+    /// The position of a live name in `entries`.
+    fn position(&self, name: &[u8]) -> Option<usize> {
+        self.names.candidates(name).find(|&position| {
+            self.entries
+                .get(position)
+                .is_some_and(|entry| entry.state == State::Live && self.name(entry) == name)
+        })
     }
 
     pub fn find(&self, name: &[u8]) -> Option<Entry> {
-        self.entries.get(self.probe(name).ok()?).copied()
+        self.entries.get(self.position(name)?).copied()
     }
 
     /// As [`Self::find`], but does not call a name absent that damage may hide.
@@ -256,6 +192,10 @@ impl Listing {
 
     pub fn live_entries(&self) -> impl Iterator<Item = &Entry> {
         self.entries.iter().filter(|entry| entry.state == State::Live)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.live_entries().next().is_none()
     }
 
     /// What is wrong with an entry that is not live.
@@ -283,29 +223,70 @@ impl Listing {
     /// Records an entry that a transaction wrote.
     pub fn insert(&mut self, slot: u32, inode: InodeNumber, long: Option<u32>, name: &[u8]) {
         let long = long.unwrap_or(NONE);
-        self.add(Entry { slot, inode, state: State::Live, long, name_start: 0, name_len: 0 }, name);
-        self.end = self.end.max(slot.saturating_add(1));
+        self.add(Entry { long, ..Entry::new(slot, inode, State::Live) }, name);
+        self.end = self.end.max(entry::next_slot(slot));
     }
 
     /// Records that a transaction removed an entry.
     pub fn remove(&mut self, name: &[u8]) {
-        if let Some(entry) = self.probe(name).ok().and_then(|it| self.entries.get_mut(it)) {
+        if let Some(entry) = self.position(name).and_then(|position| self.entries.get_mut(position))
+        {
             entry.state = State::Gone;
             self.removed.push(entry.slot);
-            self.live = self.live.saturating_sub(1);
         }
     }
 
     /// About how much memory it holds.
-    pub fn bytes(&self) -> usize {
-        let slots = self.table.len().saturating_add(self.removed.capacity());
-        [
-            self.entries.capacity().saturating_mul(size_of::<Entry>()),
-            slots << 2,
-            self.names.capacity(),
-        ]
-        .into_iter()
-        .fold(size_of::<Self>(), usize::saturating_add)
+    pub fn bytes(&self) -> u64 {
+        let parts = [
+            size_of::<Self>(),
+            size_of_val(self.entries.as_slice()),
+            size_of_val(self.removed.as_slice()),
+        ];
+        Tally::of(parts.map(|bytes| bytes as u64).into_iter().chain([self.names.bytes()])).get()
+    }
+}
+
+/// The state of a directory's one pass from its first slot to its last.
+struct Loader<'a> {
+    view: &'a View,
+    number: InodeNumber,
+    listing: Listing,
+    has_dot: bool,
+    /// The longest run of never-used slots since the last live entry.
+    gap: usize,
+}
+
+impl Loader<'_> {
+    fn lost(&mut self, slots: std::ops::Range<u32>, error: Error) {
+        let listing = &mut self.listing;
+        listing.first_loss.get_or_insert(error);
+        if listing.entries.last().is_none_or(|last| last.state != State::Lost) {
+            listing.remark(slots.start, State::Lost);
+        }
+        listing.end = listing.end.max(slots.end);
+    }
+
+    fn record(&mut self, slot: u32, raw: &entry::Raw) {
+        let listing = &mut self.listing;
+        let (target, name) = entry::decode(raw, self.view.order());
+        if target == InodeNumber::NONE && name == Name::Empty {
+            return;
+        }
+        self.gap = self.gap.max((listing.end..slot).len());
+        listing.end = listing.end.max(entry::next_slot(slot));
+        if target != InodeNumber::NONE && self.gap > 0 {
+            listing.has_gap = true;
+            if std::mem::take(&mut self.gap) >= WIPED_GAP {
+                listing.remark(slot, State::Wiped);
+            }
+        }
+        match (slot, target, name) {
+            (_, InodeNumber::NONE, _) => listing.removed.push(slot),
+            (0, _, Name::Short(b".")) => self.has_dot = target == self.number,
+            (1, _, Name::Short(b"..")) => listing.parent = Some(target),
+            _ => listing.parse(self.view, slot, target, name),
+        }
     }
 }
 

@@ -7,35 +7,44 @@ use super::View;
 use super::listing::Listing;
 use crate::Result;
 use crate::bytes::lock;
+use crate::count::Tally;
 use crate::format::InodeNumber;
 
 /// The bound, not counting the largest listing and the newest.
-const BYTES: usize = 8 << 20;
+const BYTES: u64 = 8 << 20;
 
 #[derive(Debug, Default)]
 pub(crate) struct ListingCache {
     listings: HashMap<InodeNumber, Arc<Listing>>,
-    bytes: usize,
+    /// What the listings hold together.
+    bytes: u64,
     /// It is never dropped for the sake of smaller ones, because it costs the most to load.
-    largest: (usize, InodeNumber),
+    largest: Weighed,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Weighed {
+    bytes: u64,
+    number: InodeNumber,
+}
+
+#[expect(clippy::arithmetic_side_effects, reason = "`bytes` is the sum of what is in memory")]
 impl ListingCache {
     pub fn take(&mut self, number: InodeNumber) -> Option<Arc<Listing>> {
         let listing = self.listings.remove(&number)?;
-        self.bytes = self.bytes.saturating_sub(listing.bytes());
+        self.bytes -= listing.bytes();
         Some(listing)
     }
 
     pub fn keep(&mut self, number: InodeNumber, listing: Arc<Listing>) {
         self.take(number);
         let bytes = listing.bytes();
-        self.largest = self.largest.max((bytes, number));
-        if self.bytes > BYTES.saturating_add(self.largest.0) {
-            self.listings.retain(|held, _| *held == self.largest.1);
-            self.bytes = self.listings.values().map(|it| it.bytes()).sum();
+        self.largest = self.largest.max(Weighed { bytes, number });
+        if self.bytes > BYTES + self.largest.bytes {
+            self.listings.retain(|held, _| *held == self.largest.number);
+            self.bytes = Tally::of(self.listings.values().map(|kept| kept.bytes())).get();
         }
-        self.bytes = self.bytes.saturating_add(bytes);
+        self.bytes += bytes;
         self.listings.insert(number, listing);
     }
 }

@@ -10,11 +10,11 @@ pub struct Metadata {
 }
 
 macro_rules! getters {
-    ($( $(#[$doc:meta])* $name:ident($it:ident) -> $type:ty = $value:expr; )*) => {
+    ($( $(#[$doc:meta])* $name:ident($inode:ident) -> $type:ty = $value:expr; )*) => {
         $(
             $(#[$doc])*
             pub fn $name(&self) -> $type {
-                let $it = &self.record;
+                let $inode = &self.record;
                 $value
             }
         )*
@@ -26,46 +26,46 @@ impl Metadata {
         Self { number, record }
     }
 
-    /// The inode's number. Hard links share it.
+    /// The inode's number. Hard links share inode.
     pub fn inode(&self) -> InodeNumber {
         self.number
     }
 
     getters! {
         /// The file's type.
-        file_type(it) -> FileType = it.file_type();
+        file_type(inode) -> FileType = inode.file_type();
         /// Whether it is a directory.
-        is_dir(it) -> bool = it.is_dir();
+        is_dir(inode) -> bool = inode.is_dir();
         /// Whether it is a regular file.
-        is_file(it) -> bool = it.file_type() == FileType::File;
+        is_file(inode) -> bool = inode.file_type() == FileType::File;
         /// Whether it is a symbolic link.
-        is_symlink(it) -> bool = it.file_type() == FileType::Symlink;
+        is_symlink(inode) -> bool = inode.file_type() == FileType::Symlink;
         /// The size in bytes.
-        len(it) -> u64 = it.root.size;
+        len(inode) -> u64 = inode.root.size;
         /// Whether the size is 0.
-        is_empty(it) -> bool = it.root.size == 0;
+        is_empty(inode) -> bool = inode.root.size == 0;
         /// The POSIX mode, with the type bits.
-        mode(it) -> u16 = it.mode;
+        mode(inode) -> u16 = inode.mode;
         /// The permission bits, with setuid, setgid and sticky.
-        permissions(it) -> u16 = it.mode & PERMISSION_BITS;
+        permissions(inode) -> u16 = inode.mode & PERMISSION_BITS;
         /// The owner.
-        uid(it) -> u32 = it.uid;
+        uid(inode) -> u32 = inode.uid;
         /// The group.
-        gid(it) -> u32 = it.gid;
+        gid(inode) -> u32 = inode.gid;
         /// The link count.
-        links(it) -> u16 = it.links;
+        links(inode) -> u16 = inode.links;
         /// The birth time.
-        created(it) -> Timestamp = it.created;
+        created(inode) -> Timestamp = inode.created;
         /// When the content last changed.
-        modified(it) -> Timestamp = it.modified;
+        modified(inode) -> Timestamp = inode.modified;
         /// When it was last read.
-        accessed(it) -> Timestamp = it.accessed;
+        accessed(inode) -> Timestamp = inode.accessed;
         /// When the inode last changed.
-        changed(it) -> Timestamp = it.changed;
+        changed(inode) -> Timestamp = inode.changed;
         /// Whether the content is encrypted, and so cannot be read.
-        is_encrypted(it) -> bool = it.encryption != 0;
+        is_encrypted(inode) -> bool = inode.encryption != 0;
         /// The top of its pointer tree.
-        root(it) -> Root = it.root;
+        root(inode) -> Root = inode.root;
     }
 
     /// The type and permissions as `ls -l` writes them, such as `drwxr-xr-x`.

@@ -1,4 +1,7 @@
 //! One snapshot of a volume: inodes, directories, paths and files.
+//!
+//! Nothing here writes, and nothing is read before it is asked for. Damage costs only what lies
+//! behind it, and always shows as an error: never as a shorter listing or as silent zeros.
 
 mod bitmap;
 mod dir;
@@ -6,6 +9,7 @@ mod file;
 pub(crate) mod listing;
 mod listing_cache;
 mod metadata;
+mod name_index;
 mod orphans;
 pub(crate) mod path;
 mod salvage;

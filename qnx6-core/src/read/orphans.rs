@@ -10,18 +10,17 @@ impl View {
         *self.orphans.get_or_init(|| {
             let (mut in_use, mut named) = (BitSet::default(), BitSet::default());
             let mut claims = Claims::new(&self.blocks);
-            named.insert(crate::InodeNumber::ROOT.0);
+            named.insert(crate::InodeNumber::ROOT.get());
             let scanned = self.scan_inodes(&mut |number, inode| {
                 if !inode.in_use() || inode.links == 0 {
                     return;
                 }
-                in_use.insert(number.0);
-                if inode.is_dir()
-                    && self.directory_tree(inode).and_then(|tree| claims.claim(&tree)).is_ok()
-                {
+                in_use.insert(number.get());
+                // A directory that cannot be read names nothing, so its files count as orphans.
+                if self.directory_tree(inode).and_then(|tree| claims.claim(&tree)).is_ok() {
                     let _ = self.scan_entries(inode, &mut |slot, target, _| {
-                        if slot >= 2 && target.0 <= self.superblock.inodes {
-                            named.insert(target.0);
+                        if slot >= 2 && target.get() <= self.superblock.inodes {
+                            named.insert(target.get());
                         }
                     });
                 }

@@ -17,13 +17,23 @@ pub(crate) struct Resolved {
     pub number: InodeNumber,
     pub inode: Inode,
     /// The real way there from the root, without the root.
-    pub steps: Vec<(Vec<u8>, InodeNumber)>,
+    pub steps: Vec<Step>,
+}
+
+/// One name on the way, and what it names.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Step {
+    pub name: Vec<u8>,
+    pub number: InodeNumber,
 }
 
 impl Resolved {
+    pub fn metadata(&self) -> super::Metadata {
+        super::Metadata::new(self.number, self.inode)
+    }
     /// The path from the root, with no links, `.` or `..`.
     pub fn path(&self) -> Vec<u8> {
-        self.steps.iter().fold(b"/".to_vec(), |path, (name, _)| join(&path, name))
+        self.steps.iter().fold(b"/".to_vec(), |path, step| join(&path, &step.name))
     }
 }
 
@@ -36,8 +46,14 @@ pub(crate) fn split(mut path: &[u8]) -> (&[u8], &[u8]) {
     while let Some(shorter) = path.strip_suffix(b"/") {
         path = shorter;
     }
-    let start = path.iter().rposition(|&byte| byte == b'/').map_or(0, |it| it.saturating_add(1));
-    path.split_at(start)
+    let name_len = path.iter().rev().take_while(|&&byte| byte != b'/').count();
+    path.split_at(path.len().abs_diff(name_len))
+}
+
+/// The last component.
+pub(crate) fn file_name(path: &[u8]) -> &[u8] {
+    let (_, name) = split(path);
+    name
 }
 
 /// The components in reverse, to be taken from the end. A final slash demands a directory.
@@ -54,10 +70,9 @@ impl View {
 
     fn resolve_steps(&self, path: &[u8], follow: Follow) -> Result<Resolved> {
         let mut pending: Vec<Vec<u8>> = components(path).collect();
-        let mut steps: Vec<(Vec<u8>, InodeNumber)> = Vec::new();
+        let mut steps: Vec<Step> = Vec::new();
         let mut hops = 0..limits::SYMLINK_HOPS;
-        let here =
-            |steps: &[(Vec<u8>, InodeNumber)]| steps.last().map_or(InodeNumber::ROOT, |it| it.1);
+        let here = |steps: &[Step]| steps.last().map_or(InodeNumber::ROOT, |step| step.number);
         while let Some(name) = pending.pop() {
             let dir = here(&steps);
             if matches!(name.as_slice(), b"." | b"..") {
@@ -84,14 +99,37 @@ impl View {
                 }
                 pending.extend(components(&target));
             } else if inode.is_dir()
-                && (entry.inode == InodeNumber::ROOT || steps.iter().any(|it| it.1 == entry.inode))
+                && (entry.inode == InodeNumber::ROOT
+                    || steps.iter().any(|step| step.number == entry.inode))
             {
                 fail!(Corrupt, "directory inode {} is inside itself: a loop", entry.inode);
             } else {
-                steps.push((name, entry.inode));
+                steps.push(Step { name, number: entry.inode });
             }
         }
         let number = here(&steps);
         Ok(Resolved { number, inode: self.live_inode(number)?, steps })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_last_component_ignores_final_slashes() {
+        assert_eq!(split(b"/a/bc//"), (&b"/a/"[..], &b"bc"[..]));
+        assert_eq!(split(b"a"), (&b""[..], &b"a"[..]));
+        assert_eq!(split(b"/"), (&b""[..], &b""[..]));
+    }
+
+    #[test]
+    fn a_final_slash_demands_a_directory() {
+        assert_eq!(components(b"//a/b/").collect::<Vec<_>>(), [&b"."[..], b"b", b"a"]);
+    }
+
+    #[test]
+    fn joining_never_doubles_a_slash() {
+        assert_eq!((join(b"/", b"a"), join(b"/a", b"b")), (b"/a".to_vec(), b"/a/b".to_vec()));
     }
 }

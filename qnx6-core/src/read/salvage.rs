@@ -1,13 +1,12 @@
 //! Reads all of a file that can be read, and notes the rest.
 
-use std::fmt::Write as _;
 use std::io::{self, Write};
 use std::ops::Range;
 
 use super::File;
-use crate::bytes::{split_mut, to_usize};
-use crate::device::read_around_errors;
-use crate::tree::{Blocks, Place};
+use crate::bytes::{prefix_mut, split_mut, to_usize};
+use crate::span::Span;
+use crate::tree::Place;
 use crate::{Error, Result};
 
 const BUFFER: u64 = 128 << 10;
@@ -29,7 +28,8 @@ record! {
 }
 
 impl Losses {
-    fn add(&mut self, range: Range<u64>, cause: impl FnOnce() -> Error) {
+    fn add(&mut self, bytes: Span, cause: impl FnOnce() -> Error) {
+        let range = bytes.range();
         self.cause.get_or_insert_with(cause);
         match self.ranges.last_mut() {
             Some(last) if last.end == range.start => last.end = range.end,
@@ -47,20 +47,15 @@ impl Losses {
 
     /// An error that lists the ranges and the first cause, unless the file was whole.
     pub fn error(&self) -> Option<Error> {
-        let mut list = String::new();
-        for range in self.ranges.iter().take(RANGES_SHOWN) {
-            let comma = if list.is_empty() { "" } else { ", " };
-            let _ = write!(list, "{comma}{}-{}", range.start, range.end.saturating_sub(1));
+        let cause = self.cause.clone()?;
+        let (shown, further) = self.ranges.split_at(self.ranges.len().min(RANGES_SHOWN));
+        let words =
+            |range: &Range<u64>| Some(format!("{}-{}", range.start, range.clone().next_back()?));
+        let mut list = shown.iter().filter_map(words).collect::<Vec<_>>().join(", ");
+        if !further.is_empty() {
+            list = format!("{list} and {} more ranges", further.len());
         }
-        if self.ranges.len() > RANGES_SHOWN {
-            let _ =
-                write!(list, " and {} more ranges", self.ranges.len().saturating_sub(RANGES_SHOWN));
-        }
-        Some(
-            self.cause
-                .clone()?
-                .within(format_args!("bytes {list} are unreadable, and given as zeros")),
-        )
+        Some(cause.within(format_args!("bytes {list} are unreadable, and given as zeros")))
     }
 }
 
@@ -71,14 +66,10 @@ pub(crate) enum Piece<'a> {
     Zeros(u64),
 }
 
-pub(crate) fn write_zeros(out: &mut dyn Write, mut len: u64) -> io::Result<()> {
-    static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
-    while len > 0 {
-        let piece = ZEROS.get(..to_usize(len)).unwrap_or(&ZEROS);
-        out.write_all(piece)?;
-        len = len.saturating_sub(piece.len() as u64);
-    }
-    Ok(())
+pub(crate) fn write_zeros(out: &mut dyn Write, len: u64) -> io::Result<()> {
+    static ZEROS: [u8; 1 << 16] = [0; 1 << 16];
+    let mut pieces = Span::between(0, len).pieces(16);
+    pieces.try_for_each(|piece| out.write_all(ZEROS.get(..to_usize(piece.len())).unwrap_or(&ZEROS)))
 }
 
 impl File {
@@ -100,65 +91,56 @@ impl File {
         mut lend: bool,
         sink: &mut dyn FnMut(u64, Piece<'_>) -> io::Result<()>,
     ) -> io::Result<Losses> {
-        let blocks = &self.volume.view().blocks;
-        let size = blocks.size();
         let mut losses = Losses::default();
         let mut buf = vec![0; to_usize(self.len().min(BUFFER))];
-        let mut offset = 0;
-        while offset < self.len() {
-            let left = self.len().saturating_sub(offset);
-            let run = self.run_at(size.index(offset), size.blocks_for(left.min(LOAN)));
-            let mut len = size.bytes(run.count).min(left);
-            if !matches!(run.place, Place::Stored(_)) {
-                let run = self.run_at(size.index(offset), size.blocks_for(left));
-                len = size.bytes(run.count).min(left);
-                if let Place::Lost(fault) = run.place {
-                    losses.add(offset..offset.saturating_add(len), || fault.into());
-                } else {
-                    losses.has_odd_holes = !self.volume.superblock().allows_holes();
+        let mut rest = self.bytes();
+        while !rest.is_empty() {
+            let (stored, place) = self.first_extent(rest.first(LOAN));
+            let done = if !matches!(place, Place::Stored(_)) {
+                let (gap, place) = self.first_extent(rest);
+                match place {
+                    Place::Lost(fault) => losses.add(gap, || fault.into()),
+                    _ => losses.has_odd_holes = !self.volume.superblock().allows_holes(),
                 }
-                sink(offset, Piece::Zeros(len))?;
+                sink(gap.start(), Piece::Zeros(gap.len()))?;
+                gap.len()
             } else if lend
-                && len >= left.min(BUFFER)
-                && let Some(bytes) = self.lend(offset, to_usize(len))
+                && stored.len() >= rest.len().min(BUFFER)
+                && let Some(bytes) = self.lend(stored.start(), to_usize(stored.len()))
             {
-                if sink(offset, Piece::Bytes(bytes)).is_err() {
-                    // The image may have shrunk. Reading it will tell, or else the error returns.
-                    (lend, len) = (false, 0);
-                }
+                // The image may have shrunk. Reading it will tell, or else the error returns.
+                lend = sink(stored.start(), Piece::Bytes(bytes)).is_ok();
+                if lend { stored.len() } else { 0 }
             } else {
-                let filled = self.gather(split_mut(&mut buf, left).0, offset, &mut losses);
-                len = filled.len() as u64;
-                sink(offset, Piece::Bytes(filled))?;
-            }
-            offset = offset.saturating_add(len);
+                let filled = self.gather(&mut buf, rest.first(BUFFER), &mut losses);
+                sink(rest.start(), Piece::Bytes(prefix_mut(&mut buf, filled)))?;
+                filled
+            };
+            rest = rest.skip(done);
         }
         Ok(losses)
     }
 
-    /// Fills `buf` from stored runs, up to the first run that is not stored.
-    fn gather<'b>(&self, buf: &'b mut [u8], offset: u64, losses: &mut Losses) -> &'b [u8] {
-        let blocks = &self.volume.view().blocks;
-        let size = blocks.size();
-        let mut filled = 0u64;
-        loop {
-            let (at, rest) = (offset.saturating_add(filled), split_mut(buf, filled).1);
-            if rest.is_empty() {
-                break;
-            }
-            let run = self.run_at(size.index(at), size.blocks_for(rest.len() as u64));
-            let Place::Stored(block) = run.place else { break };
-            let piece = split_mut(rest, size.bytes(run.count)).0;
-            let address = blocks.geometry.address(block);
-            read_around_errors(&blocks.device, piece, address, &mut |start, len, error| {
-                let (block, start) =
-                    (block.plus(size.index(start as u64)), at.saturating_add(start as u64));
-                losses.add(start..start.saturating_add(len as u64), || {
-                    Blocks::unreadable(block, error)
-                });
+    /// The first part of a range of bytes that is in one place. The range starts a block.
+    fn first_extent(&self, bytes: Span) -> (Span, Place) {
+        let size = self.volume.block_size();
+        let indexes = size.covering(bytes);
+        let run = self.run_at(indexes.start(), indexes.len());
+        (bytes.first(size.bytes(run.count)), run.place)
+    }
+
+    /// Reads a range into `buf`, up to the first run that is not stored. Returns how much that was.
+    fn gather(&self, mut buf: &mut [u8], wanted: Span, losses: &mut Losses) -> u64 {
+        let mut rest = wanted;
+        while !rest.is_empty() {
+            let (bytes, Place::Stored(block)) = self.first_extent(rest) else { break };
+            let (piece, after) = split_mut(buf, bytes.len());
+            let blocks = &self.volume.view().blocks;
+            blocks.read_around_errors(block, piece, &mut |lost, error| {
+                losses.add(bytes.part(lost), || error)
             });
-            filled = filled.saturating_add(piece.len() as u64);
+            (buf, rest) = (after, rest.skip(bytes.len()));
         }
-        split_mut(buf, filled).0
+        wanted.before(rest.start()).len()
     }
 }

@@ -1,12 +1,14 @@
 //! Reads a whole table of records in large pieces: the inode table or a directory.
+//!
+//! Every record is either visited, all zeros, or inside a range that is reported as lost.
 
 use std::ops::Range;
 
 use super::View;
-use crate::bytes::{is_all, split_mut, to_u32, to_usize};
-use crate::device::read_around_errors;
-use crate::format::{INODE_SIZE, Inode, InodeNumber};
-use crate::tree::{Blocks, Claims, Place, Tree};
+use crate::bytes::{is_all, prefix_mut, to_usize};
+use crate::format::{BlockNumber, INODE_SIZE, Inode, InodeNumber};
+use crate::span::Span;
+use crate::tree::{Claims, Place, Tree};
 use crate::{Error, Result};
 
 const PIECE: u64 = 64 << 10;
@@ -17,6 +19,16 @@ pub(crate) enum Scanned<'a, const N: usize> {
     Lost(Range<u32>, Error),
 }
 
+/// The records of `N` bytes that a range of a table holds.
+#[expect(
+    clippy::arithmetic_side_effects,
+    clippy::cast_possible_truncation,
+    reason = "the inode table and a directory have fewer than 2^32 records"
+)]
+fn records<const N: usize>(bytes: Span) -> Range<u32> {
+    (bytes.start() / N as u64) as u32..(bytes.end() / N as u64) as u32
+}
+
 impl View {
     /// Visits the records of `N` bytes in the first `size` bytes of a tree.
     pub fn scan_records<const N: usize>(
@@ -25,57 +37,52 @@ impl View {
         size: u64,
         visit: &mut dyn FnMut(Scanned<'_, N>),
     ) {
-        let block_size = self.block_size();
-        let record = |offset: u64| to_u32(offset.checked_div(N as u64).unwrap_or(0));
         let mut buf = vec![0; to_usize(size.min(PIECE))];
-        let mut index = 0;
-        while index < tree.len() {
-            let run = tree.extent_at(index, tree.len().saturating_sub(index));
-            let start = block_size.bytes(index);
-            index = index.saturating_add(run.count);
-            let end = block_size.bytes(index).min(size);
-            let first = match run.place {
-                Place::Stored(first) => first,
-                Place::Hole => continue,
-                Place::Lost(fault) => {
-                    visit(Scanned::Lost(record(start)..record(end), fault.into()));
-                    continue;
-                }
-            };
-            let mut offset = start;
-            while offset < end {
-                let piece = split_mut(&mut buf, end.saturating_sub(offset)).0;
-                let block = first.plus(block_size.index(offset.saturating_sub(start)));
-                let address = self.blocks.geometry.address(block);
-                if self.blocks.read(block, 0, piece).is_err() {
-                    read_around_errors(
-                        &self.blocks.device,
-                        piece,
-                        address,
-                        &mut |at, len, error| {
-                            let from = offset.saturating_add(at as u64);
-                            let lost = record(from)..record(from.saturating_add(len as u64));
-                            let block = block.plus(block_size.index(at as u64));
-                            visit(Scanned::Lost(lost, Blocks::unreadable(block, error)));
-                        },
-                    );
-                }
-                let mut step = piece.len() as u64;
-                if is_all(piece, 0) {
-                    // The inode table of a large sparse image is mostly one hole in its file.
-                    if self.blocks.staged_bytes() == 0 {
-                        let zeros = self.blocks.device.next_data(address).saturating_sub(address);
-                        step = step.max(block_size.bytes(block_size.index(zeros)));
-                    }
-                } else {
-                    let records = (record(offset)..=u32::MAX).zip(piece.as_chunks::<N>().0);
-                    for (number, raw) in records.filter(|(_, raw)| !is_all(*raw, 0)) {
-                        visit(Scanned::Record(number, raw));
-                    }
-                }
-                offset = offset.saturating_add(step);
+        for (indexes, place) in tree.extents(tree.indexes()) {
+            let bytes = self.block_size().bytes_of(indexes).before(size);
+            match place {
+                Place::Stored(first) => self.scan_extent(first, bytes, &mut buf, visit),
+                Place::Hole => {}
+                Place::Lost(fault) => visit(Scanned::Lost(records::<N>(bytes), fault.into())),
             }
         }
+    }
+
+    fn scan_extent<const N: usize>(
+        &self,
+        first: BlockNumber,
+        extent: Span,
+        buf: &mut [u8],
+        visit: &mut dyn FnMut(Scanned<'_, N>),
+    ) {
+        let mut rest = extent;
+        while !rest.is_empty() {
+            let block = first.plus(self.block_size().index(extent.before(rest.start()).len()));
+            let bytes = rest.first(PIECE);
+            let piece = prefix_mut(buf, bytes.len());
+            self.blocks.read_around_errors(block, piece, &mut |lost, error| {
+                visit(Scanned::Lost(records::<N>(bytes.part(lost)), error));
+            });
+            if is_all(piece, 0) {
+                rest = rest.skip(bytes.len().max(self.blank_bytes_from(block)));
+                continue;
+            }
+            let (raws, _) = piece.as_chunks::<N>();
+            for (number, raw) in records::<N>(bytes).zip(raws).filter(|(_, raw)| !is_all(*raw, 0)) {
+                visit(Scanned::Record(number, raw));
+            }
+            rest = rest.skip(bytes.len());
+        }
+    }
+
+    /// The whole blocks that the device knows to be zeros. The inode table of a large sparse image
+    /// is mostly one hole in its file.
+    fn blank_bytes_from(&self, block: BlockNumber) -> u64 {
+        if self.blocks.staged_bytes() > 0 {
+            return 0;
+        }
+        let (size, address) = (self.block_size(), self.blocks.geometry.address(block));
+        size.bytes(size.index(Span::between(address, self.blocks.device.next_data(address)).len()))
     }
 
     /// Visits every inode that was ever used. If part of the table is lost, it visits the rest and
@@ -87,10 +94,10 @@ impl View {
         let mut result = Ok(());
         self.scan_records::<INODE_SIZE>(&tree, root.size, &mut |scanned| match scanned {
             Scanned::Record(index, raw) => {
-                visit(InodeNumber(index.saturating_add(1)), &Inode::decode(raw, self.order()));
+                visit(InodeNumber::of_record(index), &Inode::decode(raw, self.order()));
             }
             Scanned::Lost(lost, error) if result.is_ok() => {
-                let first = lost.start.saturating_add(1);
+                let first = InodeNumber::of_record(lost.start);
                 result = Err(error.within(format_args!("the inode table, from inode {first}")));
             }
             Scanned::Lost(..) => {}

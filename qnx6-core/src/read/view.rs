@@ -7,8 +7,7 @@ use crate::Result;
 use crate::bytes::to_usize;
 use crate::device::Device;
 use crate::format::{
-    BlockSize, ByteOrder, FileType, INODE_SIZE, Inode, InodeNumber, Pointer, Root, Superblock,
-    entry,
+    BlockSize, ByteOrder, FileType, INODE_SIZE, Inode, InodeNumber, Root, Superblock, entry,
 };
 use crate::tree::{Blocks, Place, Tree};
 
@@ -30,9 +29,11 @@ impl View {
         let geometry = superblock.geometry()?;
         // A wiped pointer block names block 0 throughout, and must not read as the bitmap. But a
         // volume that keeps its inode table elsewhere does not have a system area as we know it.
-        let end = superblock.system_half(geometry.block_size).saturating_mul(2);
-        let first = superblock.inode_table.pointers.first().map(|&raw| Pointer::from(raw));
-        let floor = if matches!(first, Some(Pointer::Block(it)) if it.0 < end) { end } else { 0 };
+        let half = superblock.system_half(geometry.block_size);
+        let floor = match (u32::try_from(half << 1), superblock.inode_table.pointers) {
+            (Ok(end), [first, ..]) if first < end => end,
+            _ => 0,
+        };
         Ok(Self {
             blocks: Blocks::new(device, geometry),
             superblock,
@@ -63,10 +64,10 @@ impl View {
     /// An inode's record, whether or not it is in use.
     pub fn inode(&self, number: InodeNumber) -> Result<Inode> {
         let inodes = self.superblock.inodes;
-        if !(1..=inodes).contains(&number.0) {
+        if !(1..=inodes).contains(&number.get()) {
             fail!(Corrupt, "there is no inode {number}; the volume has {inodes}");
         }
-        let (size, offset) = (self.block_size(), number.table_offset());
+        let (size, offset) = (self.block_size(), number.table_offset()?);
         let mut raw = [0; INODE_SIZE];
         match self.system_tree(&self.superblock.inode_table)?.run_at(size.index(offset), 1).place {
             Place::Stored(block) => self.blocks.read_record(block, size.within(offset), &mut raw),

@@ -1,4 +1,4 @@
-//! The reader's front door.
+//! The reader's front door: one snapshot by path or by inode number. It cannot write.
 
 use std::fmt;
 use std::sync::{Arc, Mutex};
@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 use super::path::Follow;
 use super::{File, Metadata, ReadDir, Snapshot, Superblocks, View, Walk};
 use crate::bytes::{lock, to_usize};
+use crate::count::Tally;
 use crate::device::Device;
 use crate::format::{BlockSize, FileType, InodeNumber, Superblock};
 use crate::tree::{BitSet, Claims};
@@ -71,7 +72,9 @@ impl OpenOptions {
 /// Paths are bytes, and start at the volume's root with or without a `/`. Symbolic links are
 /// followed within the volume only.
 #[derive(Clone)]
-pub struct Volume(Arc<Shared>);
+pub struct Volume {
+    shared: Arc<Shared>,
+}
 
 struct Shared {
     view: View,
@@ -102,21 +105,23 @@ impl Volume {
         let superblock = superblocks.get(snapshot)?.clone();
         superblock.check_readable()?;
         let view = View::new(device, superblock)?;
-        Ok(Self(Arc::new(Shared { view, superblocks, snapshot, sparse: Mutex::default() })))
+        Ok(Self {
+            shared: Arc::new(Shared { view, superblocks, snapshot, sparse: Mutex::default() }),
+        })
     }
 
     /// Opens a snapshot of the same volume.
     pub fn with_snapshot(&self, snapshot: Snapshot) -> Result<Self> {
-        Self::new(Arc::clone(&self.view().blocks.device), self.0.superblocks.clone(), snapshot)
+        Self::new(Arc::clone(&self.view().blocks.device), self.shared.superblocks.clone(), snapshot)
     }
 
     pub(crate) fn view(&self) -> &View {
-        &self.0.view
+        &self.shared.view
     }
 
     /// Which snapshot this is.
     pub fn snapshot(&self) -> Snapshot {
-        self.0.snapshot
+        self.shared.snapshot
     }
 
     /// This snapshot's superblock: layout, byte order, counts, serial and so on.
@@ -127,7 +132,7 @@ impl Volume {
     /// Fails if a superblock on the device is no longer the one that was read at opening. Reads
     /// could then mix two states, so a long-lived reader calls this now and then.
     pub fn check_unchanged(&self) -> Result<()> {
-        if self.0.superblocks.have_changed(&self.view().blocks.device) {
+        if self.shared.superblocks.have_changed(&self.view().blocks.device) {
             fail!(Unreadable, "the image was changed after it was opened");
         }
         Ok(())
@@ -135,7 +140,7 @@ impl Volume {
 
     /// Both superblocks.
     pub fn superblocks(&self) -> &Superblocks {
-        &self.0.superblocks
+        &self.shared.superblocks
     }
 
     /// The size of a block.
@@ -156,17 +161,17 @@ impl Volume {
     /// Why results may be incomplete or old: a bad superblock, or an image that is cut short. Show
     /// these to the user.
     pub fn warnings(&self) -> Vec<Error> {
-        self.0.superblocks.warnings()
+        self.shared.superblocks.warnings()
     }
 
     /// The attributes of what a path leads to.
     pub fn metadata(&self, path: impl AsRef<[u8]>) -> Result<Metadata> {
-        self.view().resolve(path.as_ref(), Follow::Yes).map(|it| Metadata::new(it.number, it.inode))
+        self.view().resolve(path.as_ref(), Follow::Yes).map(|found| found.metadata())
     }
 
     /// As [`Self::metadata`], but a symbolic link at the end is not followed.
     pub fn symlink_metadata(&self, path: impl AsRef<[u8]>) -> Result<Metadata> {
-        self.view().resolve(path.as_ref(), Follow::No).map(|it| Metadata::new(it.number, it.inode))
+        self.view().resolve(path.as_ref(), Follow::No).map(|found| found.metadata())
     }
 
     /// The target of a symbolic link.
@@ -187,7 +192,8 @@ impl Volume {
     /// ```
     pub fn read_dir(&self, path: impl AsRef<[u8]>) -> Result<ReadDir> {
         let path = path.as_ref();
-        let entries = self.read_dir_of(self.metadata(path)?.number).map_err(|it| it.at(path))?;
+        let entries =
+            self.read_dir_of(self.metadata(path)?.number).map_err(|error| error.at(path))?;
         Ok(ReadDir { path: path.to_vec(), ..entries })
     }
 
@@ -200,7 +206,7 @@ impl Volume {
     pub fn read(&self, path: impl AsRef<[u8]>) -> Result<Vec<u8>> {
         let file = self.open_file(&path)?;
         let (len, mut content) = (file.len(), Vec::new());
-        if len > self.capacity().saturating_add(READ_SLACK)
+        if len > Tally::of([self.capacity(), READ_SLACK]).get()
             || content.try_reserve_exact(to_usize(len)).is_err()
         {
             let error = error!(LimitExceeded, "its {len} bytes are too many to read at once");
@@ -214,7 +220,7 @@ impl Volume {
     /// Visits a path and all that is below it. A symbolic link at its end is not followed.
     pub fn walk(&self, path: impl AsRef<[u8]>) -> Result<Walk> {
         let start = self.view().resolve(path.as_ref(), Follow::No)?;
-        Ok(Walk::new(self, start.path(), Metadata::new(start.number, start.inode)))
+        Ok(Walk::new(self, start.path(), start.metadata()))
     }
 
     /// The inode that a name in a directory stands for.
@@ -236,7 +242,8 @@ impl Volume {
     /// [`Self::read_dir`] by inode number. The entries' paths start at the directory.
     pub fn read_dir_of(&self, inode: InodeNumber) -> Result<ReadDir> {
         let listing = self.view().listing(inode)?;
-        Ok(ReadDir { volume: self.clone(), listing, path: b".".to_vec(), position: 0 })
+        let rest = 0..listing.entries.len();
+        Ok(ReadDir { volume: self.clone(), listing, path: b".".to_vec(), rest })
     }
 
     /// [`Self::open_file`] by inode number.
@@ -246,9 +253,11 @@ impl Volume {
 
     fn open_metadata(&self, metadata: Metadata) -> Result<File> {
         let file = self.open_unbounded(metadata)?;
-        if file.len() > self.capacity() && !lock(&self.0.sparse).contains(metadata.number.0) {
+        if file.len() > self.capacity()
+            && !lock(&self.shared.sparse).contains(metadata.number.get())
+        {
             Claims::new(&self.view().blocks).claim(&self.view().tree(&metadata.record.root)?)?;
-            lock(&self.0.sparse).insert(metadata.number.0);
+            lock(&self.shared.sparse).insert(metadata.number.get());
         }
         Ok(file)
     }

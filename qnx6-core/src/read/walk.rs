@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use super::listing::{Listing, State};
 use super::{Metadata, Volume, path};
-use crate::bytes::{to_u32, to_usize};
+use crate::bytes::to_usize;
+use crate::count::{Budget, Tally};
 use crate::tree::{BitSet, Claims};
 use crate::{Result, limits};
 
@@ -37,7 +38,7 @@ pub struct Walk {
     path: Vec<u8>,
     entered: BitSet,
     pub(crate) claims: Claims,
-    path_bytes_left: u64,
+    path_bytes: Budget,
     sorted: bool,
     max_depth: usize,
 }
@@ -65,12 +66,14 @@ record! {
 impl WalkEntry {
     /// The last component of the path; empty for the root.
     pub fn file_name(&self) -> &[u8] {
-        path::split(&self.path).1
+        path::file_name(&self.path)
     }
 }
 
 impl Walk {
     pub(crate) fn new(volume: &Volume, path: Vec<u8>, metadata: Metadata) -> Self {
+        let capacity = volume.capacity();
+        let slack = (capacity << 5).min(PATH_SLACK);
         let mut walk = Self {
             volume: volume.clone(),
             start: None,
@@ -79,10 +82,7 @@ impl Walk {
             path: Vec::new(),
             entered: BitSet::default(),
             claims: Claims::new(&volume.view().blocks),
-            path_bytes_left: volume
-                .capacity()
-                .saturating_mul(2)
-                .saturating_add(volume.capacity().saturating_mul(32).min(PATH_SLACK)),
+            path_bytes: Budget::new(Tally::of([capacity, capacity, slack]).get()),
             sorted: false,
             max_depth: usize::MAX,
         };
@@ -92,7 +92,7 @@ impl Walk {
 
     /// Starts on another path, within what is left of the limits.
     pub(crate) fn restart(&mut self, path: Vec<u8>, metadata: Metadata) {
-        self.entered.insert(metadata.number.0);
+        self.entered.insert(metadata.number.get());
         self.start = Some(WalkEntry { path, depth: 0, metadata });
     }
 
@@ -110,13 +110,15 @@ impl Walk {
 
     /// Counts bytes of path against the limit.
     pub(crate) fn charge(&mut self, bytes: u64) -> Result<()> {
-        let Some(left) = self.path_bytes_left.checked_sub(bytes) else {
+        // A charge that is refused takes nothing, so smaller directories are still walked.
+        let mut after = self.path_bytes;
+        if !after.spend(bytes) {
             fail!(
                 LimitExceeded,
                 "the paths add up to more than the limit of twice the volume's size"
             );
-        };
-        self.path_bytes_left = left;
+        }
+        self.path_bytes = after;
         Ok(())
     }
 
@@ -128,11 +130,13 @@ impl Walk {
         let repeats = self.claims.claim(&view.directory_tree(&dir.metadata.record)?)?;
         let listing = view.listing(dir.metadata.number)?;
         let names = listing.entries.iter().map(|entry| listing.name(entry).len() as u64);
-        let prefixes = u64::from(listing.end).saturating_mul(dir.path.len() as u64);
-        self.charge(names.fold(prefixes, u64::saturating_add))?;
-        let mut order: Vec<u32> = (0..to_u32(listing.entries.len())).collect();
+        let prefixes = (0..listing.end).map(|_| dir.path.len() as u64);
+        self.charge(Tally::of(names.chain(prefixes)).get())?;
+        let mut order: Vec<u32> = (0..).take(listing.entries.len()).collect();
         if self.sorted {
-            order.sort_by_key(|&it| listing.entries.get(to_usize(it)).map(|it| listing.name(it)));
+            order.sort_by_key(|&position| {
+                listing.entries.get(to_usize(position)).map(|entry| listing.name(entry))
+            });
         }
         self.path.clone_from(&dir.path);
         self.stack.push(Frame { listing, order: order.into_iter(), path_len: dir.path.len() });
@@ -150,8 +154,10 @@ impl Walk {
             let depth = self.stack.len();
             let frame = self.stack.last_mut()?;
             self.path.truncate(frame.path_len);
-            let Some(entry) =
-                frame.order.next().and_then(|it| frame.listing.entries.get(to_usize(it)))
+            let Some(entry) = frame
+                .order
+                .next()
+                .and_then(|position| frame.listing.entries.get(to_usize(position)))
             else {
                 self.stack.pop();
                 continue;
@@ -161,7 +167,7 @@ impl Walk {
             }
             let (path, number) = (path::join(&self.path, frame.listing.name(entry)), entry.inode);
             return Some(match self.volume.metadata_of(number) {
-                Ok(metadata) if metadata.is_dir() && !self.entered.insert(number.0) => {
+                Ok(metadata) if metadata.is_dir() && !self.entered.insert(number.get()) => {
                     let cause = "was reached before: this is a loop or a second link to it";
                     Err(error!(Corrupt, "directory inode {number} {cause}").at(&path))
                 }

@@ -1,6 +1,5 @@
 //! Writes damaged directories anew, reconnects orphans and corrects link counts.
 
-use crate::bytes::put;
 use crate::format::{InodeNumber, Root};
 use crate::passes::directories::{Rewrite, raw_entry};
 use crate::passes::inodes::Scan;
@@ -17,7 +16,7 @@ pub(super) fn rewrite(
 ) -> Result<()> {
     let mut inode = change.view().inode(dir)?;
     let listing = Listing::load(change.view(), dir, &inode)?;
-    let parent = scan.known(dir).map(|it| it.parent).filter(|it| it.0 != 0);
+    let parent = scan.known(dir).and_then(|known| known.parent());
     inode.root = Root::EMPTY;
     change.write_dots(&mut inode, dir, parent.unwrap_or(InodeNumber::ROOT))?;
     let kept = listing.entries.iter().filter(|entry| {
@@ -27,19 +26,19 @@ pub(super) fn rewrite(
         let name = listing.name(entry);
         let raw = match entry.long() {
             Some(_) if how.unshare.contains(&entry.slot) => {
-                change.encode_entry(entry.inode, name)?.0
+                let (raw, _) = change.encode_entry(entry.inode, name)?;
+                raw
             }
             Some(index) => change.encode_long_entry(entry.inode, index, name),
-            None => raw_entry(change.view(), scan, dir, entry.slot)
-                .ok_or_else(|| error!(Unreadable, "directory inode {dir} cannot be read again"))?,
+            None => raw_entry(change.view(), scan, dir, entry.slot)?,
         };
-        put(change.edit_entry(&mut inode.root, slot)?, 0, &raw);
+        *change.edit_entry(&mut inode.root, slot)? = raw;
     }
     change.put_inode(dir, &inode)
 }
 
 pub(super) fn reconnect(change: &mut Transaction<'_>, orphans: &[InodeNumber]) -> Result<()> {
-    change.vetted.insert(InodeNumber::ROOT.0);
+    change.vetted.insert(InodeNumber::ROOT.get());
     let mut home = None;
     for &orphan in orphans {
         let is_dir = change.view().inode(orphan)?.is_dir();
@@ -60,9 +59,14 @@ pub(super) fn reconnect(change: &mut Transaction<'_>, orphans: &[InodeNumber]) -
 }
 
 fn vacant_name(listing: &Listing, wanted: &str) -> String {
-    let mut names =
-        std::iter::once(wanted.to_owned()).chain((1..u32::MAX).map(|it| format!("{wanted}.{it}")));
-    names.find(|name| listing.find(name.as_bytes()).is_none()).unwrap_or_default()
+    let mut name = wanted.to_owned();
+    let mut suffixes = 1u64..;
+    while listing.find(name.as_bytes()).is_some()
+        && let Some(suffix) = suffixes.next()
+    {
+        name = format!("{wanted}.{suffix}");
+    }
+    name
 }
 
 /// The directory for orphans: `/lost+found`, or the root if no inode is free to make it.
@@ -90,10 +94,15 @@ fn lost_and_found(change: &mut Transaction<'_>) -> Result<InodeNumber> {
 }
 
 pub(super) fn link_counts(change: &mut Transaction<'_>, scan: &Scan) -> Result<()> {
-    for known in scan.inodes.iter().filter(|known| known.found != u32::from(known.links)) {
+    for known in scan.inodes.iter().filter(|known| known.is_miscounted()) {
         let mut inode = change.view().inode(known.number)?;
-        let Ok(links) = u16::try_from(known.found) else {
-            fail!(Corrupt, "inode {} has {} links, too many to count", known.number, known.found);
+        let Ok(links) = u16::try_from(known.found.get()) else {
+            fail!(
+                Corrupt,
+                "inode {} has {} links, too many to count",
+                known.number,
+                known.found.get()
+            );
         };
         inode.links = links;
         change.put_inode(known.number, &inode)?;

@@ -3,20 +3,19 @@
 use std::sync::Arc;
 
 use crate::Result;
-use crate::bytes::to_u32;
+
 use crate::format::{BlockNumber, Root};
-use crate::passes::allocation::exact_words;
+use crate::passes::allocation::Exact;
 use crate::passes::inodes::Scan;
 use crate::read::Bitmap;
-use crate::read::system::TreePlan;
+use crate::read::system::{SystemPlan, TreePlan};
 use crate::write::store::Store;
 
 /// Lays both trees out as the formatter does. The bitmap comes out blank.
 pub(super) fn rehome(store: &mut Store) -> Result<()> {
     let size = store.view.block_size();
     let old_table = store.view.superblock.inode_table;
-    let bitmap = TreePlan::new(size, store.view.superblock.bitmap_size(size), 0);
-    let table = TreePlan::new(size, old_table.size, bitmap.leaves.end);
+    let SystemPlan { bitmap, table } = SystemPlan::new(&store.view.superblock, size)?;
     store.view.superblock.bitmap =
         lay_out(store, &bitmap, |store, _| Ok(store.view.blocks.filled(0)))?;
     store.view.superblock.inode_table = lay_out(store, &table, |store, index| {
@@ -32,7 +31,7 @@ fn lay_out(
 ) -> Result<Root> {
     let mut homes = Vec::new();
     for (index, position) in (0..).zip(plan.leaves.clone()) {
-        homes.push(settle(store, position, leaf(store, index)?)?.0);
+        homes.push(settle(store, position, leaf(store, index)?)?.get());
     }
     plan.build(homes.into_iter(), &mut |position, pointers| {
         let mut bytes = store.view.blocks.filled(0xFF);
@@ -46,17 +45,17 @@ fn settle(store: &mut Store, position: u32, bytes: Arc<[u8]>) -> Result<BlockNum
     let system = &store.system;
     let homes = [BlockNumber(position), system.twin(BlockNumber(position))];
     let (taken, free): (Vec<_>, Vec<_>) =
-        homes.into_iter().partition(|it| system.table.contains(it.0));
+        homes.into_iter().partition(|home| system.table.contains(home.get()));
     if let Some(&home) =
-        taken.iter().find(|&&it| store.view.blocks.cached(it).is_ok_and(|old| old == bytes))
+        taken.iter().find(|&&home| store.view.blocks.cached(home).is_ok_and(|old| old == bytes))
     {
         return Ok(home);
     }
-    let Some(home) = free.into_iter().min_by_key(|it| system.used.contains(it.0)) else {
+    let Some(home) = free.into_iter().min_by_key(|home| system.used.contains(home.get())) else {
         fail!(Corrupt, "both homes of system block {position} hold parts of the inode table");
     };
     store.make_room()?;
-    store.rehomed.insert(home.0);
+    store.rehomed.insert(home.get());
     store.view.blocks.stage(home, bytes);
     Ok(home)
 }
@@ -64,8 +63,8 @@ fn settle(store: &mut Store, position: u32, bytes: Arc<[u8]>) -> Result<BlockNum
 /// Makes the bitmap and the counters say what a scan of the repaired volume found.
 pub(super) fn recount(store: &mut Store, scan: &Scan) -> Result<()> {
     let mut bitmap = Bitmap::new(&store.view.blocks, &store.view.superblock);
-    let (words, has_padding) = exact_words(&store.view, &bitmap);
-    for index in 0..words {
+    let Exact { words, has_padding } = Exact::of(&store.view, &bitmap);
+    for index in words {
         let (stored, padding) = (bitmap.word(&store.view.blocks, index)?, bitmap.padding(index));
         let wanted = scan.used.word(index) | if has_padding { padding } else { stored & padding };
         if wanted != stored {
@@ -73,6 +72,6 @@ pub(super) fn recount(store: &mut Store, scan: &Scan) -> Result<()> {
         }
     }
     let superblock = &mut store.view.superblock;
-    superblock.free_blocks = superblock.blocks.saturating_sub(to_u32(scan.used.len()));
+    superblock.free_blocks = scan.free_blocks(superblock);
     Ok(())
 }

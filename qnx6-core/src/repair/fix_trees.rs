@@ -1,11 +1,11 @@
 //! Repairs inodes, and builds damaged trees anew around the blocks that are sound.
 
 use crate::Result;
-use crate::bytes::split_mut;
-use crate::device::read_around_errors;
+use crate::bytes::prefix_mut;
 use crate::format::{BlockNumber, FileType, Owner, Root};
 use crate::passes::inodes::{Rebuild, Scan};
 use crate::passes::trees::{Segment, Source};
+use crate::span::Span;
 use crate::write::Transaction;
 
 const PIECE: u64 = 128 << 10;
@@ -54,11 +54,9 @@ fn build(change: &mut Transaction<'_>, rebuild: &Rebuild) -> Result<Root> {
         segments.retain(|segment| !matches!(segment.source, Source::Zeros));
     }
     if is_dir {
-        let len = segments.iter_mut().fold(0, |index: u64, segment| {
-            segment.index = index;
-            index.saturating_add(segment.count)
-        });
-        size = change.view().block_size().bytes(len);
+        let mut rest = Span::between(0, u64::MAX);
+        segments.iter_mut().for_each(|segment| segment.indexes = rest.take(segment.indexes.len()));
+        size = change.view().block_size().bytes(rest.start());
     }
     let mut root = Root::EMPTY;
     change.store.grow(&mut root, size)?;
@@ -70,34 +68,26 @@ fn build(change: &mut Transaction<'_>, rebuild: &Rebuild) -> Result<Root> {
 }
 
 fn place(change: &mut Transaction<'_>, root: &mut Root, segment: Segment) -> Result<()> {
-    let Segment { index, count, source } = segment;
-    let from: Option<BlockNumber> = match source {
-        Source::Keep(block) => return change.store.map(root, index, Some(block), count),
+    let Segment { indexes: mut rest, source } = segment;
+    let mut from: Option<BlockNumber> = match source {
+        Source::Keep(block) => {
+            return change.store.map(root, rest.start(), Some(block), rest.len());
+        }
         Source::Copy(block) => Some(block),
         Source::Zeros => None,
     };
     let size = change.view().block_size();
-    let mut buf = vec![0; crate::bytes::to_usize(size.bytes(count).min(PIECE))];
-    let mut done = 0;
-    while done < count {
-        let (first, taken) =
-            change.store.take(count.saturating_sub(done).min(size.index(PIECE)))?;
-        let piece = split_mut(&mut buf, size.bytes(taken)).0;
+    let mut buf = vec![0; crate::bytes::to_usize(size.bytes(rest.len()).min(PIECE))];
+    while !rest.is_empty() {
+        let (first, taken) = change.store.take(rest.len().min(size.index(PIECE)))?;
+        let piece = prefix_mut(&mut buf, size.bytes(taken));
         if let Some(from) = from.filter(|_| !change.store.skip_content) {
-            let blocks = &change.view().blocks;
-            let mut failure = None;
-            let address = blocks.geometry.address(from.plus(done));
-            read_around_errors(&blocks.device, piece, address, &mut |_, _, error| {
-                failure = Some(error)
-            });
             // A copy with silent zeros in it would pass for the file.
-            if let Some(error) = failure {
-                return Err(crate::tree::Blocks::unreadable(from.plus(done), error));
-            }
+            change.view().blocks.read(from, 0, piece)?;
         }
-        change.store.map(root, index.saturating_add(done), Some(first), taken)?;
+        change.store.map(root, rest.take(taken).start(), Some(first), taken)?;
         change.store.stream(first, piece.len() as u64, &mut &*piece)?;
-        done = done.saturating_add(taken);
+        from = from.map(|from| from.plus(taken));
     }
     Ok(())
 }

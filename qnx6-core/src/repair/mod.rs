@@ -9,7 +9,6 @@ pub use rollback::rollback;
 
 use std::sync::Arc;
 
-use crate::bytes::to_u32;
 use crate::device::{WritableDevice, read_array};
 use crate::format::{Geometry, Superblock, boot};
 use crate::passes::inodes::{self, Scan};
@@ -92,7 +91,7 @@ struct Job<'a> {
 
 impl Job<'_> {
     fn codes(&self) -> impl Iterator<Item = Code> {
-        self.report.counts().map(|(code, _)| code)
+        self.report.codes()
     }
 
     fn admit(&self, mode: RepairMode) -> Result<()> {
@@ -213,7 +212,8 @@ impl Job<'_> {
             Arc::<dyn WritableDevice>::clone(&device),
             self.volume.superblock(),
         )?;
-        let mut scan = inodes::scan(&view, &mut Report::default(), true)?;
+        let mut scan =
+            inodes::scan(&view, &mut Report::default(), crate::passes::trees::Purpose::Repair)?;
         let mut busy = std::mem::take(&mut scan.used);
         busy.union(&system.used);
         if self.spare_leaked
@@ -240,7 +240,7 @@ impl Job<'_> {
             scan = rescan(&change)?;
         }
         let superblock = &mut change.store.view.superblock;
-        superblock.free_inodes = superblock.inodes.saturating_sub(to_u32(scan.inodes.len()));
+        superblock.free_inodes = scan.free_inodes(superblock);
         fix_names(&mut change, scan)?;
         let scan = rescan(&change)?;
         fix_system::recount(&mut change.store, &scan)?;

@@ -1,12 +1,15 @@
 //! A volume's blocks: the device, a small cache, and the blocks that a writer has staged.
+//!
+//! Every read sees the staged blocks, so a transaction reads its own changes with the reader's code.
 
 use std::collections::HashMap;
 use std::io;
 use std::sync::{Arc, Mutex};
 
-use crate::bytes::{lock, put, slice, split_mut, to_u32, to_usize};
-use crate::device::Device;
+use crate::bytes::{lock, slice, split_mut, to_usize};
+use crate::device::{Device, read_around_errors};
 use crate::format::{BlockNumber, BlockSize, Geometry};
+use crate::span::Span;
 use crate::{Error, ErrorKind, Result};
 
 const CACHE_BYTES: u64 = 1 << 20;
@@ -30,8 +33,9 @@ impl Blocks {
         // An odd count keeps pointer blocks at regular distances out of one another's slots.
         let slots = geometry.block_size.index(CACHE_BYTES).min(256) | 1;
         let cache = (0..slots).map(|_| Mutex::new(None)).collect();
-        let bytes = device.size().saturating_sub(geometry.address(BlockNumber(0)));
-        let present = to_u32(geometry.block_size.blocks_for(bytes)).min(geometry.blocks);
+        let held = Span::between(geometry.address(BlockNumber(0)), device.size());
+        let held_blocks = u32::try_from(geometry.block_size.blocks_for(held.len()));
+        let present = held_blocks.map_or(geometry.blocks, |held| held.min(geometry.blocks));
         Self { device, geometry, present, cache, staged: HashMap::new() }
     }
 
@@ -45,7 +49,7 @@ impl Blocks {
 
     /// The offset of a block in the whole image.
     pub fn image_offset(&self, block: BlockNumber) -> u64 {
-        self.device.origin().saturating_add(self.geometry.address(block))
+        crate::device::image_offset(&*self.device, self.geometry.address(block))
     }
 
     /// Reads from `skip` bytes into `block`, running on into the blocks after it.
@@ -54,7 +58,8 @@ impl Blocks {
             return self.read_device(block, skip, buf);
         }
         while !buf.is_empty() {
-            let (piece, rest) = split_mut(buf, self.size().len().saturating_sub(skip) as u64);
+            let rest_of_block = Span::between(skip as u64, self.size().get().into());
+            let (piece, rest) = split_mut(buf, rest_of_block.len());
             match self.staged.get(&block).and_then(|bytes| slice(bytes, skip, piece.len())) {
                 Some(bytes) => piece.copy_from_slice(bytes),
                 None => self.read_device(block, skip, piece)?,
@@ -64,8 +69,38 @@ impl Blocks {
         Ok(())
     }
 
+    /// Reads from the start of `block` on. Sectors that fail become zeros, and `lost` gets the place
+    /// in `buf` and the cause of each.
+    pub fn read_around_errors(
+        &self,
+        block: BlockNumber,
+        buf: &mut [u8],
+        lost: &mut dyn FnMut(Span, Error),
+    ) {
+        if !self.staged.is_empty() && self.read(block, 0, buf).is_ok() {
+            return;
+        }
+        read_around_errors(
+            &self.device,
+            buf,
+            self.geometry.address(block),
+            &mut |start, len, error| {
+                let place = Span::between(start as u64, u64::MAX).first(len as u64);
+                lost(place, Self::unreadable(block.plus(self.size().index(place.start())), error));
+            },
+        );
+    }
+
+    /// A block's part at `skip` that a record of `N` bytes takes up. Blocks hold whole records.
+    pub fn record_mut<const N: usize>(block: &mut [u8], skip: usize) -> Result<&mut [u8; N]> {
+        let record = block.get_mut(skip..).and_then(<[u8]>::first_chunk_mut);
+        record.ok_or_else(|| {
+            error!(Corrupt, "no record of {N} bytes starts {skip} bytes into a block")
+        })
+    }
+
     fn read_device(&self, block: BlockNumber, skip: usize, buf: &mut [u8]) -> Result<()> {
-        let address = self.geometry.address(block).saturating_add(skip as u64);
+        let address = self.geometry.address_in(block, skip);
         self.device.read_exact_at(buf, address).map_err(|error| Self::unreadable(block, error))
     }
 
@@ -74,7 +109,7 @@ impl Blocks {
     }
 
     fn slot(&self, block: BlockNumber) -> Option<&CacheSlot> {
-        self.cache.get(to_usize(block.0).checked_rem(self.cache.len())?)
+        self.cache.get(to_usize(block.get()).checked_rem(self.cache.len())?)
     }
 
     /// A whole block, kept for the next call.
@@ -98,8 +133,11 @@ impl Blocks {
 
     /// Reads a record through the cache, or alone if the rest of its block is unreadable.
     pub fn read_record(&self, block: BlockNumber, skip: usize, record: &mut [u8]) -> Result<()> {
-        let Ok(bytes) = self.cached(block) else { return self.read(block, skip, record) };
-        put(record, 0, bytes.get(skip..).unwrap_or_default());
+        let whole = self.cached(block);
+        match whole.iter().find_map(|bytes| slice(bytes, skip, record.len())) {
+            Some(bytes) => record.copy_from_slice(bytes),
+            None => self.read(block, skip, record)?,
+        }
         Ok(())
     }
 
@@ -115,16 +153,19 @@ impl Blocks {
 
     /// Stages a block as it is, for changing.
     pub fn edit(&mut self, block: BlockNumber) -> Result<&mut [u8]> {
-        if !self.staged.contains_key(&block) {
-            let bytes = self.cached(block)?;
-            self.stage(block, bytes);
-        }
-        Ok(self.staged.get_mut(&block).map(Arc::make_mut).unwrap_or_default())
+        let bytes = self.cached(block)?;
+        // With no other holder, the bytes are changed in place.
+        self.uncache(block);
+        Ok(Arc::make_mut(self.staged.entry(block).or_insert(bytes)))
     }
 
     /// Drops what memory holds of a block.
     pub fn forget(&mut self, block: BlockNumber) {
         self.staged.remove(&block);
+        self.uncache(block);
+    }
+
+    fn uncache(&self, block: BlockNumber) {
         if let Some(slot) = self.slot(block) {
             lock(slot).take_if(|(held, _)| *held == block);
         }

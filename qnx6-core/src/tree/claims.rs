@@ -2,6 +2,7 @@
 
 use super::{BitSet, Blocks, Flow, Tree};
 use crate::Result;
+use crate::count::{Budget, Tally};
 
 /// The blocks that the trees seen so far own.
 ///
@@ -10,30 +11,27 @@ use crate::Result;
 #[derive(Debug)]
 pub(crate) struct Claims {
     pub claimed: BitSet,
-    repeats_left: u64,
+    allowed_repeats: Budget,
 }
 
 impl Claims {
     pub fn new(blocks: &Blocks) -> Self {
-        Self { claimed: BitSet::default(), repeats_left: blocks.present.into() }
+        Self { claimed: BitSet::default(), allowed_repeats: Budget::new(blocks.present) }
     }
 
     /// Claims a tree's blocks, and returns how many of them were claimed before.
     pub fn claim(&mut self, tree: &Tree<'_>) -> Result<u64> {
-        let mut repeats = 0u64;
+        let mut repeats = Tally::default();
+        let mut is_allowed = true;
         tree.visit(&mut |node| {
-            if let Some(span) = node.stored() {
-                repeats = repeats.saturating_add(self.claimed.insert_range(span));
-            }
-            if repeats > self.repeats_left { Flow::Stop } else { Flow::Continue }
+            let repeated = node.stored().map_or(0, |blocks| self.claimed.insert_range(blocks));
+            repeats.add(repeated);
+            is_allowed = self.allowed_repeats.spend(repeated);
+            if is_allowed { Flow::Continue } else { Flow::Stop }
         });
-        let left = self.repeats_left.checked_sub(repeats);
-        self.repeats_left = left.unwrap_or(0);
-        match left {
-            Some(_) => Ok(repeats),
-            None => {
-                fail!(Corrupt, "it names the same blocks again, more than the volume could hold")
-            }
+        if !is_allowed {
+            fail!(Corrupt, "it names the same blocks again, more than the volume could hold");
         }
+        Ok(repeats.get())
     }
 }

@@ -1,4 +1,8 @@
 //! The one pointer tree, for files, the inode table, the bitmap and long names alike.
+//!
+//! A root has 16 pointers, and each level puts a block of pointers between them and the content.
+//! Every pointer is checked as it is followed, so a stored run always lies within the image, and a
+//! bad pointer costs only the content below it.
 
 mod blocks;
 mod claims;
@@ -12,7 +16,11 @@ pub(crate) use visit::{Flow, Node};
 
 use crate::bytes::{split_mut, to_usize};
 use crate::format::{BlockNumber, Pointer, Root};
+use crate::span::Span;
 use crate::{Error, Result};
+
+/// The pointers in one sector, which is the unit in which a medium fails.
+const SECTOR_POINTERS: usize = 128;
 
 /// Why a part of a tree cannot be followed. It is cheap, because an image can hold millions.
 #[derive(Clone, Debug)]
@@ -70,15 +78,21 @@ impl<'a> Tree<'a> {
         self.blocks.size().blocks_for(self.root.size)
     }
 
+    /// The indexes of the blocks of content.
+    pub fn indexes(&self) -> Span {
+        Span::between(0, self.len())
+    }
+
     fn classify(&self, pointer: u32) -> Place {
-        match Pointer::from(pointer) {
-            Pointer::Hole => Place::Hole,
-            Pointer::Block(it) if it.0 >= self.blocks.geometry.blocks => {
-                Place::Lost(Fault::OutOfRange(it))
-            }
-            Pointer::Block(it) if it.0 >= self.blocks.present => Place::Lost(Fault::CutOff(it)),
-            Pointer::Block(it) if it.0 < self.floor => Place::Lost(Fault::InSystemArea(it)),
-            Pointer::Block(it) => Place::Stored(it),
+        let Pointer::Block(block) = Pointer::from(pointer) else { return Place::Hole };
+        if pointer >= self.blocks.geometry.blocks {
+            Place::Lost(Fault::OutOfRange(block))
+        } else if pointer >= self.blocks.present {
+            Place::Lost(Fault::CutOff(block))
+        } else if pointer < self.floor {
+            Place::Lost(Fault::InSystemArea(block))
+        } else {
+            Place::Stored(block)
         }
     }
 
@@ -86,86 +100,83 @@ impl<'a> Tree<'a> {
     /// ends where its pointer block does.
     pub fn run_at(&self, index: u64, most: u64) -> Run {
         let (size, order) = (self.blocks.size(), self.blocks.geometry.order);
+        let wanted = Span::between(index, u64::MAX).first(most.max(1));
         let mut level = self.root.levels;
         let slot = to_usize(index >> size.reach_shift(level));
-        let mut step = self.step(self.root.pointers.iter().copied().skip(slot), level, index, most);
-        while let (Place::Stored(block), Some(below)) = (&step.place, level.checked_sub(1)) {
+        let mut run = self.step(self.root.pointers.iter().copied().skip(slot), level, wanted);
+        while let (Place::Stored(block), Some(below)) = (&run.place, level.checked_sub(1)) {
             level = below;
-            let slot = size.within((index >> size.reach_shift(level)) << 2) / 4;
-            step = match self.blocks.cached(*block) {
-                Ok(bytes) => self.step(order.pointers(&bytes, slot), level, index, most),
-                Err(_) => self.step_in_sector(*block, slot, level, index, most),
+            let slot = size.slot(index, level);
+            run = match self.blocks.cached(*block) {
+                Ok(bytes) => self.step(order.pointers(&bytes, slot), level, wanted),
+                Err(_) => self.step_in_sector(*block, slot, level, wanted),
             };
         }
-        step
+        run
     }
 
     /// Falls back on the one sector that holds the pointer, when its block cannot be read whole.
-    fn step_in_sector(
-        &self,
-        block: BlockNumber,
-        slot: usize,
-        level: u8,
-        index: u64,
-        most: u64,
-    ) -> Run {
-        let mut sector = [0xFF; 512];
-        let (order, first) = (self.blocks.geometry.order, slot % 128);
-        let read = self.blocks.read(block, (slot & !127) << 2, &mut sector);
-        match read {
-            Ok(()) => self.step(order.pointers(&sector, first), level, index, most),
+    fn step_in_sector(&self, block: BlockNumber, slot: usize, level: u8, wanted: Span) -> Run {
+        let order = self.blocks.geometry.order;
+        let (sector_start, slot_in_sector) =
+            ((slot / SECTOR_POINTERS) << 9, slot % SECTOR_POINTERS);
+        let mut sector = [0; 512];
+        match self.blocks.read(block, sector_start, &mut sector) {
+            Ok(()) => self.step(order.pointers(&sector, slot_in_sector), level, wanted),
             Err(error) => {
-                let covered = self.step(order.pointers(&[0xFF; 512], first), level, index, most);
+                let covered =
+                    self.step(order.pointers(&[0xFF; 512], slot_in_sector), level, wanted);
                 Run { count: covered.count, place: Place::Lost(Fault::Unreadable(error)) }
             }
         }
     }
 
     /// Follows the first of `pointers`, and takes in the ones after it that continue its run.
-    fn step(
-        &self,
-        mut pointers: impl Iterator<Item = u32>,
-        level: u8,
-        index: u64,
-        most: u64,
-    ) -> Run {
-        let shift = self.blocks.size().reach_shift(level);
+    fn step(&self, mut pointers: impl Iterator<Item = u32>, level: u8, wanted: Span) -> Run {
         let place = pointers.next().map_or(Place::Hole, |pointer| self.classify(pointer));
-        let pointers = pointers.take(to_usize(most.saturating_sub(1) >> shift));
-        let more = match &place {
-            Place::Stored(first) if level == 0 => {
-                let following = first.plus(1).0..self.blocks.present;
-                pointers.zip(following).take_while(|(found, wanted)| found == wanted).count()
-            }
-            Place::Stored(_) => 0,
-            Place::Hole => pointers.take_while(|&it| Pointer::from(it) == Pointer::Hole).count(),
-            Place::Lost(_) => {
-                pointers.take_while(|&it| matches!(self.classify(it), Place::Lost(_))).count()
-            }
+        let mut blocks_after = match place {
+            Place::Stored(first) if level == 0 => first.plus(1).get()..self.blocks.present,
+            _ => 0..0,
         };
-        let covered = (more as u64).saturating_add(1).saturating_mul(1 << shift);
-        let count = covered.saturating_sub(index & !(u64::MAX << shift));
-        Run { count: count.min(most).max(1), place }
+        let mut continues = |pointer: u32| match place {
+            Place::Stored(_) => blocks_after.next() == Some(pointer),
+            Place::Hole => Pointer::from(pointer) == Pointer::Hole,
+            Place::Lost(_) => matches!(self.classify(pointer), Place::Lost(_)),
+        };
+        // One piece of the content for each pointer.
+        let mut pieces = wanted.pieces(self.blocks.size().reach_shift(level));
+        let first = pieces.next();
+        let further = pieces.take_while(|_| pointers.next().is_some_and(&mut continues));
+        let end = further.last().or(first).map_or(wanted.end(), Span::end);
+        Run { count: wanted.before(end).len(), place }
     }
 
     /// As [`Self::run_at`], but merged across pointer blocks.
     pub fn extent_at(&self, index: u64, most: u64) -> Run {
+        let wanted = Span::between(index, u64::MAX).first(most);
+        let per_pointer_block = self.blocks.size().reach(1);
         let mut run = self.run_at(index, most);
-        let per_block = self.blocks.size().reach(1);
-        while run.count < most {
-            let next_index = index.saturating_add(run.count);
-            if !next_index.is_multiple_of(per_block) {
-                break;
-            }
-            let next = self.run_at(next_index, most.saturating_sub(run.count));
+        let mut rest = wanted.skip(run.count);
+        while !rest.is_empty() && rest.start().is_multiple_of(per_pointer_block) {
+            let next = self.run_at(rest.start(), rest.len());
             match (&run.place, &next.place) {
-                (Place::Stored(a), Place::Stored(b)) if a.plus(run.count) == *b => {}
+                (Place::Stored(first), Place::Stored(next)) if first.plus(run.count) == *next => {}
                 (Place::Hole, Place::Hole) => {}
                 _ => break,
             }
-            run.count = run.count.saturating_add(next.count);
+            rest = rest.skip(next.count);
+            run.count = wanted.before(rest.start()).len();
         }
         run
+    }
+
+    /// The extents that cover a range of indexes, in order, each with its own indexes.
+    pub fn extents(self, mut indexes: Span) -> impl Iterator<Item = (Span, Place)> {
+        std::iter::from_fn(move || {
+            let run =
+                (!indexes.is_empty()).then(|| self.extent_at(indexes.start(), indexes.len()))?;
+            Some((indexes.take(run.count), run.place))
+        })
     }
 
     /// The block that holds a byte, in a tree that must not have a hole there.
@@ -182,21 +193,29 @@ impl<'a> Tree<'a> {
     }
 
     /// Fills `buf` from `offset`, with one read for each extent. Holes are zeros.
-    pub fn read(&self, mut buf: &mut [u8], mut offset: u64) -> Result<()> {
+    pub fn read(&self, mut buf: &mut [u8], offset: u64) -> Result<()> {
         let size = self.blocks.size();
-        while !buf.is_empty() {
-            let skip = size.within(offset);
-            let wanted = size.blocks_for(skip.saturating_add(buf.len()) as u64);
-            let run = self.extent_at(size.index(offset), wanted);
-            let (piece, rest) = split_mut(buf, size.bytes(run.count).saturating_sub(skip as u64));
-            match run.place {
-                Place::Stored(block) => self.blocks.read(block, skip, piece)?,
+        if buf.is_empty() {
+            return Ok(());
+        }
+        let Some(wanted) = Span::new(offset, buf.len() as u64) else {
+            fail!(InvalidInput, "no content reaches offset {offset}");
+        };
+        for (indexes, place) in self.extents(size.covering(wanted)) {
+            let bytes = size.bytes_of(indexes).intersection(wanted);
+            let (piece, rest) = split_mut(buf, bytes.len());
+            match place {
+                Place::Stored(block) => {
+                    self.blocks.read(block, size.within(bytes.start()), piece)?
+                }
                 Place::Hole => piece.fill(0),
                 Place::Lost(fault) => return Err(fault.into()),
             }
-            offset = offset.saturating_add(piece.len() as u64);
             buf = rest;
         }
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -15,18 +15,39 @@ pub(crate) struct BitSet {
 /// The words that a range touches, each with the mask of its bits.
 fn masks(range: Range<u32>) -> impl Iterator<Item = (u32, u64)> {
     let words = if range.is_empty() { 0..0 } else { range.start / 64..range.end.div_ceil(64) };
-    words
-        .map(move |it| (it, BitSet::bits_from(range.start, it) & !BitSet::bits_from(range.end, it)))
+    let mask =
+        move |index| BitSet::bits_from(range.start, index) & !BitSet::bits_from(range.end, index);
+    words.map(move |index| (index, mask(index)))
 }
 
+#[expect(
+    clippy::arithmetic_side_effects,
+    reason = "there are at most 2^32 members, and `len` counts them"
+)]
 impl BitSet {
     /// The bits of word `index` that stand for `first` and the numbers above it.
     pub fn bits_from(first: u32, index: u32) -> u64 {
-        u64::MAX.checked_shl(first.saturating_sub(index.saturating_mul(64))).unwrap_or(0)
+        match index.cmp(&(first / 64)) {
+            std::cmp::Ordering::Less => 0,
+            std::cmp::Ordering::Equal => u64::MAX << (first % 64),
+            std::cmp::Ordering::Greater => u64::MAX,
+        }
+    }
+
+    /// The runs of numbers that the bits of word `index` stand for.
+    pub fn runs_of_word(index: u32, bits: u64) -> impl Iterator<Item = Range<u32>> {
+        // `u32::MAX` is no block's number, and cannot be in a range.
+        let numbers = index << 6..(index << 6 | 63).min(u32::MAX - 1) + 1;
+        Self::split_words(numbers, move |_| bits).filter_map(|(run, is_set)| is_set.then_some(run))
     }
 
     pub fn len(&self) -> u64 {
         self.len
+    }
+
+    /// The number of members of a set of blocks or inodes of one volume.
+    pub fn count_all(&self) -> u32 {
+        self.words().map(|(_, bits)| bits.count_ones()).sum()
     }
 
     /// The members from `64 * index`, the first in the lowest bit.
@@ -41,13 +62,10 @@ impl BitSet {
         if old == value {
             return;
         }
-        self.len = self
-            .len
-            .saturating_add(value.count_ones().into())
-            .saturating_sub(old.count_ones().into());
+        self.len = self.len + u64::from(value.count_ones()) - u64::from(old.count_ones());
         let index = to_usize(index);
         if self.chunks.len() <= index / CHUNK_WORDS {
-            self.chunks.resize((index / CHUNK_WORDS).saturating_add(1), None);
+            self.chunks.resize(index / CHUNK_WORDS + 1, None);
         }
         if let Some(chunk) = self.chunks.get_mut(index / CHUNK_WORDS) {
             let chunk = chunk.get_or_insert_with(|| Box::new([0; CHUNK_WORDS]));
@@ -73,12 +91,26 @@ impl BitSet {
         masks(range).fold(0, |repeats: u64, (index, mask)| {
             let old = self.word(index);
             self.set_word(index, old | mask);
-            repeats.saturating_add((old & mask).count_ones().into())
+            repeats + u64::from((old & mask).count_ones())
         })
     }
 
     pub fn remove_range(&mut self, range: Range<u32>) {
         masks(range).for_each(|(index, mask)| self.set_word(index, self.word(index) & !mask));
+    }
+
+    pub fn remove(&mut self, number: u32) {
+        self.set_word(number / 64, self.word(number / 64) & !(1 << (number % 64)));
+    }
+
+    /// Whether all numbers of a range are members.
+    pub fn covers(&self, range: Range<u32>) -> bool {
+        masks(range).all(|(index, mask)| self.word(index) & mask == mask)
+    }
+
+    /// The runs of members within a range.
+    pub fn runs(&self, range: Range<u32>) -> impl Iterator<Item = Range<u32>> {
+        self.split(range).filter_map(|(run, is_member)| is_member.then_some(run))
     }
 
     pub fn union(&mut self, other: &Self) {
@@ -119,7 +151,8 @@ impl BitSet {
     /// The words that have members, in order, with their indexes.
     pub fn words(&self) -> impl Iterator<Item = (u32, u64)> {
         (0..).step_by(CHUNK_WORDS).zip(&self.chunks).flat_map(|(first, chunk): (u32, _)| {
-            (first..).zip(chunk.iter().flat_map(|it| it.iter().copied())).filter(|it| it.1 != 0)
+            let words = chunk.iter().flat_map(|words| words.iter().copied());
+            (first..).zip(words).filter(|&(_, bits)| bits != 0)
         })
     }
 }
@@ -136,8 +169,10 @@ mod tests {
         set.remove_range(64..128);
         assert!(set.insert(u32::MAX - 1));
         assert_eq!(set.len(), 39_950 - 64 + 1);
-        let runs: Vec<_> = set.split(0..50_000).filter(|run| run.1).map(|run| run.0).collect();
+        let runs: Vec<_> = set.runs(0..50_000).collect();
         assert_eq!(runs, [60..64, 128..40_010]);
+        assert!(set.covers(128..40_010) && !set.covers(63..65));
+        assert_eq!(set.count(0..130), 6);
         assert!(set.intersects(u32::MAX - 5..u32::MAX) && !set.intersects(64..128));
         assert_eq!(
             set.words().map(|(_, word)| u64::from(word.count_ones())).sum::<u64>(),

@@ -2,9 +2,10 @@
 
 use std::ops::ControlFlow;
 
-use super::{Fault, Place, Run, Tree};
+use super::{Fault, Place, Run, SECTOR_POINTERS, Tree};
 use crate::bytes::to_usize;
 use crate::format::BlockNumber;
+use crate::span::Span;
 
 /// A part of a tree, covering `count` blocks of content from `index`.
 #[derive(Debug)]
@@ -17,6 +18,16 @@ pub(crate) struct Node {
 }
 
 impl Node {
+    fn new(indexes: Span, place: Place, level: u8) -> Self {
+        let is_pointers = level > 0 && matches!(place, Place::Stored(_));
+        Self { index: indexes.start(), count: indexes.len(), place, is_pointers }
+    }
+
+    /// The indexes of the blocks of content that it covers.
+    pub fn indexes(&self) -> Span {
+        Span::between(self.index, u64::MAX).first(self.count)
+    }
+
     /// The blocks that the node itself takes up.
     pub fn stored(&self) -> Option<std::ops::Range<u32>> {
         match self.place {
@@ -42,35 +53,34 @@ impl Tree<'_> {
     /// skipping blocks that it has seen, or by stopping.
     pub fn visit(&self, visitor: &mut dyn FnMut(Node) -> Flow) {
         let from = |slot| self.root.pointers.iter().copied().skip(slot);
-        let _ = self.visit_pointers(from, self.root.levels, 0..self.len(), visitor);
+        let _ = self.visit_pointers(from, self.root.levels, self.indexes(), visitor);
     }
 
+    /// Visits what a row of pointers leads to. `from` gives the row from a slot on.
     fn visit_pointers<I: Iterator<Item = u32>>(
         &self,
         from: impl Fn(usize) -> I,
         level: u8,
-        range: std::ops::Range<u64>,
+        covered: Span,
         visitor: &mut dyn FnMut(Node) -> Flow,
     ) -> ControlFlow<()> {
         let shift = self.blocks.size().reach_shift(level);
-        let mut index = range.start;
-        while index < range.end {
-            let slot = to_usize(index.saturating_sub(range.start) >> shift);
-            let Run { count, place } =
-                self.step(from(slot), level, index, range.end.saturating_sub(index));
-            let end = index.saturating_add(count);
-            let below = match (&place, level.checked_sub(1)) {
-                (Place::Stored(block), Some(below)) => Some((*block, below)),
+        let mut rest = covered;
+        while !rest.is_empty() {
+            let slot = to_usize(covered.before(rest.start()).len() >> shift);
+            let Run { count, place } = self.step(from(slot), level, rest);
+            let indexes = rest.take(count);
+            let child = match place {
+                Place::Stored(block) => level.checked_sub(1).map(|below| (block, below)),
                 _ => None,
             };
-            match (visitor(Node { index, count, place, is_pointers: below.is_some() }), below) {
+            match (visitor(Node::new(indexes, place, level)), child) {
                 (Flow::Stop, _) => return ControlFlow::Break(()),
                 (Flow::Continue, Some((block, below))) => {
-                    self.visit_block(block, below, index..end, visitor)?;
+                    self.visit_block(block, below, indexes, visitor)?
                 }
                 _ => {}
             }
-            index = end;
         }
         ControlFlow::Continue(())
     }
@@ -79,37 +89,33 @@ impl Tree<'_> {
         &self,
         block: BlockNumber,
         level: u8,
-        range: std::ops::Range<u64>,
+        covered: Span,
         visitor: &mut dyn FnMut(Node) -> Flow,
     ) -> ControlFlow<()> {
-        let order = self.blocks.geometry.order;
+        let (size, order) = (self.blocks.size(), self.blocks.geometry.order);
         if let Ok(bytes) = self.blocks.cached(block) {
-            return self.visit_pointers(|slot| order.pointers(&bytes, slot), level, range, visitor);
+            return self.visit_pointers(
+                |slot| order.pointers(&bytes, slot),
+                level,
+                covered,
+                visitor,
+            );
         }
         // Sector by sector, so that this reaches all that `run_at` does.
-        let per_sector = self.blocks.size().reach(level).saturating_mul(128);
-        let mut index = range.start;
-        for offset in (0..self.blocks.size().len()).step_by(512) {
-            let end = index.saturating_add(per_sector).min(range.end);
-            if index == end {
-                break;
-            }
+        let mut by_pointer = covered.pieces(size.reach_shift(level));
+        for offset in (0..size.len()).step_by(512) {
+            let pieces = by_pointer.by_ref().take(SECTOR_POINTERS);
+            let joined = pieces.reduce(|first, last| Span::between(first.start(), last.end()));
+            let Some(indexes) = joined else { break };
             let mut sector = [0; 512];
             if let Err(error) = self.blocks.read(block, offset, &mut sector) {
-                let (count, place) =
-                    (end.saturating_sub(index), Place::Lost(Fault::Unreadable(error)));
-                if visitor(Node { index, count, place, is_pointers: false }) == Flow::Stop {
+                let lost = Node::new(indexes, Place::Lost(Fault::Unreadable(error)), level);
+                if visitor(lost) == Flow::Stop {
                     return ControlFlow::Break(());
                 }
             } else {
-                self.visit_pointers(
-                    |slot| order.pointers(&sector, slot),
-                    level,
-                    index..end,
-                    visitor,
-                )?;
+                self.visit_pointers(|slot| order.pointers(&sector, slot), level, indexes, visitor)?;
             }
-            index = end;
         }
         ControlFlow::Continue(())
     }

@@ -1,15 +1,17 @@
 //! Hands out blocks that the active snapshot does not use.
+//!
+//! A block that a transaction gives up is not handed out again before the commit, unless the same
+//! transaction took it: a power cut would bring back the snapshot that needs it.
 
 use std::ops::Range;
 
 use crate::Result;
-use crate::bytes::to_u32;
+use crate::bytes::to_usize;
+use crate::count::Tally;
 use crate::format::BlockNumber;
 use crate::read::{Bitmap, View};
 use crate::tree::{BitSet, Blocks};
 
-/// Bitmaps up to this many words are counted against the superblock before they are believed.
-const COUNTED_WORDS: u32 = 1 << 17;
 /// Free runs shorter than this are left to small files for as long as there are longer ones.
 const GOOD_RUN_BYTES: u64 = 16 << 20;
 
@@ -21,10 +23,16 @@ enum Base {
     Known(BitSet),
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum State {
+    Taken,
+    Free,
+}
+
 #[derive(Debug)]
 pub(crate) struct Allocator {
     base: Base,
-    base_free: u64,
+    base_free: u32,
     /// Taken by this transaction, so they can be changed in place.
     pub fresh: BitSet,
     /// Given up by this transaction. The active snapshot needs them until the commit.
@@ -35,26 +43,12 @@ pub(crate) struct Allocator {
 }
 
 impl Allocator {
+    /// An allocator that believes the bitmap and the count of free blocks.
     pub fn new(view: &View) -> Result<Self> {
-        let mut bitmap = Bitmap::new(&view.blocks, &view.superblock);
-        let (covered, words) = (bitmap.covered, bitmap.words());
-        let stated = u64::from(view.superblock.free_blocks);
-        if words <= COUNTED_WORDS {
-            let mut free = 0u64;
-            for index in 0..words {
-                let word = bitmap.word(&view.blocks, index)? | bitmap.padding(index);
-                free = free.saturating_add(word.count_zeros().into());
-            }
-            let uncovered = view.superblock.blocks.saturating_sub(covered);
-            if !(free..=free.saturating_add(uncovered.into())).contains(&stated) {
-                fail!(
-                    Corrupt,
-                    "the bitmap has {free} free blocks, and the superblock says {stated}"
-                );
-            }
-        }
-        let mut this = Self::with(Base::Bitmap(bitmap), stated, view, covered);
-        if let Some(block) = this.find(&view.blocks, 0..view.floor, false)? {
+        let bitmap = Bitmap::new(&view.blocks, &view.superblock);
+        let covered = bitmap.covered;
+        let mut this = Self::with(Base::Bitmap(bitmap), view.superblock.free_blocks, view, covered);
+        if let Some(block) = this.find(&view.blocks, 0..view.floor, State::Free)? {
             fail!(Corrupt, "the bitmap calls block {block} of the system area free");
         }
         Ok(this)
@@ -64,13 +58,15 @@ impl Allocator {
     pub fn avoiding(view: &View, mut busy: BitSet) -> Self {
         let covered = Bitmap::new(&view.blocks, &view.superblock).covered;
         busy.insert_range(0..view.floor);
-        let free = u64::from(covered).saturating_sub(busy.len());
+        let free = covered.abs_diff(busy.count(0..covered));
         Self::with(Base::Known(busy), free, view, covered)
     }
 
-    fn with(base: Base, base_free: u64, view: &View, covered: u32) -> Self {
+    fn with(base: Base, base_free: u32, view: &View, covered: u32) -> Self {
         // On a volume that was filled from the front, the free space starts about here.
-        let cursor = covered.saturating_sub(to_u32(base_free)).max(view.floor);
+        let cursor = (view.floor..covered)
+            .nth_back(to_usize(base_free))
+            .map_or(view.floor, |last_used| BlockNumber(last_used).plus(1).get());
         let good_run = view.block_size().index(GOOD_RUN_BYTES);
         let (fresh, freed) = Default::default();
         Self { base, base_free, fresh, freed, range: view.floor..covered, cursor, good_run }
@@ -78,16 +74,17 @@ impl Allocator {
 
     /// How many more blocks this transaction can take.
     pub fn available(&self) -> u64 {
-        self.base_free.saturating_sub(self.fresh.len())
+        // `take` lets nothing past the count.
+        u64::from(self.base_free).abs_diff(self.fresh.len())
     }
 
     /// How many blocks will be free after the commit.
     pub fn free_after(&self) -> u64 {
-        self.available().saturating_add(self.freed.len())
+        Tally::of([self.available(), self.freed.len()]).get()
     }
 
-    /// The first block of a range that is taken, or that is not.
-    fn find(&mut self, blocks: &Blocks, range: Range<u32>, taken: bool) -> Result<Option<u32>> {
+    /// The first block of a range that is in this state.
+    fn find(&mut self, blocks: &Blocks, range: Range<u32>, wanted: State) -> Result<Option<u32>> {
         let mut mask = u64::MAX << (range.start % 64);
         for index in range.start / 64..range.end.div_ceil(64) {
             let word = self.fresh.word(index)
@@ -95,11 +92,10 @@ impl Allocator {
                     Base::Bitmap(bitmap) => bitmap.word(blocks, index)?,
                     Base::Known(busy) => busy.word(index),
                 };
-            let matches = mask & if taken { word } else { !word };
+            let matches = mask & if wanted == State::Taken { word } else { !word };
             if matches != 0 {
-                return Ok(
-                    Some(index << 6 | matches.trailing_zeros()).filter(|it| range.contains(it))
-                );
+                let block = index << 6 | matches.trailing_zeros();
+                return Ok(range.contains(&block).then_some(block));
             }
             mask = u64::MAX;
         }
@@ -119,9 +115,9 @@ impl Allocator {
         let mut best: Option<Range<u32>> = None;
         let Range { start, end } = self.range;
         for mut rest in [self.cursor..end, start..self.cursor.min(end)] {
-            while let Some(first) = self.find(blocks, rest.clone(), false)? {
-                let most = first.saturating_add(to_u32(wanted)).min(end);
-                let run = first..self.find(blocks, first..most, true)?.unwrap_or(most);
+            while let Some(first) = self.find(blocks, rest.clone(), State::Free)? {
+                let most = (first..end).nth(to_usize(wanted)).unwrap_or(end);
+                let run = first..self.find(blocks, first..most, State::Taken)?.unwrap_or(most);
                 if run.len() as u64 >= wanted.min(self.good_run) {
                     return Ok(Some(run));
                 }
@@ -140,8 +136,7 @@ impl Allocator {
             format!("no space: {wanted} more blocks are needed, and {available} are free");
         if freed > 0 {
             message = format!(
-                "{message}; the {freed} that this change frees can be used only after its commit, \
-                 so remove files in a commit of their own first"
+                "{message}; the {freed} that this change frees can be used only after its commit"
             );
         }
         error!(NoSpace, "{message}")
@@ -161,7 +156,7 @@ impl Allocator {
                 reusable.push(part);
             } else if matches!(self.base, Base::Bitmap(_)) {
                 let outside = part.start < self.range.start || part.end > self.range.end;
-                if outside || self.find(blocks, part.clone(), false)?.is_some() {
+                if outside || self.find(blocks, part.clone(), State::Free)?.is_some() {
                     fail!(
                         Corrupt,
                         "a block from {} on is in use but not in the bitmap",
@@ -173,5 +168,61 @@ impl Allocator {
             }
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::ErrorKind;
+    use crate::write::fixture::fresh_volume;
+
+    /// 240 blocks, of which the system area and the two directories take the first 20.
+    fn allocator() -> (crate::Volume, Allocator) {
+        let volume = fresh_volume();
+        let allocator = Allocator::new(volume.view()).unwrap();
+        assert_eq!((volume.view().floor, allocator.available()), (18, 220));
+        (volume, allocator)
+    }
+
+    #[test]
+    fn runs_follow_one_another_until_none_is_left() {
+        let (volume, mut space) = allocator();
+        let blocks = &volume.view().blocks;
+        assert_eq!(space.take(blocks, 100).unwrap(), (BlockNumber(20), 100));
+        assert_eq!(space.take(blocks, 500).unwrap(), (BlockNumber(120), 120));
+        assert_eq!(space.take(blocks, 1).unwrap_err().kind(), ErrorKind::NoSpace);
+    }
+
+    #[test]
+    fn only_the_transactions_own_blocks_come_back_before_the_commit() {
+        let (volume, mut space) = allocator();
+        let (blocks, mut reusable) = (&volume.view().blocks, Vec::new());
+        space.take(blocks, 220).unwrap();
+        space.release(blocks, 19..22, &mut reusable).unwrap();
+        assert_eq!((reusable.pop(), space.available(), space.free_after()), (Some(20..22), 2, 3));
+        assert_eq!(space.take(blocks, 3).unwrap(), (BlockNumber(20), 2));
+    }
+
+    #[test]
+    fn a_block_that_is_free_or_given_up_already_cannot_be_given_up() {
+        let (volume, mut space) = allocator();
+        let mut release = |span| space.release(&volume.view().blocks, span, &mut Vec::new());
+        assert!(release(18..19).is_ok());
+        for span in [18..19, 19..21, 17..18, 240..241] {
+            assert_eq!(release(span).unwrap_err().kind(), ErrorKind::Corrupt);
+        }
+    }
+
+    #[test]
+    fn a_long_run_is_preferred_to_a_nearer_short_one() {
+        let (volume, _) = allocator();
+        let mut busy = BitSet::default();
+        for span in [18..30, 33..100, 110..240] {
+            busy.insert_range(span);
+        }
+        let mut space = Allocator::avoiding(volume.view(), busy);
+        assert_eq!(space.take(&volume.view().blocks, 8).unwrap(), (BlockNumber(100), 8));
+        assert_eq!(space.take(&volume.view().blocks, 5).unwrap(), (BlockNumber(30), 3));
     }
 }

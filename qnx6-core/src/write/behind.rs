@@ -2,12 +2,13 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::ops::Range;
+
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 
 use crate::bytes::lock;
 use crate::device::{Device, WritableDevice};
+use crate::span::Span;
 
 const QUEUED_BUFFERS: usize = 8;
 
@@ -15,7 +16,7 @@ const QUEUED_BUFFERS: usize = 8;
 struct Queue {
     waiting: VecDeque<(u64, Vec<u8>)>,
     /// The ranges of those that wait, after that of the one being written.
-    unwritten: VecDeque<Range<u64>>,
+    unwritten: VecDeque<Span>,
     /// Buffers to use again: fresh ones would cost a page fault for every page.
     spare: Vec<Vec<u8>>,
     failure: Option<(io::ErrorKind, String)>,
@@ -24,8 +25,8 @@ struct Queue {
 
 impl Queue {
     fn covers(&self, offset: u64, len: usize) -> bool {
-        let end = offset.saturating_add(len as u64);
-        self.unwritten.iter().any(|it| it.start < end && offset < it.end)
+        let wanted = Span::between(offset, u64::MAX).first(len as u64);
+        self.unwritten.iter().any(|unwritten| unwritten.overlaps(wanted))
     }
 }
 
@@ -38,17 +39,20 @@ struct Shared {
 impl Shared {
     /// Waits while `is_blocked`. After a failed write, everything fails.
     fn wait(&self, is_blocked: impl Fn(&Queue) -> bool) -> io::Result<MutexGuard<'_, Queue>> {
-        let waited =
-            self.changed.wait_while(lock(&self.queue), |it| it.failure.is_none() && is_blocked(it));
+        let waited = self
+            .changed
+            .wait_while(lock(&self.queue), |queue| queue.failure.is_none() && is_blocked(queue));
         let queue = waited.unwrap_or_else(PoisonError::into_inner);
         let failure = queue.failure.clone();
         failure.map_or(Ok(queue), |(kind, message)| Err(io::Error::new(kind, message)))
     }
 
     fn work(&self) {
-        let next =
-            || self.wait(|it| it.waiting.is_empty() && !it.is_closed).ok()?.waiting.pop_front();
-        while let Some((offset, bytes)) = next() {
+        // It ends when the queue is closed, or after a failure, which the other side reports.
+        while let Ok(mut queue) = self.wait(|queue| queue.waiting.is_empty() && !queue.is_closed)
+            && let Some((offset, bytes)) = queue.waiting.pop_front()
+        {
+            drop(queue);
             let result = self.device.write_all_at(&bytes, offset);
             let mut queue = lock(&self.queue);
             match result {
@@ -85,9 +89,9 @@ impl WriteBehind {
 
     /// Queues a buffer without copying it, and leaves a spare one in its place.
     pub fn hand_over(&self, buffer: &mut Vec<u8>, offset: u64) -> io::Result<()> {
-        let mut queue = self.shared.wait(|it| it.unwritten.len() >= QUEUED_BUFFERS)?;
+        let mut queue = self.shared.wait(|queue| queue.unwritten.len() >= QUEUED_BUFFERS)?;
         let bytes = std::mem::replace(buffer, queue.spare.pop().unwrap_or_default());
-        queue.unwritten.push_back(offset..offset.saturating_add(bytes.len() as u64));
+        queue.unwritten.push_back(Span::inside(self.size(), offset, bytes.len() as u64)?);
         queue.waiting.push_back((offset, bytes));
         self.shared.changed.notify_all();
         Ok(())

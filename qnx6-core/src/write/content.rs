@@ -1,11 +1,13 @@
-//! Writes bytes into a tree.
+//! Writes bytes into a tree. Whole blocks go to the device in long runs; only a block that keeps
+//! some of its old bytes is read.
 
 use std::io::{self, Read};
 
 use super::store::{Store, Zone, read_source};
 use crate::Result;
-use crate::bytes::{put, split_mut};
-use crate::format::Root;
+use crate::bytes::{prefix_mut, split_mut};
+use crate::format::{MAX_SIZE, Root};
+use crate::span::Span;
 
 impl Store {
     /// Writes `len` bytes of `source` at `offset`. A gap before them is stored as zeros, because
@@ -18,62 +20,62 @@ impl Store {
         source: &mut dyn Read,
     ) -> Result<()> {
         let size = self.view.block_size();
-        let (start, end) = (offset.min(root.size), offset.saturating_add(len));
-        let source = &mut io::repeat(0).take(offset.saturating_sub(start)).chain(source);
+        let Some(given) = Span::new(offset, len).filter(|bytes| bytes.end() <= MAX_SIZE) else {
+            fail!(InvalidInput, "a file cannot have more than {MAX_SIZE} bytes");
+        };
+        let written = Span::between(offset.min(root.size), given.end());
+        let source = &mut io::repeat(0).take(written.before(offset).len()).chain(source);
         // Blocks that keep some of their bytes are edited; the ones between are replaced.
-        let head_end = size.bytes(size.blocks_for(start)).min(end);
+        let head = written.before(size.bytes(size.blocks_for(written.start())));
+        let keeps_end = written.end() < root.size;
         let tail_start =
-            if end < root.size { size.bytes(size.index(end)).max(head_end) } else { end };
+            if keeps_end { size.bytes(size.index(written.end())) } else { written.end() };
+        let tail = written.after(head.end()).after(tail_start);
+        let mut middle = Span::between(head.end(), tail.start());
 
         // Take the data blocks before any pointer block, so that they lie in one piece.
-        let mut runs = Vec::new();
-        let mut wanted = size.blocks_for(tail_start.saturating_sub(head_end));
-        if wanted > self.space.available() {
-            return Err(self.space.shortage(wanted));
-        }
-        while wanted > 0 {
-            let (first, count) = self.take(wanted)?;
-            runs.push((first, count));
-            wanted = wanted.saturating_sub(count);
-        }
-        self.grow(root, end)?;
-        self.patch(root, start, head_end, source)?;
-        let mut at = head_end;
+        let runs = self.take_all(size.blocks_for(middle.len()))?;
+        self.grow(root, written.end())?;
+        self.patch(root, head, source)?;
         for (first, count) in runs {
-            let bytes = size.bytes(count).min(tail_start.saturating_sub(at));
-            self.map(root, size.index(at), Some(first), count)?;
-            self.stream(first, bytes, source)?;
-            at = at.saturating_add(bytes);
+            let bytes = middle.take(size.bytes(count));
+            self.map(root, size.index(bytes.start()), Some(first), count)?;
+            self.stream(first, bytes.len(), source)?;
         }
-        self.patch(root, tail_start, end, source)
+        self.patch(root, tail, source)
+    }
+
+    /// Takes so many blocks, in as few runs as there are.
+    pub fn take_all(&mut self, count: u64) -> Result<Vec<(crate::BlockNumber, u64)>> {
+        if count > self.space.available() {
+            return Err(self.space.shortage(count));
+        }
+        let (mut runs, mut wanted) = (Vec::new(), Span::between(0, count));
+        while !wanted.is_empty() {
+            let (first, taken) = self.take(wanted.len())?;
+            runs.push((first, taken));
+            wanted = wanted.skip(taken);
+        }
+        Ok(runs)
     }
 
     /// Replaces a range within one block.
-    fn patch(
-        &mut self,
-        root: &mut Root,
-        start: u64,
-        end: u64,
-        source: &mut dyn Read,
-    ) -> Result<()> {
-        if start >= end {
+    fn patch(&mut self, root: &mut Root, bytes: Span, source: &mut dyn Read) -> Result<()> {
+        if bytes.is_empty() {
             return Ok(());
         }
-        let (size, skip) = (self.view.block_size(), self.skip_content);
-        let block = self.edit_leaf(root, size.index(start), Zone::Data)?;
-        let rest = split_mut(block, size.within(start) as u64).1;
-        if skip {
-            Ok(())
-        } else {
-            read_source(source, split_mut(rest, end.saturating_sub(start)).0)
-        }
+        let (size, skip_content) = (self.view.block_size(), self.skip_content);
+        let block = self.edit_leaf(root, size.index(bytes.start()), Zone::Data)?;
+        let (_, from_start) = split_mut(block, size.within(bytes.start()) as u64);
+        if skip_content { Ok(()) } else { read_source(source, prefix_mut(from_start, bytes.len())) }
     }
 
     /// Fills an empty tree with bytes that the transaction must be able to read back.
     pub fn write_staged_content(&mut self, root: &mut Root, bytes: &[u8]) -> Result<()> {
         self.grow(root, bytes.len() as u64)?;
         for (index, piece) in (0..).zip(bytes.chunks(self.view.block_size().len())) {
-            put(self.edit_leaf(root, index, Zone::Data)?, 0, piece);
+            prefix_mut(self.edit_leaf(root, index, Zone::Data)?, piece.len() as u64)
+                .copy_from_slice(piece);
         }
         Ok(())
     }

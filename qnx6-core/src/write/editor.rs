@@ -10,7 +10,7 @@ use super::store::Store;
 use crate::device::{Device, WritableDevice};
 use crate::format::{Layout, Superblock, Timestamp, flags};
 use crate::read::system::SystemArea;
-use crate::read::{Snapshot, Superblocks, View};
+use crate::read::{Bitmap, Snapshot, Superblocks, View};
 use crate::{Error, Remedy, Result, Volume};
 
 /// A volume that is open for writing.
@@ -107,6 +107,7 @@ pub(super) fn open_store(
         return Err(breach.error());
     }
     view.floor = system.end();
+    Bitmap::new(&view.blocks, &view.superblock).check_count(&view.blocks, &view.superblock)?;
     let space = Allocator::new(&view)?;
     Ok(Store::new(device, slots, view, system, space))
 }

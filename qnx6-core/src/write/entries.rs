@@ -1,13 +1,15 @@
-//! Adds and removes directory entries.
+//! Adds and removes directory entries. No never-used slot is left before a live one, because QNX
+//! takes the first for the directory's end.
 
 use std::sync::Arc;
 
 use super::Transaction;
 use super::store::Zone;
 use crate::Result;
-use crate::bytes::{lock, slice_mut, to_u32};
+use crate::bytes::lock;
 use crate::format::{Inode, InodeNumber, Root, checksum, entry};
 use crate::read::listing::Listing;
+use crate::tree::Blocks;
 
 /// Refuses a name that QNX would.
 pub(crate) fn check_name(name: &[u8]) -> Result<()> {
@@ -40,6 +42,10 @@ impl Transaction<'_> {
         Ok((inode, listing))
     }
 
+    pub(crate) fn changeable_listing(&mut self, dir: InodeNumber) -> Result<Arc<Listing>> {
+        self.changeable_dir(dir).map(|(_, listing)| listing)
+    }
+
     /// Changes a directory and its cached listing together, and dates the change.
     fn edit_dir(
         &mut self,
@@ -56,12 +62,11 @@ impl Transaction<'_> {
     }
 
     /// The bytes of an entry, for changing. The directory grows to hold it.
-    pub(crate) fn edit_entry(&mut self, root: &mut Root, slot: u32) -> Result<&mut [u8]> {
-        let size = self.view().block_size();
-        let offset = u64::from(slot).saturating_mul(entry::SIZE as u64);
-        self.store.grow(root, size.bytes(size.index(offset).saturating_add(1)))?;
+    pub(crate) fn edit_entry(&mut self, root: &mut Root, slot: u32) -> Result<&mut entry::Raw> {
+        let (size, offset) = (self.view().block_size(), entry::offset(slot));
+        self.store.grow(root, size.end_of_block(offset))?;
         let block = self.store.edit_leaf(root, size.index(offset), Zone::Data)?;
-        Ok(slice_mut(block, size.within(offset), entry::SIZE).unwrap_or_default())
+        Blocks::record_mut(block, size.within(offset))
     }
 
     /// Encodes an entry, and stores its name if that is long.
@@ -69,9 +74,9 @@ impl Transaction<'_> {
         &mut self,
         inode: InodeNumber,
         name: &[u8],
-    ) -> Result<([u8; entry::SIZE], Option<u32>)> {
-        if name.len() <= entry::MAX_SHORT_NAME {
-            return Ok((entry::short(inode, name, self.view().order()), None));
+    ) -> Result<(entry::Raw, Option<u32>)> {
+        if let Some(raw) = entry::short(inode, name, self.view().order()) {
+            return Ok((raw, None));
         }
         let index = self.add_long_name(name)?;
         Ok((self.encode_long_entry(inode, index, name), Some(index)))
@@ -82,7 +87,7 @@ impl Transaction<'_> {
         inode: InodeNumber,
         index: u32,
         name: &[u8],
-    ) -> [u8; entry::SIZE] {
+    ) -> entry::Raw {
         let sum =
             if self.view().superblock.has_name_checksums() { checksum::long_name(name) } else { 0 };
         entry::long(inode, index, sum, self.view().order())
@@ -96,13 +101,13 @@ impl Transaction<'_> {
     ) -> Result<()> {
         self.edit_dir(dir, |this, root, listing| {
             // Removed entries keep their names for an examiner until the space is needed.
-            let is_full = u64::from(listing.end) >= root.size / 32;
+            let is_full = entry::offset(listing.end) >= root.size;
             let slot = is_full.then(|| listing.removed.pop()).flatten().unwrap_or(listing.end);
-            if u64::from(slot) >= crate::limits::DIRECTORY_BYTES / 32 {
+            if entry::offset(slot) >= crate::limits::DIRECTORY_BYTES {
                 fail!(LimitExceeded, "the directory is at the limit of {slot} entries");
             }
             let (raw, long) = this.encode_entry(inode, name)?;
-            crate::bytes::put(this.edit_entry(root, slot)?, 0, &raw);
+            *this.edit_entry(root, slot)? = raw;
             listing.insert(slot, inode, long, name);
             Ok(())
         })
@@ -112,7 +117,7 @@ impl Transaction<'_> {
         self.edit_dir(dir, |this, root, listing| {
             let Some(found) = listing.find(name) else { fail!(NotFound, "no such entry") };
             let order = this.view().order();
-            entry::set_inode(this.edit_entry(root, found.slot)?, InodeNumber(0), order);
+            entry::set_inode(this.edit_entry(root, found.slot)?, InodeNumber::NONE, order);
             found.long().map_or(Ok(()), |index| this.free_long_name(index))?;
             listing.remove(name);
             this.drop_empty_tail(root, listing)
@@ -125,13 +130,14 @@ impl Transaction<'_> {
         let mut keep = root.size;
         while let Some(last) = keep.checked_sub(size.bytes(1u32)).filter(|&last| last > 0) {
             let block = self.view().blocks.cached(self.view().tree(root)?.block_at(last)?)?;
-            if block.as_chunks().0.iter().any(|raw| entry::decode(raw, order).0.0 != 0) {
+            let (entries, _) = block.as_chunks();
+            if entries.iter().any(|raw| entry::inode(raw, order) != InodeNumber::NONE) {
                 break;
             }
             keep = last;
         }
         if keep < root.size {
-            let end = listing.end.min(to_u32(keep / 32));
+            let end = listing.end.min(entry::slot_at(keep)?);
             listing.end = end;
             listing.removed.retain(|&slot| slot < end);
             self.store.shrink(root, keep)?;

@@ -1,6 +1,8 @@
 //! Writes an empty volume, as QNX's formatter lays it out.
+//!
+//! The old superblocks go first and the new ones come last, so a format that is cut short leaves no
+//! volume at all, and never one that mixes the two.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use super::behind::WriteBehind;
@@ -9,12 +11,13 @@ use super::slots::{self, Slots};
 use super::store::Opening;
 use super::{FormatOptions, Transaction};
 use crate::Result;
-use crate::bytes::{is_all, put, split_mut, to_u32};
+use crate::bytes::{is_all, prefix_mut};
 use crate::device::WritableDevice;
 use crate::format::{
     BlockNumber, FileType, Geometry, Inode, InodeNumber, Layout, Root, Superblock, boot, entry,
 };
-use crate::read::system::TreePlan;
+use crate::read::system::{SystemPlan, TreePlan};
+use crate::span::Span;
 use crate::tree::BitSet;
 
 /// Other formats keep their signatures within this much of either end of a device.
@@ -39,7 +42,8 @@ impl FormatOptions {
         let time = superblock.format_time;
         let device: Arc<dyn WritableDevice> = Arc::new(device);
         let behind = WriteBehind::new(Arc::clone(&device));
-        let mut store = open_store(behind.clone().map_or(device, |it| it), slots, superblock)?;
+        let mut store =
+            open_store(behind.clone().map_or(device, |behind| behind), slots, superblock)?;
         store.behind = behind;
         store.opening = Opening::Unborn;
         Transaction::new(store, time)
@@ -51,34 +55,29 @@ impl FormatOptions {
         let block_size = crate::BlockSize::new(superblock.block_size)?;
         let Superblock { layout, byte_order: order, blocks, .. } = superblock;
         let geometry = Geometry { layout, order, block_size, blocks };
-        let root_block = BlockNumber(superblock.system_half(block_size).saturating_mul(2));
+        let plan = SystemPlan::new(&superblock, block_size)?;
+        let root_block = BlockNumber(plan.half(blocks)?.end());
 
-        let end = device.size();
-        wipe(device, 0..geometry.address(root_block).max(SIGNATURE_AREA).min(end))?;
-        wipe(device, geometry.data_end()..geometry.size())?;
-        wipe(device, end.saturating_sub(SIGNATURE_AREA)..end)?;
+        let whole = Span::between(0, device.size());
+        wipe(device, whole.before(geometry.address(root_block).max(SIGNATURE_AREA)))?;
+        wipe(device, Span::between(geometry.data_end(), geometry.size()))?;
+        wipe(device, whole.last_part(SIGNATURE_AREA))?;
         // The old superblocks must be gone before their blocks are.
         slots::flush(device)?;
 
-        // Linux looks just after the last block, and QNX 6.5 at the end of the partition.
-        let mut seconds = vec![geometry.data_end()];
-        let last = Geometry::last_area(end);
-        seconds
-            .extend(Some(last).filter(|&it| block_size.get() <= 4096 && it > geometry.data_end()));
+        let slots = Slots::for_geometry(&geometry, device.size());
         if layout == Layout::Standard {
-            let second = seconds.last().copied().unwrap_or(last);
-            slots::write(device, &boot::encode(device.origin(), second), 0)?;
+            slots::write(device, &boot::encode(device.origin(), slots.last()), 0)?;
         }
 
         let writer = BlockWriter { device, geometry };
-        let bitmap = TreePlan::new(block_size, superblock.bitmap.size, 0);
-        let table = TreePlan::new(block_size, superblock.inode_table.size, bitmap.leaves.end);
+        let SystemPlan { bitmap, table } = plan;
         superblock.bitmap = writer.pointer_blocks(&bitmap)?;
         superblock.inode_table = writer.pointer_blocks(&table)?;
-        writer.bitmap_leaves(&bitmap, root_block.plus(2).0)?;
+        writer.bitmap_leaves(&bitmap, root_block.plus(2).get())?;
         writer.directories(&superblock, BlockNumber(table.leaves.start), root_block)?;
         superblock.seal();
-        Ok((superblock, Slots { first: layout.first_superblock(), seconds }))
+        Ok((superblock, slots))
     }
 }
 
@@ -107,11 +106,13 @@ impl BlockWriter<'_> {
     fn bitmap_leaves(&self, plan: &TreePlan, used: u32) -> Result<()> {
         let mut marked = BitSet::default();
         marked.insert_range(0..used);
-        let (blocks, words) = (self.geometry.blocks, to_u32(self.geometry.block_size.len() / 8));
-        for (leaf, first) in plan.leaves.clone().zip((0..).step_by(crate::bytes::to_usize(words))) {
-            if marked.word(first) != 0 || leaf.saturating_add(1) == plan.leaves.end {
+        let (blocks, words) = (self.geometry.blocks, self.geometry.block_size.len() / 8);
+        let last_leaf = plan.leaves.clone().next_back();
+        for (leaf, first) in plan.leaves.clone().zip((0..).step_by(words)) {
+            if marked.word(first) != 0 || Some(leaf) == last_leaf {
                 self.write(BlockNumber(leaf), 0, |bytes| {
-                    for (raw, index) in bytes.as_chunks_mut().0.iter_mut().zip(first..) {
+                    let (raw_words, _) = bytes.as_chunks_mut();
+                    for (raw, index) in raw_words.iter_mut().zip(first..) {
                         *raw =
                             (marked.word(index) | BitSet::bits_from(blocks, index)).to_le_bytes();
                     }
@@ -132,31 +133,40 @@ impl BlockWriter<'_> {
             let mode = FileType::Directory.with_permissions(permissions);
             let mut inode = Inode::new(mode, links, superblock.format_time);
             let [pointer, ..] = &mut inode.root.pointers;
-            (*pointer, inode.root.size) = (block.0, superblock.block_size.into());
+            (*pointer, inode.root.size) = (block.get(), superblock.block_size.into());
             inode.encode(order)
         };
         let inodes = [inode(0o775, 3, first), inode(0o700, 2, first.plus(1))];
-        self.write(table, 0, |bytes| put(bytes, 0, inodes.as_flattened()))?;
+        self.write_records(table, inodes)?;
         let [dot, dot_dot] = entry::dots(root, root, order);
-        let entries = [dot, dot_dot, entry::short(boot, b".boot", order)];
-        self.write(first, 0, |bytes| put(bytes, 0, entries.as_flattened()))?;
-        self.write(first.plus(1), 0, |bytes| {
-            put(bytes, 0, entry::dots(boot, root, order).as_flattened())
-        })
+        self.write_records(first, [dot, dot_dot, entry::boot(order)])?;
+        self.write_records(first.plus(1), entry::dots(boot, root, order))
+    }
+
+    /// Writes a block that starts with these records.
+    fn write_records<const SIZE: usize, const COUNT: usize>(
+        &self,
+        block: BlockNumber,
+        records: [[u8; SIZE]; COUNT],
+    ) -> Result<()> {
+        const { assert!(size_of::<[[u8; SIZE]; COUNT]>() <= 512) };
+        let start = records.as_flattened();
+        self.write(block, 0, |bytes| prefix_mut(bytes, start.len() as u64).copy_from_slice(start))
     }
 }
 
 /// Zeroes a range without writing where it is zero already, so that sparse files stay sparse.
-fn wipe(device: &dyn WritableDevice, range: Range<u64>) -> Result<()> {
+pub(crate) fn wipe(device: &dyn WritableDevice, bytes: Span) -> Result<()> {
     let mut buf = vec![0; 256 << 10];
-    let mut at = device.next_data(range.start);
-    while at < range.end {
-        let piece = split_mut(&mut buf, range.end.saturating_sub(at)).0;
-        if device.read_exact_at(piece, at).is_err() || !is_all(piece, 0) {
+    let mut rest = bytes.after(device.next_data(bytes.start()));
+    while !rest.is_empty() {
+        let place = rest.take(buf.len() as u64);
+        let piece = prefix_mut(&mut buf, place.len());
+        if device.read_exact_at(piece, place.start()).is_err() || !is_all(piece, 0) {
             piece.fill(0);
-            slots::write(device, piece, at)?;
+            slots::write(device, piece, place.start())?;
         }
-        at = device.next_data(at.saturating_add(piece.len() as u64));
+        rest = rest.after(device.next_data(rest.start()));
     }
     Ok(())
 }

@@ -1,25 +1,23 @@
-//! Takes, stores and frees inodes, and decides which may be changed.
+//! Takes, stores and frees inodes, and decides which may be changed: none that has a part which
+//! this library could not keep right.
 
 use super::Transaction;
 use super::store::Zone;
 use crate::Result;
-use crate::bytes::put;
+
 use crate::format::{Inode, InodeNumber, Root};
-use crate::tree::{BitSet, Flow, Place};
+use crate::tree::{BitSet, Blocks, Flow, Place};
 
 /// Inodes 1 and 2 have fixed meanings.
 const FIRST_ORDINARY: u32 = 3;
 
 impl Transaction<'_> {
     pub(crate) fn put_inode(&mut self, number: InodeNumber, inode: &Inode) -> Result<()> {
-        let (size, offset) = (self.view().block_size(), number.table_offset());
-        let (raw, mut table) =
-            (inode.encode(self.view().order()), self.view().superblock.inode_table);
-        put(
-            self.store.edit_leaf(&mut table, size.index(offset), Zone::System)?,
-            size.within(offset),
-            &raw,
-        );
+        let (size, offset) = (self.view().block_size(), number.table_offset()?);
+        let raw = inode.encode(self.view().order());
+        let mut table = self.view().superblock.inode_table;
+        let leaf = self.store.edit_leaf(&mut table, size.index(offset), Zone::System)?;
+        *Blocks::record_mut(leaf, size.within(offset))? = raw;
         self.store.view.superblock.inode_table = table;
         Ok(())
     }
@@ -29,23 +27,24 @@ impl Transaction<'_> {
     pub(crate) fn take_inode(&mut self) -> Result<InodeNumber> {
         let superblock = &self.view().superblock;
         let (inodes, free) = (superblock.inodes, superblock.free_inodes);
-        let start = self.inode_cursor.max(FIRST_ORDINARY);
+        let none_free = || error!(NoSpace, "no free inode: all {inodes} are in use");
+        let free_after = free.checked_sub(1).ok_or_else(none_free)?;
         let only_freed = u64::from(free) <= self.freed_inodes.len();
-        let candidates =
-            (start..=inodes).chain(FIRST_ORDINARY..start.min(inodes.saturating_add(1)));
-        for number in candidates.take_while(|_| free > 0).map(InodeNumber) {
-            if self.freed_inodes.contains(number.0) == only_freed
-                && !self.view().inode(number)?.in_use()
+        let last_taken = self.last_taken_inode.max(InodeNumber::BOOT.get());
+        let later = (last_taken..=inodes).skip(1);
+        for number in later.chain(FIRST_ORDINARY..=last_taken.min(inodes)) {
+            if self.freed_inodes.contains(number) == only_freed
+                && !self.view().inode(InodeNumber(number))?.in_use()
             {
-                self.store.changes = self.store.changes.wrapping_add(1);
-                self.store.view.superblock.free_inodes = free.saturating_sub(1);
-                self.freed_inodes.remove_range(number.0..number.0.saturating_add(1));
-                self.inode_cursor = number.0.saturating_add(1);
-                self.vetted.insert(number.0);
-                return Ok(number);
+                self.store.changes.add(1);
+                self.store.view.superblock.free_inodes = free_after;
+                self.freed_inodes.remove(number);
+                self.last_taken_inode = number;
+                self.vetted.insert(number);
+                return Ok(InodeNumber(number));
             }
         }
-        fail!(NoSpace, "no free inode: all {inodes} are in use, and only mkfs can set their number")
+        Err(none_free())
     }
 
     /// Frees an inode that has lost its last name, and its blocks.
@@ -58,8 +57,14 @@ impl Transaction<'_> {
         }
         self.put_inode(number, &record)?;
         let superblock = &mut self.store.view.superblock;
-        superblock.free_inodes = superblock.free_inodes.saturating_add(1);
-        self.freed_inodes.insert(number.0);
+        superblock.free_inodes = match superblock.free_inodes.checked_add(1) {
+            Some(free) if free <= superblock.inodes => free,
+            _ => fail!(
+                Corrupt,
+                "the superblock counts all inodes as free, and inode {number} was not"
+            ),
+        };
+        self.freed_inodes.insert(number.get());
         crate::bytes::lock(&self.view().listings).take(number);
         Ok(())
     }
@@ -67,7 +72,7 @@ impl Transaction<'_> {
     /// An inode that this library knows how to keep right.
     pub(crate) fn changeable(&mut self, number: InodeNumber) -> Result<Inode> {
         let inode = self.view().live_inode(number)?;
-        if !self.vetted.contains(number.0) {
+        if !self.vetted.contains(number.get()) {
             if inode.encryption != 0 {
                 fail!(Encrypted, "inode {number} is encrypted, so it cannot be changed");
             } else if inode.acl != 0 {
@@ -75,7 +80,7 @@ impl Transaction<'_> {
             } else if !self.holes(&inode.root)?.is_empty() {
                 fail!(Unsupported, "inode {number} is sparse, so it cannot be changed");
             }
-            self.vetted.insert(number.0);
+            self.vetted.insert(number.get());
         }
         Ok(inode)
     }
@@ -84,13 +89,14 @@ impl Transaction<'_> {
     pub(super) fn holes(&self, root: &Root) -> Result<Vec<std::ops::Range<u64>>> {
         let (mut seen, mut holes, mut result) = (BitSet::default(), Vec::new(), Ok(()));
         self.view().tree(root)?.visit(&mut |node| {
+            let indexes = node.indexes();
             match (node.stored(), node.place) {
                 // Only a repeated pointer block can make this walk long.
                 (Some(span), _) if node.is_pointers && !seen.insert(span.start) => {
                     result =
                         Err(error!(Corrupt, "its pointer tree names block {} twice", span.start));
                 }
-                (_, Place::Hole) => holes.push(node.index..node.index.saturating_add(node.count)),
+                (_, Place::Hole) => holes.push(indexes.range()),
                 (_, Place::Lost(fault)) => result = Err(fault.into()),
                 _ => {}
             }

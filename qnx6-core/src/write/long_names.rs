@@ -6,7 +6,8 @@ use super::Transaction;
 use super::store::Zone;
 use crate::Result;
 use crate::format::entry;
-use crate::tree::Place;
+use crate::span::Span;
+use crate::tree::{Blocks, Place};
 
 impl Transaction<'_> {
     fn free_name_slots(&mut self) -> Result<&mut Vec<Range<u64>>> {
@@ -28,8 +29,18 @@ impl Transaction<'_> {
         let Ok(stored_index) = u32::try_from(index) else {
             fail!(Corrupt, "the long-name tree claims {} bytes", root.size);
         };
-        self.store.grow(&mut root, size.bytes(index.saturating_add(1)))?;
-        entry::encode_long_name(self.store.edit_leaf(&mut root, index, Zone::Data)?, name, order);
+        let Some(record) = entry::encode_long_name(name, order) else {
+            fail!(
+                InvalidInput,
+                "the name has {} bytes, and {} is the most",
+                name.len(),
+                entry::MAX_NAME
+            );
+        };
+        self.store.grow(&mut root, size.end_of_block(size.bytes(index)))?;
+        let block = self.store.edit_leaf(&mut root, index, Zone::Data)?;
+        block.fill(0);
+        *Blocks::record_mut(block, 0)? = record;
         self.store.view.superblock.long_names = root;
         Ok(stored_index)
     }
@@ -42,7 +53,7 @@ impl Transaction<'_> {
         }
         self.store.map(&mut root, index, None, 1)?;
         self.store.view.superblock.long_names = root;
-        self.free_name_slots()?.push(index..index.saturating_add(1));
+        self.free_name_slots()?.push(Span::between(index, u64::MAX).first(1).range());
         Ok(())
     }
 

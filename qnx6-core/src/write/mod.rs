@@ -1,5 +1,15 @@
 //! Formats volumes, and changes them so that a power cut leaves the old state or the new.
 //!
+//! Everything in a snapshot is reached from its superblock, so one rule is enough: **no block of the
+//! active snapshot is ever written.** A change to a block goes to a copy, and so does each pointer
+//! block above it, up to the superblock. A commit then has three steps, with a flush after each:
+//!
+//! 1. Both slots get the active superblock. That gives up the previous snapshot, whose blocks are
+//!    the free ones that come next.
+//! 2. The copies are written: those of the bitmap and the inode table to their twins, and all others
+//!    to free blocks.
+//! 3. The new superblock goes to the first slot. Its checksum makes that one step.
+//!
 //! ```
 //! # use std::sync::Arc;
 //! # use qnx6_core::{Snapshot, Volume, device::MemoryDevice, write::Editor};
@@ -19,8 +29,11 @@
 pub(crate) mod allocator;
 mod behind;
 mod content;
+mod demand;
 pub(crate) mod editor;
 mod entries;
+#[cfg(test)]
+pub(crate) mod fixture;
 mod formatter;
 mod inodes;
 mod long_names;
@@ -28,12 +41,16 @@ pub(crate) mod namespace;
 mod options;
 pub(crate) mod overlay;
 mod pointers;
+mod run;
 pub(crate) mod slots;
 pub(crate) mod store;
+mod times;
 mod transaction;
 
+pub use demand::Demand;
 pub use editor::Editor;
 #[cfg(all(unix, feature = "host"))]
 pub(crate) use entries::check_name;
-pub use options::{Demand, FormatOptions, Preset};
-pub use transaction::{Times, Transaction};
+pub use options::{FormatOptions, Preset};
+pub use times::Times;
+pub use transaction::Transaction;

@@ -15,6 +15,13 @@ pub(crate) enum New<'a> {
     Fifo,
 }
 
+/// What becomes of the entries of a directory that is removed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Contents {
+    Refuse,
+    Remove,
+}
+
 /// A name in a directory, which need not exist.
 pub(crate) struct Place<'a> {
     path: &'a [u8],
@@ -41,7 +48,7 @@ impl Transaction<'_> {
     pub(crate) fn place<'p>(&self, path: &'p [u8]) -> Result<Place<'p>> {
         let (dir, name) = path::split(path);
         let parent = self.view().resolve(dir, Follow::Yes)?;
-        let ancestors = parent.steps.iter().map(|step| step.1).collect();
+        let ancestors = parent.steps.iter().map(|step| step.number).collect();
         Ok(Place { path, dir: parent.number, name, ancestors, must_be_dir: path.ends_with(b"/") })
     }
 
@@ -62,7 +69,10 @@ impl Transaction<'_> {
 
     fn count_link(&mut self, number: InodeNumber, change: i16) -> Result<()> {
         let mut inode = self.view().live_inode(number)?;
-        inode.links = inode.links.saturating_add_signed(change);
+        let Some(links) = inode.links.checked_add_signed(change) else {
+            fail!(Corrupt, "the link count of inode {number}, {}, cannot be right", inode.links);
+        };
+        inode.links = links;
         inode.touch(self.time);
         self.put_inode(number, &inode)
     }
@@ -105,7 +115,7 @@ impl Transaction<'_> {
         parent: InodeNumber,
     ) -> Result<()> {
         for (slot, raw) in (0..).zip(entry::dots(dir, parent, self.view().order())) {
-            crate::bytes::put(self.edit_entry(&mut inode.root, slot)?, 0, &raw);
+            *self.edit_entry(&mut inode.root, slot)? = raw;
         }
         Ok(())
     }
@@ -135,7 +145,7 @@ impl Transaction<'_> {
         if matches!(name, b"" | b"." | b"..") {
             fail!(InvalidInput, "the root, `.` and `..` cannot be removed or moved");
         }
-        let Some(found) = self.changeable_dir(dir)?.1.find(name) else {
+        let Some(found) = self.changeable_listing(dir)?.find(name) else {
             fail!(NotFound, "no such file or directory in the volume");
         };
         let number = found.inode;
@@ -145,22 +155,25 @@ impl Transaction<'_> {
         let inode = self.changeable(number)?;
         // A stray link to some other directory must not take that one's files with it.
         if inode.is_dir()
-            && (number == InodeNumber::ROOT || self.changeable_dir(number)?.1.parent != Some(dir))
+            && (number == InodeNumber::ROOT || self.changeable_listing(number)?.parent != Some(dir))
         {
             fail!(Corrupt, "directory inode {number} belongs to another parent");
         }
         Ok((number, inode))
     }
 
-    /// Removes an entry and, with `recursive`, all that is below it.
+    /// Removes an entry.
     pub(crate) fn remove_in(
         &mut self,
         dir: InodeNumber,
         name: &[u8],
-        recursive: bool,
+        contents: Contents,
     ) -> Result<()> {
         let (number, inode) = self.removable(dir, name)?;
-        if inode.is_dir() && !recursive && self.view().listing(number)?.live > 0 {
+        if inode.is_dir()
+            && contents == Contents::Refuse
+            && !self.view().listing(number)?.is_empty()
+        {
             fail!(DirectoryNotEmpty, "the directory is not empty");
         }
         self.remove_entry(dir, name)?;
@@ -199,17 +212,18 @@ impl Transaction<'_> {
         let (new_parent, listing) = self.changeable_dir(to.dir)?;
         let replaced = listing.find(to.name);
         drop(listing);
-        if replaced.is_some_and(|it| it.inode == number) {
+        if replaced.is_some_and(|entry| entry.inode == number) {
             return Ok(());
         } else if to.ancestors.contains(&number) {
             fail!(InvalidInput, "a directory cannot be moved into itself");
         }
         let changes_parent = inode.is_dir() && from.dir != to.dir;
         if replaced.is_some() {
-            match (inode.is_dir(), self.removable(to.dir, to.name)?.1.is_dir()) {
+            let (_, old) = self.removable(to.dir, to.name)?;
+            match (inode.is_dir(), old.is_dir()) {
                 (true, false) => fail!(NotADirectory, "a directory cannot replace a file"),
                 (false, true) => fail!(IsADirectory, "a file cannot replace a directory"),
-                _ => self.remove_in(to.dir, to.name, false)?,
+                _ => self.remove_in(to.dir, to.name, Contents::Refuse)?,
             }
         } else if changes_parent {
             Self::check_linkable(&new_parent)?;

@@ -2,12 +2,15 @@
 
 use std::hash::{BuildHasher, RandomState};
 
+use super::Demand;
 use crate::Result;
-use crate::bytes::{put, to_u32};
+use crate::count::Tally;
+use crate::format::fields::padded;
 use crate::format::{
-    BlockSize, ByteOrder, Geometry, INODE_SIZE, Layout, MAX_BLOCKS, Root, Superblock, Timestamp,
-    entry, flags,
+    BlockSize, ByteOrder, Geometry, INODE_SIZE, InodeNumber, Layout, MAX_BLOCKS, Superblock,
+    Timestamp, flags,
 };
+use crate::span::Span;
 
 /// The kinds of use that `mkqnx6fs -T` knows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,56 +24,28 @@ pub enum Preset {
     Media,
 }
 
-/// What a new volume must have room for.
-#[derive(Clone, Debug, Default)]
-pub struct Demand {
-    /// For each block size, from 512 up.
-    blocks: [u64; 7],
-    inodes: u64,
-    long_names: u64,
-    bytes: u64,
+/// What a preset or the volume's size chooses.
+#[derive(Clone, Copy)]
+struct Defaults {
+    block_size: BlockSize,
+    /// The base-2 logarithm of the blocks for each inode.
+    inode_shift: u32,
+    most_groups: u32,
+    reserved_percent: u16,
 }
 
-impl Demand {
-    /// Counts a file or a symbolic link of `len` bytes, or a FIFO of none.
-    pub fn add_file(&mut self, len: u64) {
-        self.bytes = self.bytes.saturating_add(len);
-        self.add_tree(|_| len);
-    }
-
-    /// Counts a directory with so many entries.
-    pub fn add_dir(&mut self, entries: u64) {
-        self.add_tree(|size| {
-            size.bytes(size.blocks_for(entries.saturating_add(2).saturating_mul(32)))
-        });
-    }
-
-    /// Counts a name, which takes a block of its own if it is long.
-    pub fn add_name(&mut self, name: &[u8]) {
-        self.long_names =
-            self.long_names.saturating_add((name.len() > entry::MAX_SHORT_NAME).into());
-    }
-
-    /// The sum of the files' sizes.
-    pub fn bytes(&self) -> u64 {
-        self.bytes
-    }
-
-    fn add_tree(&mut self, len: impl Fn(BlockSize) -> u64) {
-        self.inodes = self.inodes.saturating_add(1);
-        for (blocks, size) in self.blocks.iter_mut().zip(Self::sizes()) {
-            *blocks = blocks.saturating_add(Root::blocks_to_store(size, len(size)));
-        }
-    }
-
-    fn sizes() -> impl Iterator<Item = BlockSize> {
-        (9..16).filter_map(|shift| BlockSize::new(1 << shift).ok())
-    }
-
-    fn blocks(&self, size: BlockSize) -> u64 {
-        let files =
-            self.blocks.iter().zip(Self::sizes()).find(|it| it.1 == size).map_or(0, |it| *it.0);
-        files.saturating_add(Root::blocks_to_store(size, size.bytes(self.long_names)))
+impl Defaults {
+    fn of(preset: Option<Preset>, blocks: u32) -> Self {
+        let (block_size, blocks_per_inode, most_groups, reserved_percent) = match (preset, blocks) {
+            (Some(Preset::Desktop), _) => (BlockSize::KIB_1, 8u32, 32, 5),
+            (Some(Preset::Runtime), _) => (BlockSize::KIB_1, 32, 16, 3),
+            (Some(Preset::Media), _) => (BlockSize::KIB_2, 512, 8, 1),
+            (None, ..=0xF_FFFF) => (BlockSize::KIB_4, 8, 4, 3),
+            (None, ..=0x7F_FFFF) => (BlockSize::KIB_4, 32, 8, 3),
+            (None, ..=0x7FF_FFFF) => (BlockSize::KIB_4, 64, 16, 3),
+            (None, _) => (BlockSize::KIB_4, 128, 32, 3),
+        };
+        Self { block_size, inode_shift: blocks_per_inode.ilog2(), most_groups, reserved_percent }
     }
 }
 
@@ -136,7 +111,7 @@ impl FormatOptions {
         name_checksums: bool;
         /// Dates the volume and its contents with this time instead of the clock's.
         time: Timestamp;
-        /// Says what the volume will hold, so that the defaults leave room for it.
+        /// Says what the volume will hold, so that the defaults leave room for planned.
         demand: Demand;
     }
 
@@ -145,18 +120,8 @@ impl FormatOptions {
         Self { label: Some(label.as_ref().to_vec()), ..self }
     }
 
-    /// The preset's block size, blocks for each inode, most groups and reserve.
-    fn preset_values(&self) -> Option<(BlockSize, u32, u32, u16)> {
-        self.preset.map(|preset| match preset {
-            Preset::Desktop => (BlockSize::KIB_1, 8, 32, 5),
-            Preset::Runtime => (BlockSize::KIB_1, 32, 16, 3),
-            Preset::Media => (BlockSize::KIB_2, 512, 8, 1),
-        })
-    }
-
     fn geometry(&self, blocks: u32) -> Geometry {
-        let block_size = self.block_size.or(self.preset_values().map(|it| it.0));
-        let block_size = block_size.unwrap_or(BlockSize::KIB_4);
+        let block_size = self.block_size.unwrap_or(Defaults::of(self.preset, blocks).block_size);
         Geometry { layout: self.layout, order: self.byte_order, block_size, blocks }
     }
 
@@ -169,16 +134,14 @@ impl FormatOptions {
         }
         let block_size = self.geometry(0).block_size;
         let needed = self.demand.blocks(block_size);
-        let wanted = needed.saturating_add(needed / 10).saturating_add(64);
+        let wanted = Tally::of([needed, needed / 10, 64]).get();
         let mut blocks = wanted;
         // The system area and the reserve grow with the volume, so this closes in from below.
         loop {
-            let count = u32::try_from(blocks).ok().filter(|&count| count <= MAX_BLOCKS);
-            let Some(count) = count else { return Err(too_many_blocks(blocks, block_size)) };
+            let count = block_count(blocks, block_size)?;
             let planned = self.superblock(self.geometry(count))?;
-            let reserve = blocks.saturating_mul(planned.reserved_percent.into()) / 100;
-            let system = u64::from(planned.system_half(block_size)) << 1;
-            match wanted.saturating_add(reserve).saturating_add(system) {
+            let system = planned.system_half(block_size) << 1;
+            match Tally::of([wanted, planned.reserved_blocks(), system]).get() {
                 total if total <= blocks => return Ok(size_for(count)),
                 total => blocks = total,
             }
@@ -194,24 +157,23 @@ impl FormatOptions {
         }
         let empty = self.geometry(0);
         let block_size = empty.block_size;
-        let most = block_size.index(size.saturating_sub(empty.size()) & !0xFFF);
+        let most = empty.blocks_in(size);
         let blocks = self.blocks.map_or(most, u64::from);
         if blocks > most {
             fail!(
                 InvalidInput,
                 "{blocks} blocks of {block_size} bytes do not fit: {size} bytes hold {most}"
             );
-        } else if blocks > MAX_BLOCKS.into() {
-            return Err(too_many_blocks(blocks, block_size));
         }
-        let mut planned = self.superblock(self.geometry(to_u32(blocks)))?;
-        let used = (u64::from(planned.system_half(block_size)) << 1).saturating_add(2);
-        let Some(free) = blocks.checked_sub(used).filter(|&free| free > 0) else {
+        let mut planned = self.superblock(self.geometry(block_count(blocks, block_size)?))?;
+        let used = Tally::of([planned.system_half(block_size) << 1, 2]).get();
+        let free = Span::between(used, blocks).len();
+        if free == 0 {
             let what = format!("{size} bytes give {blocks} blocks of {block_size}");
             fail!(InvalidInput, "too small: {what}, and the volume's own structures take {used}");
-        };
-        planned.free_blocks = to_u32(free);
-        let (needed, inodes) = (self.demand.blocks(block_size), self.demand.inodes);
+        }
+        planned.free_blocks = block_count(free, block_size)?;
+        let (needed, inodes) = (self.demand.blocks(block_size), self.demand.inodes());
         if needed > free {
             fail!(
                 NoSpace,
@@ -225,22 +187,14 @@ impl FormatOptions {
 
     fn superblock(&self, geometry: Geometry) -> Result<Superblock> {
         let Geometry { block_size, blocks, layout, order } = geometry;
-        let (per_inode, most_groups) = match (self.preset_values(), blocks) {
-            (Some((_, per_inode, groups, _)), _) => (per_inode, groups),
-            (None, ..=0xF_FFFF) => (8, 4),
-            (None, ..=0x7F_FFFF) => (32, 8),
-            (None, ..=0x7FF_FFFF) => (64, 16),
-            (None, _) => (128, 32),
-        };
-        let demanded = self.demand.inodes;
-        let roomy =
-            if demanded > 0 { demanded.saturating_add(demanded / 4).saturating_add(16) } else { 0 };
-        let default_inodes = u64::from(blocks.checked_div(per_inode).unwrap_or(0)).max(roomy);
-        let table =
-            self.inodes.map_or(default_inodes, u64::from).max(2).saturating_mul(INODE_SIZE as u64);
-        let (table_leaves, bitmap) = (block_size.blocks_for(table), u64::from(blocks).div_ceil(8));
-        let table = block_size.bytes(table_leaves);
-        let Ok(inodes) = u32::try_from(table / 128) else { fail!(InvalidInput, "too many inodes") };
+        let defaults = Defaults::of(self.preset, blocks);
+        let demanded = self.demand.inodes();
+        let roomy = if demanded > 0 { Tally::of([demanded, demanded / 4, 16]).get() } else { 0 };
+        let default_inodes = u64::from(blocks >> defaults.inode_shift).max(roomy);
+        let inodes =
+            inodes_filling_blocks(self.inodes.map_or(default_inodes, u64::from), block_size)?;
+        let (table, bitmap) = (crate::format::table_size(inodes), u64::from(blocks).div_ceil(8));
+        let table_leaves = block_size.blocks_for(table);
         let groups = match table_leaves.min(block_size.blocks_for(bitmap)) {
             ..=3 => 1,
             4..=7 => 4,
@@ -249,49 +203,53 @@ impl FormatOptions {
             _ => 32,
         };
 
-        let mut it = Superblock::blank(layout, order);
-        it.serial = 1;
-        it.format_time = self.time.unwrap_or_else(Timestamp::now);
-        it.commit_time = it.format_time;
-        (it.block_size, it.blocks) = (block_size.get(), blocks);
-        (it.inodes, it.free_inodes) = (inodes, inodes.saturating_sub(2));
-        (it.inode_table.size, it.bitmap.size) = (table, bitmap);
-        it.groups = self.groups.unwrap_or(most_groups.min(groups));
-        if !(1..=64).contains(&it.groups) {
-            fail!(InvalidInput, "there can be 1 to 64 allocation groups, not {}", it.groups);
+        let mut planned = Superblock::blank(layout, order);
+        planned.serial = 1;
+        planned.format_time = self.time.unwrap_or_else(Timestamp::now);
+        planned.commit_time = planned.format_time;
+        (planned.block_size, planned.blocks) = (block_size.get(), blocks);
+        (planned.inodes, planned.free_inodes) = (inodes, inodes.abs_diff(InodeNumber::BOOT.get()));
+        (planned.inode_table.size, planned.bitmap.size) = (table, bitmap);
+        planned.groups = self.groups.unwrap_or(defaults.most_groups.min(groups));
+        if !(1..=64).contains(&planned.groups) {
+            fail!(InvalidInput, "there can be 1 to 64 allocation groups, not {}", planned.groups);
         }
-        it.reserved_percent = match (layout, self.reserved_percent) {
+        planned.reserved_percent = match (layout, self.reserved_percent) {
             (Layout::Mmi, None | Some(0)) => 0,
             (Layout::Mmi, _) => fail!(InvalidInput, "the MMI layout has no field for a reserve"),
             (_, Some(percent @ 51..)) => {
                 fail!(InvalidInput, "a reserve of {percent}% is more than 50%")
             }
-            (_, percent) => percent.or(self.preset_values().map(|it| it.3)).unwrap_or(3),
+            (_, percent) => percent.unwrap_or(defaults.reserved_percent),
         };
         if self.name_checksums.unwrap_or(layout != Layout::Mmi) {
-            it.flags |= flags::NAME_CHECKSUMS;
+            planned.flags |= flags::NAME_CHECKSUMS;
         }
-        self.identify(&mut it)?;
-        Ok(it)
+        self.identify(&mut planned)?;
+        Ok(planned)
     }
 
     fn identify(&self, superblock: &mut Superblock) -> Result<()> {
         let (is_mmi, most) = (self.layout == Layout::Mmi, Superblock::id_len(self.layout));
         match (&self.label, self.uuid) {
             (Some(_), Some(_)) => fail!(InvalidInput, "a volume has a UUID or a label, not both"),
-            (Some(label), _) if label.len() > most || label.contains(&0) => {
-                fail!(
-                    InvalidInput,
-                    "a label has up to {most} bytes and no NUL; this has {}",
-                    label.len()
-                );
-            }
             (Some(label), _) => {
-                put(&mut superblock.id, 0, label);
+                let Some(id) = padded(label).filter(|_| label.len() <= most && !label.contains(&0))
+                else {
+                    fail!(
+                        InvalidInput,
+                        "a label has up to {most} bytes and no NUL; this has {}",
+                        label.len()
+                    );
+                };
+                superblock.id = id;
                 superblock.flags |= if is_mmi { 0 } else { flags::LABEL };
             }
-            // MMI has twelve bytes for either.
-            (None, Some(uuid)) => put(&mut superblock.id, 0, uuid.get(..most).unwrap_or_default()),
+            (None, Some(uuid)) => {
+                superblock.id = uuid;
+                // MMI has twelve bytes for either.
+                superblock.id.iter_mut().skip(most).for_each(|byte| *byte = 0);
+            }
             (None, None) if is_mmi => {}
             (None, None) => superblock.id = random_uuid(),
         }
@@ -299,11 +257,23 @@ impl FormatOptions {
     }
 }
 
-fn too_many_blocks(blocks: u64, size: BlockSize) -> crate::Error {
-    error!(
-        InvalidInput,
-        "{blocks} blocks of {size} bytes are more than {MAX_BLOCKS}; use larger blocks"
-    )
+pub(crate) fn block_count(blocks: u64, size: BlockSize) -> Result<u32> {
+    match u32::try_from(blocks) {
+        Ok(count @ ..=MAX_BLOCKS) => Ok(count),
+        _ => fail!(
+            InvalidInput,
+            "{blocks} blocks of {size} bytes are more than {MAX_BLOCKS}; use larger blocks"
+        ),
+    }
+}
+
+/// At least so many inodes, and the two that every volume has, in whole blocks.
+pub(crate) fn inodes_filling_blocks(wanted: u64, size: BlockSize) -> Result<u32> {
+    let per_block = u64::from(size.get()) >> INODE_SIZE.ilog2();
+    match wanted.max(2).checked_next_multiple_of(per_block).map(u32::try_from) {
+        Some(Ok(inodes)) => Ok(inodes),
+        _ => fail!(InvalidInput, "too many inodes"),
+    }
 }
 
 /// A version 4 UUID, from the random keys that the standard library gets from the system.

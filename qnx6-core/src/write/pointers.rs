@@ -1,9 +1,12 @@
 //! Changes pointer trees: copies the path to a leaf, and adds and removes levels.
+//!
+//! A tree that leaves here has the smallest level that fits, and unused pointers after its end.
 
 use super::store::{Store, Zone};
 use crate::Result;
 use crate::bytes::to_usize;
 use crate::format::{BlockNumber, Pointer, ROOT_POINTERS, Root, UNUSED};
+use crate::span::Span;
 use crate::tree::{Flow, Place};
 
 /// What holds a row of pointers: a pointer block, or with `None` the root.
@@ -13,8 +16,11 @@ impl Store {
     /// The slot in a holder of the pointer that leads to block `index` of the content.
     fn slot(&self, holder: Holder, index: u64, level: u8) -> usize {
         let size = self.view.block_size();
-        let slot = index >> size.reach_shift(level);
-        if holder.is_some() { size.within(slot << 2) / 4 } else { to_usize(slot) }
+        if holder.is_some() {
+            size.slot(index, level)
+        } else {
+            to_usize(index >> size.reach_shift(level))
+        }
     }
 
     fn pointers(&self, root: &Root, holder: Holder, slot: usize, most: usize) -> Result<Vec<u32>> {
@@ -30,10 +36,13 @@ impl Store {
     }
 
     fn pointer(&self, root: &Root, holder: Holder, slot: usize) -> Result<Pointer> {
-        Ok(Pointer::from(match holder {
-            None => root.pointers.get(slot).copied().unwrap_or(UNUSED),
-            Some(block) => self.view.order().pointer(&self.view.blocks.cached(block)?, slot),
-        }))
+        let raw = match holder {
+            None => root.pointers.get(slot).copied(),
+            Some(block) => {
+                self.view.order().pointers(&self.view.blocks.cached(block)?, slot).next()
+            }
+        };
+        raw.map(Pointer::from).ok_or_else(|| error!(Corrupt, "a pointer tree has no slot {slot}"))
     }
 
     fn set_pointers(
@@ -67,7 +76,7 @@ impl Store {
             (Pointer::Hole, Zone::System) => fail!(Corrupt, "a system tree lacks a block"),
         };
         if old != Pointer::Block(new) {
-            self.set_pointers(root, holder, slot, [new.0])?;
+            self.set_pointers(root, holder, slot, [new.get()])?;
         }
         Ok(new)
     }
@@ -75,9 +84,9 @@ impl Store {
     /// Makes the pointer blocks above block `index` changeable, down to the one at `lowest` level.
     fn own_path(&mut self, root: &mut Root, index: u64, lowest: u8, zone: Zone) -> Result<Holder> {
         let mut holder = None;
-        for level in (lowest.saturating_add(1)..=root.levels).rev() {
-            holder =
-                Some(self.own_child(root, holder, self.slot(holder, index, level), zone, 0xFF)?);
+        for level in (lowest..=root.levels).skip(1).rev() {
+            let slot = self.slot(holder, index, level);
+            holder = Some(self.own_child(root, holder, slot, zone, 0xFF)?);
         }
         Ok(holder)
     }
@@ -93,14 +102,16 @@ impl Store {
     pub fn map(
         &mut self,
         root: &mut Root,
-        mut index: u64,
+        index: u64,
         mut first: Option<BlockNumber>,
-        mut count: u64,
+        count: u64,
     ) -> Result<()> {
-        while count > 0 {
+        let mut rest = Span::between(index, u64::MAX).first(count);
+        while !rest.is_empty() {
+            let index = rest.start();
             let holder = self.own_path(root, index, 0, Zone::Data)?;
             let slot = self.slot(holder, index, 0);
-            let old = self.pointers(root, holder, slot, to_usize(count))?;
+            let old = self.pointers(root, holder, slot, to_usize(rest.len()))?;
             if old.is_empty() {
                 fail!(Corrupt, "block {index} is beyond the pointer tree");
             }
@@ -110,10 +121,10 @@ impl Store {
                 }
             }
             let done = old.len() as u64;
-            let new = (0..done).map(|step| first.map_or(UNUSED, |first| first.plus(step).0));
+            let new = (0..done).map(|step| first.map_or(UNUSED, |first| first.plus(step).get()));
             self.set_pointers(root, holder, slot, new)?;
             first = first.map(|first| first.plus(done));
-            (index, count) = (index.saturating_add(done), count.saturating_sub(done));
+            rest = rest.skip(done);
         }
         Ok(())
     }
@@ -124,14 +135,14 @@ impl Store {
         if block_size.blocks_for(size) > block_size.blocks_for(root.size) {
             self.clear_tail(root)?;
         }
-        while root.levels < Root::levels_for(block_size, size) {
+        for levels in (root.levels..=Root::levels_for(block_size, size)).skip(1) {
             if root.pointers != Root::EMPTY.pointers {
                 let block = self.new_block(0xFF)?;
                 let old = std::mem::replace(&mut root.pointers, Root::EMPTY.pointers);
                 self.set_pointers(root, Some(block), 0, old)?;
-                self.set_pointers(root, None, 0, [block.0])?;
+                self.set_pointers(root, None, 0, [block.get()])?;
             }
-            root.levels = root.levels.saturating_add(1);
+            root.levels = levels;
         }
         root.size = root.size.max(size);
         Ok(())
@@ -143,11 +154,11 @@ impl Store {
         let keep = block_size.blocks_for(size);
         let mut spans = Vec::new();
         self.view.tree(root)?.visit(&mut |node| {
-            let kept = keep.saturating_sub(node.index);
+            let (kept, cut) = (node.indexes().before(keep).len(), node.indexes().after(keep).len());
             match node.place {
-                _ if kept >= node.count => return Flow::Skip,
+                _ if cut == 0 => return Flow::Skip,
                 Place::Stored(block) if !node.is_pointers => {
-                    spans.push(block.plus(kept).span(node.count.saturating_sub(kept)));
+                    spans.push(block.plus(kept).span(cut));
                 }
                 Place::Stored(block) if kept == 0 => spans.push(block.span(1)),
                 _ => {}
@@ -156,7 +167,8 @@ impl Store {
         });
         spans.into_iter().try_for_each(|span| self.release(span))?;
         root.size = size;
-        while keep > 0 && root.levels > Root::levels_for(block_size, size) {
+        let fewest = if keep > 0 { Root::levels_for(block_size, size) } else { root.levels };
+        for levels in (fewest..root.levels).rev() {
             if let Pointer::Block(block) = self.pointer(root, None, 0)? {
                 let children = self.pointers(root, Some(block), 0, ROOT_POINTERS)?;
                 self.set_pointers(root, None, 0, children)?;
@@ -164,7 +176,7 @@ impl Store {
             } else {
                 root.pointers = Root::EMPTY.pointers;
             }
-            root.levels = root.levels.saturating_sub(1);
+            root.levels = levels;
         }
         self.clear_tail(root)
     }
@@ -178,17 +190,23 @@ impl Store {
         let mut holder = None;
         for level in (0..=root.levels).rev() {
             let slot = self.slot(holder, last, level);
-            let after = slot.saturating_add(1);
             let is_clear = match holder {
-                None => root.pointers.iter().skip(after).all(|&it| it == UNUSED),
+                None => root.pointers.iter().skip(slot).skip(1).all(|&pointer| pointer == UNUSED),
                 Some(block) => {
                     let bytes = self.view.blocks.cached(block)?;
-                    crate::bytes::is_all(bytes.get(after << 2..).unwrap_or_default(), 0xFF)
+                    let after = bytes.get(slot << 2..).and_then(|from_slot| from_slot.get(4..));
+                    after.is_some_and(|after| crate::bytes::is_all(after, 0xFF))
                 }
             };
             if !is_clear {
                 holder = self.own_path(root, last, level, Zone::Data)?;
-                self.set_pointers(root, holder, after, std::iter::repeat(UNUSED))?;
+                let last_pointer = self.pointers(root, holder, slot, 1)?;
+                self.set_pointers(
+                    root,
+                    holder,
+                    slot,
+                    last_pointer.into_iter().chain(std::iter::repeat(UNUSED)),
+                )?;
             }
             match self.pointer(root, holder, slot)? {
                 Pointer::Block(block) => holder = Some(block),

@@ -1,7 +1,7 @@
 //! Steps 1 and 3 of the commit protocol: the writes to the superblocks.
 
 use crate::device::{WritableDevice, read_array};
-use crate::format::{Superblock, superblock};
+use crate::format::{Geometry, Superblock, superblock};
 use crate::read::Superblocks;
 use crate::{Error, Result};
 
@@ -17,6 +17,20 @@ impl Slots {
     pub fn of(superblocks: &Superblocks) -> Self {
         let seconds = superblocks.slots().skip(1).map(|slot| slot.address).collect();
         Self { first: superblocks.first.address, seconds }
+    }
+
+    /// The slots of a new volume. Linux looks just after the last block, and QNX 6.5 at the end of
+    /// the partition.
+    pub fn for_geometry(geometry: &Geometry, device_size: u64) -> Self {
+        let last = Geometry::last_area(device_size);
+        let is_apart = geometry.block_size.get() <= 4096 && last > geometry.data_end();
+        let seconds = [geometry.data_end()].into_iter().chain(is_apart.then_some(last)).collect();
+        Self { first: geometry.layout.first_superblock(), seconds }
+    }
+
+    /// The slot that a boot header names.
+    pub fn last(&self) -> u64 {
+        self.seconds.iter().copied().fold(self.first, u64::max)
     }
 
     /// Step 1: every slot gets the active superblock. The previous snapshot is gone after this,
@@ -51,16 +65,16 @@ impl Slots {
 }
 
 fn put(device: &dyn WritableDevice, address: u64, superblock: &Superblock) -> Result<()> {
-    let spare = address.saturating_add(superblock::SPARE_COPY);
+    let spare = superblock::spare_of(address);
     let has_spare =
-        read_array::<4>(device, spare).is_ok_and(|it| Superblock::order_of(&it).is_some());
+        read_array::<4>(device, spare).is_ok_and(|start| Superblock::order_of(&start).is_some());
     write(device, &superblock.raw, address)?;
     if has_spare { write(device, &superblock.raw, spare) } else { Ok(()) }
 }
 
 pub(crate) fn write(device: &dyn WritableDevice, bytes: &[u8], address: u64) -> Result<()> {
     device.write_all_at(bytes, address).map_err(|error| {
-        let offset = device.origin().saturating_add(address);
+        let offset = crate::device::image_offset(device, address);
         Error::io(format_args!("cannot write to the image at offset {offset:#x}"), error)
     })
 }

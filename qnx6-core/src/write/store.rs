@@ -1,4 +1,7 @@
 //! A transaction's blocks: copy on write, buffering, and the order of the commit.
+//!
+//! [`Store::own`] is the only way to a block that may be changed, and it never gives one of the
+//! active snapshot. So whatever is staged may go to the device at any time, in any order.
 
 use std::io::Read;
 use std::ops::Range;
@@ -6,17 +9,19 @@ use std::sync::Arc;
 
 use super::allocator::Allocator;
 use super::behind::WriteBehind;
+use super::run::RunBuffer;
 use super::slots::{self, Slots};
-use crate::bytes::{put, slice_mut, split_mut, to_u32, to_usize};
+use crate::bytes::split_mut;
+use crate::count::Tally;
 use crate::device::WritableDevice;
 use crate::format::{BlockNumber, Root, Superblock, Timestamp};
 use crate::read::View;
 use crate::read::system::SystemArea;
-use crate::tree::BitSet;
+use crate::span::Span;
+use crate::tree::{BitSet, Blocks};
 use crate::{Error, Result};
 
 const STAGED_BYTES: u64 = 8 << 20;
-const RUN_BYTES: usize = 512 << 10;
 
 /// Where a changed block goes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,7 +50,7 @@ pub(crate) struct Store {
     /// System blocks that this transaction wrote.
     pub rehomed: BitSet,
     /// Counts changes, so that a failed operation can tell whether it made any.
-    pub changes: u64,
+    pub changes: Tally,
     pub opening: Opening,
     /// In a rehearsal the content of files is neither read nor written.
     pub skip_content: bool,
@@ -54,10 +59,7 @@ pub(crate) struct Store {
     device: Arc<dyn WritableDevice>,
     slots: Slots,
     active: Superblock,
-    /// Consecutive blocks, from `run_start`, waiting to be written as one.
-    run: Vec<u8>,
-    run_len: usize,
-    run_start: BlockNumber,
+    run: RunBuffer,
 }
 
 impl Store {
@@ -70,24 +72,22 @@ impl Store {
     ) -> Self {
         Self {
             active: view.superblock.clone(),
+            run: RunBuffer::new(view.block_size()),
             view,
             space,
             system,
             rehomed: BitSet::default(),
-            changes: 0,
+            changes: Tally::default(),
             opening: Opening::Due,
             skip_content: false,
             behind: None,
             device,
             slots,
-            run: Vec::new(),
-            run_len: 0,
-            run_start: BlockNumber(0),
         }
     }
 
     pub fn take(&mut self, wanted: u64) -> Result<(BlockNumber, u64)> {
-        self.changes = self.changes.wrapping_add(1);
+        self.changes.add(1);
         self.space.take(&self.view.blocks, wanted)
     }
 
@@ -100,17 +100,20 @@ impl Store {
     }
 
     pub fn release(&mut self, span: Range<u32>) -> Result<()> {
-        self.changes = self.changes.wrapping_add(1);
+        self.changes.add(1);
         let mut reusable = Vec::new();
         self.space.release(&self.view.blocks, span, &mut reusable)?;
-        reusable.into_iter().flatten().for_each(|it| self.view.blocks.forget(BlockNumber(it)));
+        reusable
+            .into_iter()
+            .flatten()
+            .for_each(|block| self.view.blocks.forget(BlockNumber(block)));
         Ok(())
     }
 
     /// A block with this one's content that may be changed: itself, if this transaction made it.
     pub fn own(&mut self, block: BlockNumber, zone: Zone) -> Result<BlockNumber> {
         let mine = if zone == Zone::Data { &self.space.fresh } else { &self.rehomed };
-        if mine.contains(block.0) {
+        if mine.contains(block.get()) {
             return Ok(block);
         }
         self.make_room()?;
@@ -121,10 +124,10 @@ impl Store {
             home
         } else {
             let twin = self.system.twin(block);
-            if block.0 >= self.system.end() || self.system.table.contains(twin.0) {
+            if block.get() >= self.system.end() || self.system.table.contains(twin.get()) {
                 fail!(Corrupt, "system block {block} has no free twin");
             }
-            self.rehomed.insert(twin.0);
+            self.rehomed.insert(twin.get());
             twin
         };
         self.view.blocks.stage(home, bytes);
@@ -133,55 +136,45 @@ impl Store {
 
     /// The bytes of a block that [`Self::own`] returned.
     pub fn edit(&mut self, block: BlockNumber) -> Result<&mut [u8]> {
-        self.changes = self.changes.wrapping_add(1);
+        self.changes.add(1);
         self.make_room()?;
-        if (self.run_start..self.run_end()).contains(&block) && !self.view.blocks.is_staged(block) {
+        if self.run.holds(block) && !self.view.blocks.is_staged(block) {
             self.write_run()?;
         }
         self.view.blocks.edit(block)
     }
 
-    fn run_end(&self) -> BlockNumber {
-        self.run_start.plus(self.view.block_size().index(self.run_len as u64))
-    }
-
-    /// Room in the buffer for up to `count` blocks from `block`.
+    /// Room in the buffer for from 1 to `count` blocks from `block`.
     fn run_space(&mut self, block: BlockNumber, count: u64) -> Result<&mut [u8]> {
         // Staged blocks lie between files. Zeros stand in for them, to keep the run in one piece.
         while self.behind.is_some()
-            && (1..RUN_BYTES).contains(&self.run_len)
-            && self.run_end() < block
-            && self.view.blocks.is_staged(self.run_end())
+            && let Some(next) = self.run.next_block()
+            && next < block
+            && self.view.blocks.is_staged(next)
         {
-            self.run_space(self.run_end(), 1)?.fill(0);
+            self.run.extend(next, 1).fill(0);
         }
-        if block != self.run_end() || self.run_len == RUN_BYTES {
+        if self.run.next_block() != Some(block) {
             self.write_run()?;
-            self.run_start = block;
         }
-        let start = self.run_len;
-        let len =
-            to_usize(self.view.block_size().bytes(count)).min(RUN_BYTES.saturating_sub(start));
-        self.run_len = start.saturating_add(len);
-        self.run.resize(self.run.len().max(self.run_len), 0);
-        Ok(slice_mut(&mut self.run, start, len).unwrap_or_default())
+        Ok(self.run.extend(block, count))
     }
 
     /// Fills freshly taken blocks with `len` bytes from `source`, and zeros after them.
     pub fn stream(
         &mut self,
         mut block: BlockNumber,
-        mut len: u64,
+        len: u64,
         source: &mut dyn Read,
     ) -> Result<()> {
         let size = self.view.block_size();
-        while len > 0 && !self.skip_content {
-            let space = self.run_space(block, size.blocks_for(len))?;
+        let mut rest = Span::between(0, len);
+        while !rest.is_empty() && !self.skip_content {
+            let space = self.run_space(block, size.blocks_for(rest.len()))?;
             block = block.plus(size.index(space.len() as u64));
-            let (content, padding) = split_mut(space, len);
+            let (content, padding) = split_mut(space, rest.take(space.len() as u64).len());
             read_source(source, content)?;
             padding.fill(0);
-            len = len.saturating_sub(content.len() as u64);
         }
         Ok(())
     }
@@ -195,22 +188,13 @@ impl Store {
     }
 
     fn write_run(&mut self) -> Result<()> {
-        if self.run_len > 0 {
-            self.open()?;
-            let address = self.view.blocks.geometry.address(self.run_start);
-            match self.behind.as_ref().filter(|_| self.run_len == RUN_BYTES) {
-                Some(behind) => behind
-                    .hand_over(&mut self.run, address)
-                    .map_err(|error| Error::io("cannot write to the image", error))?,
-                None => slots::write(
-                    &self.device,
-                    split_mut(&mut self.run, self.run_len as u64).0,
-                    address,
-                )?,
-            }
-            self.run_len = 0;
-        }
-        Ok(())
+        let Some(first) = self.run.first_block() else { return Ok(()) };
+        self.open()?;
+        self.run.write(
+            &*self.device,
+            self.behind.as_deref(),
+            self.view.blocks.geometry.address(first),
+        )
     }
 
     /// Keeps memory bounded. No staged block belongs to the active snapshot, so any may go out early.
@@ -222,7 +206,7 @@ impl Store {
         // The buffer goes first: it may hold an earlier use of a block that is staged now.
         self.write_run()?;
         for (block, bytes) in self.view.blocks.take_staged() {
-            put(self.run_space(block, 1)?, 0, &bytes);
+            self.run_space(block, 1)?.copy_from_slice(&bytes);
         }
         self.write_run()
     }
@@ -232,17 +216,19 @@ impl Store {
         let (size, offset) = (self.view.block_size(), u64::from(index) << 3);
         let mut root: Root = self.view.superblock.bitmap;
         let leaf = self.edit_leaf(&mut root, size.index(offset), Zone::System)?;
-        if let Some(word) = leaf.get_mut(size.within(offset)..).and_then(|it| it.first_chunk_mut())
-        {
-            *word = change(u64::from_le_bytes(*word)).to_le_bytes();
-        }
+        let word = Blocks::record_mut(leaf, size.within(offset))?;
+        *word = change(u64::from_le_bytes(*word)).to_le_bytes();
         self.view.superblock.bitmap = root;
         Ok(())
     }
 
     /// Enters what was taken and given up in the bitmap and the counter.
     pub fn settle_bitmap(&mut self) -> Result<()> {
-        self.view.superblock.free_blocks = to_u32(self.space.free_after());
+        let (free, superblock) = (self.space.free_after(), &mut self.view.superblock);
+        superblock.free_blocks = match u32::try_from(free) {
+            Ok(free) if free <= superblock.blocks => free,
+            _ => fail!(Corrupt, "{free} blocks would be free, which is more than the volume has"),
+        };
         let (fresh, freed) =
             (std::mem::take(&mut self.space.fresh), std::mem::take(&mut self.space.freed));
         fresh.words().try_for_each(|(index, bits)| self.edit_bitmap(index, |word| word | bits))?;

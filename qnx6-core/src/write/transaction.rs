@@ -1,58 +1,29 @@
-//! The operations of a transaction, by path.
+//! The operations of a transaction, by path. Each is whole or ends the transaction, so a commit
+//! never holds half of one.
 
 use std::io::{self, Read};
 use std::marker::PhantomData;
 use std::ops::Range;
 
-use super::namespace::New;
+use super::Times;
+use super::namespace::{Contents, New};
 use super::store::Store;
+use crate::count::Tally;
 use crate::format::{FileType, Inode, InodeNumber, Root, Timestamp};
 use crate::read::path::{self, Follow};
 use crate::read::{Metadata, View};
+use crate::span::Span;
 use crate::tree::BitSet;
 use crate::{Error, ErrorKind, Result};
 
 /// Removing an entry copies a directory block and up to three pointer blocks above it.
 const BLOCKS_TO_REMOVE: u64 = 4;
 
-/// The times to set. Those that are not given stay as they are.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Times {
-    created: Option<Timestamp>,
-    modified: Option<Timestamp>,
-    accessed: Option<Timestamp>,
-    changed: Option<Timestamp>,
-}
-
-impl Times {
-    /// Sets no time.
-    pub fn new() -> Self {
-        Self::default()
-    }
-
-    /// Sets the birth time.
-    #[must_use]
-    pub fn created(self, time: Timestamp) -> Self {
-        Self { created: Some(time), ..self }
-    }
-
-    /// Sets when the content last changed.
-    #[must_use]
-    pub fn modified(self, time: Timestamp) -> Self {
-        Self { modified: Some(time), ..self }
-    }
-
-    /// Sets when it was last read.
-    #[must_use]
-    pub fn accessed(self, time: Timestamp) -> Self {
-        Self { accessed: Some(time), ..self }
-    }
-
-    /// Sets when the inode last changed, which is otherwise the time of the transaction.
-    #[must_use]
-    pub fn changed(self, time: Timestamp) -> Self {
-        Self { changed: Some(time), ..self }
-    }
+/// What a removal expects to find.
+#[derive(Clone, Copy)]
+enum Removal {
+    NotDirectory,
+    Directory(Contents),
 }
 
 /// Changes that become visible together, at [`commit`](Self::commit).
@@ -71,7 +42,8 @@ pub struct Transaction<'a> {
     /// The active snapshot.
     pub(super) base: View,
     pub(crate) time: Timestamp,
-    pub(super) inode_cursor: u32,
+    /// The search for a free inode goes on after this one.
+    pub(super) last_taken_inode: u32,
     pub(super) freed_inodes: BitSet,
     /// Inodes that were found fit to change.
     pub(crate) vetted: BitSet,
@@ -83,15 +55,15 @@ pub struct Transaction<'a> {
 impl Transaction<'_> {
     pub(crate) fn new(store: Store, time: Timestamp) -> Result<Self> {
         let superblock = store.view.superblock.clone();
-        let inode_cursor =
-            superblock.inodes.saturating_sub(superblock.free_inodes).saturating_add(1);
+        // Where inodes were taken in order, the free ones follow the count of those in use.
+        let last_taken_inode = superblock.counted_inodes();
         let base = View::new(std::sync::Arc::clone(&store.view.blocks.device), superblock)?;
         let (freed_inodes, vetted, free_names, failure, editor) = Default::default();
         Ok(Self {
             store,
             base,
             time,
-            inode_cursor,
+            last_taken_inode,
             freed_inodes,
             vetted,
             free_names,
@@ -108,16 +80,15 @@ impl Transaction<'_> {
     fn reserve(&self) -> u64 {
         let superblock = &self.view().superblock;
         let names = &superblock.long_names;
-        let share =
-            u64::from(superblock.blocks).saturating_mul(superblock.reserved_percent.min(50).into());
+        let share = superblock.reserved_blocks();
         let name_pointers =
             Root::pointer_blocks(self.view().block_size(), names.size, names.levels);
-        (share / 100).max(BLOCKS_TO_REMOVE.saturating_add(name_pointers))
+        share.max(Tally::of([BLOCKS_TO_REMOVE, name_pointers]).get())
     }
 
     fn check_reserve(&self, free: u64, needed: u64) -> Result<()> {
         let (reserve, size) = (self.reserve(), self.view().block_size());
-        if needed > 0 && needed > free.saturating_sub(reserve) {
+        if needed > 0 && Tally::of([needed, reserve]).get() > free {
             let counts = format!("{needed} more blocks of {size} bytes are needed");
             fail!(
                 NoSpace,
@@ -136,7 +107,8 @@ impl Transaction<'_> {
         self.check_alive()?;
         let (changes, free) = (self.store.changes, self.store.space.free_after());
         let result = operation(self).and_then(|value| {
-            self.check_reserve(free, free.saturating_sub(self.store.space.free_after()))?;
+            let used_up = Span::between(self.store.space.free_after(), free);
+            self.check_reserve(free, used_up.len())?;
             Ok(value)
         });
         result.map_err(|error| {
@@ -151,13 +123,13 @@ impl Transaction<'_> {
     }
 
     fn check_alive(&self) -> Result<()> {
-        self.failure.clone().map_or(Ok(()), |it| Err(it.within("the transaction has failed")))
+        self.failure.clone().map_or(Ok(()), |error| Err(error.within("the transaction has failed")))
     }
 
     /// Whether any operation has changed anything. A commit without changes still replaces the
     /// previous snapshot.
     pub fn has_changes(&self) -> bool {
-        self.store.changes != 0
+        self.store.changes.get() != 0
     }
 
     /// Makes the changes the active snapshot, and the state before them the previous one.
@@ -171,13 +143,13 @@ impl Transaction<'_> {
     /// The attributes of what a path leads to, with this transaction's changes.
     pub fn metadata(&self, path: impl AsRef<[u8]>) -> Result<Metadata> {
         self.check_alive()?;
-        self.view().resolve(path.as_ref(), Follow::Yes).map(|it| Metadata::new(it.number, it.inode))
+        self.view().resolve(path.as_ref(), Follow::Yes).map(|found| found.metadata())
     }
 
     /// As [`Self::metadata`], but a symbolic link at the end is not followed.
     pub fn symlink_metadata(&self, path: impl AsRef<[u8]>) -> Result<Metadata> {
         self.check_alive()?;
-        self.view().resolve(path.as_ref(), Follow::No).map(|it| Metadata::new(it.number, it.inode))
+        self.view().resolve(path.as_ref(), Follow::No).map(|found| found.metadata())
     }
 
     fn create(&mut self, path: &[u8], new: New<'_>) -> Result<()> {
@@ -210,7 +182,7 @@ impl Transaction<'_> {
         let mut so_far = Vec::new();
         for name in path.as_ref().split(|&byte| byte == b'/').filter(|name| !name.is_empty()) {
             so_far = path::join(&so_far, name);
-            if !self.metadata(&so_far).is_ok_and(|it| it.is_dir()) {
+            if !self.metadata(&so_far).is_ok_and(|found| found.is_dir()) {
                 self.create_dir(&so_far)?;
             }
         }
@@ -242,30 +214,36 @@ impl Transaction<'_> {
         })
     }
 
-    fn remove(&mut self, path: &[u8], dir: bool, recursive: bool) -> Result<()> {
+    fn remove(&mut self, path: &[u8], removal: Removal) -> Result<()> {
         self.apply(path, |this| {
             let place = this.place(path)?;
-            match this.removable(place.dir, place.name)?.1.is_dir() {
-                true if !dir => fail!(IsADirectory, "it is a directory"),
-                false if dir || place.must_be_dir => fail!(NotADirectory, "not a directory"),
-                _ => this.remove_in(place.dir, place.name, recursive),
+            let (_, inode) = this.removable(place.dir, place.name)?;
+            match (removal, inode.is_dir()) {
+                (Removal::NotDirectory, true) => fail!(IsADirectory, "it is a directory"),
+                (Removal::Directory(contents), true) => {
+                    this.remove_in(place.dir, place.name, contents)
+                }
+                (Removal::NotDirectory, false) if !place.must_be_dir => {
+                    this.remove_in(place.dir, place.name, Contents::Refuse)
+                }
+                (_, false) => fail!(NotADirectory, "not a directory"),
             }
         })
     }
 
     /// Removes a name of anything but a directory.
     pub fn remove_file(&mut self, path: impl AsRef<[u8]>) -> Result<()> {
-        self.remove(path.as_ref(), false, false)
+        self.remove(path.as_ref(), Removal::NotDirectory)
     }
 
     /// Removes an empty directory.
     pub fn remove_dir(&mut self, path: impl AsRef<[u8]>) -> Result<()> {
-        self.remove(path.as_ref(), true, false)
+        self.remove(path.as_ref(), Removal::Directory(Contents::Refuse))
     }
 
     /// Removes a directory and all that is in it.
     pub fn remove_dir_all(&mut self, path: impl AsRef<[u8]>) -> Result<()> {
-        self.remove(path.as_ref(), true, true)
+        self.remove(path.as_ref(), Removal::Directory(Contents::Remove))
     }
 
     pub(crate) fn edit_inode(
@@ -304,9 +282,9 @@ impl Transaction<'_> {
             other => fail!(InvalidInput, "it is a {other}, not a regular file"),
         }
         let blocks = |size| Root::blocks_to_store(self.view().block_size(), size);
-        let size = offset.saturating_add(len).max(inode.root.size.min(keep));
-        let growth = blocks(size).saturating_sub(blocks(inode.root.size));
-        self.check_reserve(self.store.space.free_after(), growth)?;
+        let size = Tally::of([offset, len]).get().max(inode.root.size.min(keep));
+        let growth = Span::between(blocks(inode.root.size), blocks(size));
+        self.check_reserve(self.store.space.free_after(), growth.len())?;
         inode.modified = self.time;
         if keep < inode.root.size {
             self.store.shrink(&mut inode.root, keep)?;
@@ -329,7 +307,7 @@ impl Transaction<'_> {
     ) -> Result<()> {
         let path = path.as_ref();
         self.apply(path, |this| {
-            if this.symlink_metadata(path).is_err_and(|it| it.kind() == ErrorKind::NotFound) {
+            if this.symlink_metadata(path).is_err_and(|error| error.kind() == ErrorKind::NotFound) {
                 this.create_file(path)?;
             }
             this.edit_path(path, |this, inode| this.rewrite(inode, 0, 0, len, &mut source))
