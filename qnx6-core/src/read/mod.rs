@@ -13,6 +13,7 @@ mod name_index;
 mod orphans;
 pub(crate) mod path;
 mod salvage;
+mod slot;
 pub(crate) mod superblocks;
 pub(crate) mod system;
 mod table;
@@ -27,7 +28,8 @@ pub use metadata::Metadata;
 pub use salvage::Losses;
 #[cfg(all(unix, feature = "host"))]
 pub(crate) use salvage::{Piece, write_zeros};
-pub use superblocks::{Slot, Snapshot, Superblocks};
+pub use slot::Slot;
+pub use superblocks::{Snapshot, Superblocks};
 pub(crate) use view::View;
 pub use volume::{OpenOptions, Volume};
 pub use walk::{Walk, WalkEntry};

@@ -1,14 +1,19 @@
 //! Finds both superblocks, verifies them and picks the active one.
+//!
+//! Every place that can hold one is read, spare copies too. A slot that is bad keeps its fault even
+//! where something else stands in, so an older state never passes for the newest in silence.
 
 use std::fmt;
 use std::sync::Arc;
 
-use super::View;
+use super::{Slot, View};
+use crate::bytes::{is_all, to_usize};
 use crate::device::{Device, Window, read_around_errors, read_array};
 use crate::format::{
-    BlockNumber, ByteOrder, Geometry, InodeNumber, Layout, Superblock, boot, entry, superblock,
+    BlockNumber, Geometry, InodeNumber, Layout, Superblock, boot, entry, superblock,
 };
-use crate::{Error, ErrorKind, Result};
+use crate::span::Span;
+use crate::{Error, Result};
 
 /// How far from the end to look for a second superblock when nothing says where it is.
 const TAIL_SEARCH: u64 = 1 << 20;
@@ -27,50 +32,6 @@ pub enum Snapshot {
 impl fmt::Display for Snapshot {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(if *self == Self::Active { "active" } else { "previous" })
-    }
-}
-
-record! {
-    /// The place of a superblock, and what is there.
-    #[derive(Clone, Debug)]
-    pub struct Slot {
-        /// Its offset in the image.
-        offset: u64,
-        /// The bytes there, decoded, if they could be read.
-        superblock: Option<Superblock> => as_ref -> Option<&Superblock>,
-        /// Why it is not a valid superblock of this volume.
-        fault: Option<Error> => as_ref -> Option<&Error>,
-    }
-    hidden {
-        address: u64,
-    }
-}
-
-impl Slot {
-    fn read(device: &dyn Device, address: u64, layout: Layout, order: Option<ByteOrder>) -> Self {
-        let read = read_array(device, address).map(|raw| {
-            let order = order.or(Superblock::order_of(&raw)).unwrap_or_default();
-            Superblock::decode(&raw, layout, order)
-        });
-        let (superblock, fault) = match read {
-            Ok(superblock) => (Some(superblock.clone()), superblock.verify().err()),
-            Err(error) => {
-                (None, Some(Error::caused(ErrorKind::Unreadable, "cannot read it", error)))
-            }
-        };
-        Self { offset: device.origin().saturating_add(address), address, superblock, fault }
-    }
-
-    fn layout(&self) -> Layout {
-        self.superblock.as_ref().map_or(Layout::NoBootArea, |it| it.layout)
-    }
-
-    pub(crate) fn valid(&self) -> Option<&Superblock> {
-        self.superblock.as_ref().filter(|_| self.fault.is_none())
-    }
-
-    pub(crate) fn marked(&self) -> Option<&Superblock> {
-        self.superblock.as_ref().filter(|it| Superblock::order_of(&it.raw).is_some())
     }
 }
 
@@ -95,25 +56,32 @@ impl Superblocks {
     pub(crate) fn find(device: &Arc<dyn Device>, mmi: bool) -> Result<Self> {
         let layouts: &[Layout] =
             if mmi { &[Layout::Mmi] } else { &[Layout::NoBootArea, Layout::Mmi, Layout::Standard] };
+        let read = |address, layout| Slot::read(device, address, layout, None);
         let firsts: Vec<Slot> =
-            layouts.iter().map(|&it| Slot::read(device, it.first_superblock(), it, None)).collect();
+            layouts.iter().map(|&layout| read(layout.first_superblock(), layout)).collect();
         // An earlier format in another layout may have left its first superblock behind.
-        let pairs = firsts.iter().filter_map(Slot::valid).map(|it| Self::around(device, it, None));
+        let pairs =
+            firsts.iter().filter_map(Slot::valid).map(|first| Self::around(device, first, None));
         if let Some(found) = pairs.min_by_key(|pair| pair.second.fault.is_some()) {
             return Ok(found);
         }
         if let Some((second, address)) = lone_second(device, layouts, &firsts) {
             return Ok(Self::around(device, &second, Some(address)));
         }
+        let mut spares = layouts
+            .iter()
+            .map(|&layout| read(superblock::spare_of(layout.first_superblock()), layout));
+        if let Some(spare) = spares.find_map(|slot| slot.valid().cloned()) {
+            return Ok(Self::around(device, &spare, None));
+        }
         let last = Geometry::last_area(device.size());
-        let lasts = layouts.iter().rev().map(|&it| Slot::read(device, last, it, None));
-        let torn =
-            lasts.filter_map(|it| it.marked().cloned()).filter(|it| !it.has_valid_checksum());
-        let broken = firsts.iter().filter_map(|it| it.marked().cloned()).chain(torn);
+        let lasts = layouts.iter().rev().filter_map(|&layout| read(last, layout).marked().cloned());
+        let torn = lasts.filter(|superblock| !superblock.has_valid_checksum());
+        let broken = firsts.iter().filter_map(|slot| slot.marked().cloned()).chain(torn);
         // A boot header alone still shows that a volume was here.
-        let headed = firsts.iter().filter(|it| boot_pointer(device, it.layout()).is_some());
-        let known = broken.min_by_key(|it| it.geometry().is_err());
-        match known.or_else(|| headed.filter_map(|it| it.superblock.clone()).next()) {
+        let mut headed = firsts.iter().filter(|slot| boot_pointer(device, slot.layout()).is_some());
+        let known = broken.min_by_key(|superblock| superblock.geometry().is_err());
+        match known.or_else(|| headed.find_map(|slot| slot.superblock.clone())) {
             Some(superblock) => Ok(Self::around(device, &superblock, None)),
             None => Err(nothing_found(device, &firsts, mmi)),
         }
@@ -121,53 +89,85 @@ impl Superblocks {
 
     /// Reads every place where the volume that `known` describes can have a superblock.
     fn around(device: &Arc<dyn Device>, known: &Superblock, hint: Option<u64>) -> Self {
-        let (layout, order) = (known.layout, Some(known.byte_order));
-        let usual = known.geometry().ok().map(|geometry| geometry.data_end());
-        let last = Geometry::last_area(device.size());
+        let read = |address| Slot::read(device, address, known.layout, Some(known.byte_order));
+        let usual = known.geometry().map(|geometry| geometry.data_end()).ok();
+        let (last, named) =
+            (Geometry::last_area(device.size()), boot_pointer(device, known.layout));
         let mut addresses = vec![usual.unwrap_or(last)];
-        for address in [Some(last), boot_pointer(device, layout), hint].into_iter().flatten() {
-            if usual.is_some_and(|usual| address > usual) && !addresses.contains(&address) {
+        for address in [Some(last), named, hint].into_iter().flatten() {
+            let is_listed =
+                addresses.iter().any(|&slot| [slot, superblock::spare_of(slot)].contains(&address));
+            if usual.is_some_and(|usual| address > usual) && !is_listed {
                 addresses.push(address);
             }
         }
-        let mut slots: Vec<Slot> =
-            addresses.iter().map(|&address| Slot::read(device, address, layout, order)).collect();
-        let usual_agrees = slots.first().and_then(Slot::valid).is_some_and(|it| it.id == known.id);
-        for slot in &mut slots {
-            let is_foreign = |it: &Superblock| {
-                it.identity() != known.identity() || (usual_agrees && it.id != known.id)
-            };
+        let mut seconds: Vec<Slot> = addresses.into_iter().map(read).collect();
+        let usual_agrees =
+            seconds.first().and_then(Slot::valid).is_some_and(|second| second.id == known.id);
+        let is_foreign = |other: &Superblock| {
+            other.identity() != known.identity() || (usual_agrees && other.id != known.id)
+        };
+        for slot in &mut seconds {
+            slot.consult_spare(device, known);
             if slot.valid().is_some_and(is_foreign)
                 || (Some(slot.address) != usual && ends_another(device, slot, known))
             {
                 slot.fault = Some(error!(Corrupt, "it belongs to another format of the volume"));
+                slot.spare = None;
             }
         }
-        let is_ours = |slot: &Slot| match slot.marked() {
-            Some(it) if it.verify().is_ok() => slot.fault.is_none(),
-            Some(it) => it.identity() == known.identity(),
-            None => false,
+        let mut first = read(known.layout.first_superblock());
+        first.consult_spare(device, known);
+        // A spare that has not kept up describes blocks that were used again long ago.
+        let newest = seconds.iter().chain([&first]).filter_map(Slot::serial).max();
+        for slot in seconds.iter_mut().chain([&mut first]) {
+            slot.spare
+                .take_if(|spare| newest.is_some_and(|newest| newest.abs_diff(spare.serial) > 1));
+        }
+        let is_ours = |slot: &Slot| match (&slot.superblock, slot.marked()) {
+            _ if slot.valid().is_some() => true,
+            (_, Some(marked)) => marked.verify().is_err() && marked.identity() == known.identity(),
+            // Of one that is wiped or unreadable, the boot header is the only witness.
+            (content, None) => {
+                named == Some(slot.address)
+                    && slot.address == last
+                    && content.as_ref().is_none_or(|blank| is_all(&blank.raw, 0))
+            }
         };
         // The newest valid one; or else a broken one of ours; or else the usual place.
-        slots.sort_by_key(|it| std::cmp::Reverse((it.valid().map(|it| it.serial), is_ours(it))));
-        let second = slots.remove(0);
-        slots.retain(is_ours);
-        let first = Slot::read(device, layout.first_superblock(), layout, order);
-        Self { first, second, others: slots, device_size: device.size() }
+        seconds.sort_by_key(|slot| std::cmp::Reverse((slot.serial(), is_ours(slot))));
+        let second = seconds.remove(0);
+        // Linux looks only in the usual place, so that stays a slot while the other is bad too.
+        seconds.retain(|slot| {
+            is_ours(slot)
+                || (second.marked().is_none()
+                    && second.spare.is_none()
+                    && Some(slot.address) == usual)
+        });
+        Self { first, second, others: seconds, device_size: device.size() }
     }
 
-    /// The slot of a snapshot, if it is valid. The higher serial is active; on a tie, the first.
+    /// The slot of a snapshot, if it is valid or has a [spare](Slot::spare) that is. The higher
+    /// serial is active; on a tie, the first.
     pub fn slot(&self, snapshot: Snapshot) -> Option<&Slot> {
-        let serial = |slot: &Slot| slot.valid().map(|it| it.serial);
-        let first_is_active = serial(&self.first) >= serial(&self.second);
-        let first = first_is_active == (snapshot == Snapshot::Active);
-        Some(if first { &self.first } else { &self.second }).filter(|slot| slot.fault.is_none())
+        let first_is_active = self.first.serial() >= self.second.serial();
+        let is_first = first_is_active == (snapshot == Snapshot::Active);
+        Some(if is_first { &self.first } else { &self.second })
+            .filter(|slot| slot.valid().is_some())
+    }
+
+    /// The superblock of the previous snapshot, if that is an earlier state than the active one.
+    pub(crate) fn earlier(&self) -> Option<&Superblock> {
+        let [active, previous] =
+            [Snapshot::Active, Snapshot::Previous].map(|snapshot| self.slot(snapshot));
+        previous?.valid().filter(|previous| Some(previous.serial) < active.and_then(Slot::serial))
     }
 
     /// The superblock of a snapshot, or why there is none.
     pub fn get(&self, snapshot: Snapshot) -> Result<&Superblock> {
         self.slot(snapshot).and_then(Slot::valid).ok_or_else(|| {
-            let causes: Vec<String> = self.faults().map(|it| it.message().to_owned()).collect();
+            let causes: Vec<String> =
+                self.faults().map(|fault| fault.message().to_owned()).collect();
             let what = match self.slot(Snapshot::Active) {
                 Some(_) => "there is no previous snapshot",
                 None => "no superblock is usable",
@@ -178,8 +178,10 @@ impl Superblocks {
 
     pub(crate) fn have_changed(&self, device: &dyn Device) -> bool {
         self.slots().any(|slot| {
-            slot.valid()
-                .is_some_and(|it| read_array(device, slot.address).is_ok_and(|now| now != it.raw))
+            let then = slot.superblock.as_ref().filter(|_| slot.valid().is_some());
+            then.is_some_and(|then| {
+                read_array(device, slot.address).is_ok_and(|now| now != then.raw)
+            })
         })
     }
 
@@ -191,7 +193,11 @@ impl Superblocks {
         self.slots().enumerate().filter_map(|(index, slot)| {
             let which = if index == 0 { "first" } else { "second" };
             let what = format!("the {which} superblock, at offset {:#x}, is bad", slot.offset);
-            Some(slot.fault.clone()?.within(what))
+            let fault = slot.fault.clone()?.within(what);
+            Some(match slot.spare {
+                Some(_) => Error::new(fault.kind(), format!("{fault}; its spare copy stands in")),
+                None => fault,
+            })
         })
     }
 
@@ -218,13 +224,15 @@ impl Superblocks {
 }
 
 fn boot_pointer(device: &dyn Device, layout: Layout) -> Option<u64> {
-    boot::second_superblock(&read_array(device, 0).ok().filter(|_| layout == Layout::Standard)?)
+    // The boot sector is only a hint, so one that cannot be read costs nothing else.
+    let sector = (layout == Layout::Standard).then(|| read_array(device, 0))?;
+    boot::second_superblock(&sector.ok()?)
 }
 
 /// Whether a slot is the end of a twin volume that lies later on the same device.
 fn ends_another(device: &Arc<dyn Device>, slot: &Slot, known: &Superblock) -> bool {
     let (Some(superblock), Ok(geometry)) = (slot.valid(), known.geometry()) else { return false };
-    let shift = slot.address.saturating_sub(geometry.data_end());
+    let shift = Span::between(geometry.data_end(), slot.address).len();
     let twin: Arc<dyn Device> = Arc::new(Window::new(Arc::clone(device), shift, u64::MAX));
     shift >= geometry.size() && has_root(&twin, superblock)
 }
@@ -236,17 +244,19 @@ fn lone_second(
     firsts: &[Slot],
 ) -> Option<(Superblock, u64)> {
     let size = device.size();
-    let by_first = firsts.iter().filter_map(|it| Some(it.marked()?.geometry().ok()?.data_end()));
+    let by_first =
+        firsts.iter().filter_map(|slot| Some(slot.marked()?.geometry().ok()?.data_end()));
     let likely =
         by_first.chain(boot_pointer(device, Layout::Standard)).chain([Geometry::last_area(size)]);
     let in_tail = std::iter::once_with(|| {
-        let start = size.saturating_sub(TAIL_SEARCH) & !511;
-        let mut tail = vec![0; crate::bytes::to_usize(size.saturating_sub(start))];
+        let start = Span::between(0, size).last_part(TAIL_SEARCH).start() & !511;
+        let mut tail = vec![0; to_usize(Span::between(start, size).len())];
         read_around_errors(device, &mut tail, start, &mut |_, _, _| {});
         let sectors = (start..size).step_by(superblock::SIZE).zip(tail.chunks(superblock::SIZE));
         let marked = sectors.filter(|(_, bytes)| Superblock::order_of(bytes).is_some());
         let mut addresses: Vec<u64> = marked.map(|(address, _)| address).collect();
-        addresses.split_off(addresses.len().saturating_sub(TAIL_CANDIDATES))
+        addresses.drain(..addresses.len().max(TAIL_CANDIDATES).abs_diff(TAIL_CANDIDATES));
+        addresses
     });
     likely.chain(in_tail.flatten()).find_map(|address| {
         let readings = layouts.iter().filter_map(|&layout| {
@@ -273,8 +283,8 @@ pub(crate) fn has_root(device: &Arc<dyn Device>, superblock: &Superblock) -> boo
 }
 
 fn nothing_found(device: &dyn Device, firsts: &[Slot], mmi: bool) -> Error {
-    let inside = |slot: &&Slot| slot.address.saturating_add(512) <= device.size();
-    let failed = firsts.iter().filter(inside).find(|it| it.superblock.is_none());
+    let inside = |slot: &&Slot| Span::inside(device.size(), slot.address, 512).is_ok();
+    let failed = firsts.iter().filter(inside).find(|slot| slot.superblock.is_none());
     match failed.and_then(|slot| slot.fault.clone()) {
         Some(fault) => fault.within("no superblock was found, and the start of the volume failed"),
         None if device.size() == 0 => error!(NotQnx6, "not a QNX6 volume: it is empty"),

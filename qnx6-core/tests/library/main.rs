@@ -7,6 +7,7 @@ mod power_cut;
 mod reading;
 mod refusals;
 mod repair;
+mod superblocks;
 #[path = "../support/mod.rs"]
 mod support;
 mod writing;
