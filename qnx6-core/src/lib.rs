@@ -21,6 +21,7 @@ mod record;
 mod bytes;
 mod count;
 pub mod limits;
+mod progress;
 mod span;
 mod text;
 

@@ -9,6 +9,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use indicatif::{ProgressBar, ProgressStyle};
 use qnx6_core::host::Notice;
+use qnx6_core::write::{Progress, Task};
 use qnx6_core::{Error, ErrorKind, Escaped};
 
 use crate::advice::advised;
@@ -181,6 +182,27 @@ impl Console {
         self.end_progress();
         bar.tick();
         *lock(&self.bar) = Some(bar).filter(|bar| !bar.is_hidden());
+    }
+
+    /// Shows a bar for each long task of an editor.
+    pub fn follower(&self) -> impl Fn(Progress) + Send + Sync + 'static {
+        let console = self.clone();
+        move |progress| {
+            let what = match progress.task() {
+                Task::Checking => "checking",
+                _ => "working",
+            };
+            let mut shown = lock(&console.bar);
+            shown.take_if(|bar| bar.message() != what).inspect(|bar| bar.finish_and_clear());
+            let bar = shown.get_or_insert_with(|| {
+                let style = ProgressStyle::with_template("{msg} {wide_bar} {percent}%");
+                ProgressBar::new(0)
+                    .with_message(what)
+                    .with_style(style.unwrap_or(ProgressStyle::default_bar()))
+            });
+            bar.set_length(progress.total());
+            bar.set_position(progress.done());
+        }
     }
 
     pub fn end_progress(&self) {

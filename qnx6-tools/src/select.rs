@@ -150,7 +150,9 @@ impl Select {
             )));
         }
         disk.check_writable(&region)?;
-        let editor = Editor::from_device(region.window(device)).mmi(self.mmi);
+        let editor = Editor::from_device(region.window(device))
+            .mmi(self.mmi)
+            .on_progress(console.follower());
         Ok(match time {
             Some(time) => editor.time(time),
             None => editor,

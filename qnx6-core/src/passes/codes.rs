@@ -130,6 +130,25 @@ impl Code {
         self.row().repair
     }
 
+    /// Whether it is only about the volume's own records, and every file reads as it should.
+    pub(crate) fn leaves_files_sound(self) -> bool {
+        use Code::*;
+        matches!(
+            self,
+            SuperblockBad
+                | SuperblockNewer
+                | SuperblockMismatch
+                | BitmapTree
+                | SystemOutside
+                | SystemTwins
+                | BlockUnmarked
+                | BlockLeaked
+                | BitmapPadding
+                | FreeBlocks
+                | FreeInodes
+        )
+    }
+
     /// Whether there is a repair.
     pub fn is_repairable(self) -> bool {
         self.row().cost != Cost::Impossible

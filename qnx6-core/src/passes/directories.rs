@@ -133,6 +133,7 @@ impl Pass<'_> {
     }
 
     fn entry(&mut self, dir: InodeNumber, listing: &Listing, entry: &Entry) {
+        self.view.gauge.advance(1);
         let (Entry { slot, inode: child, .. }, name) = (*entry, Escaped::new(listing.name(entry)));
         let Some(known) = self.scan.known_mut(child) else {
             let detail = || format!("\"{name}\" names inode {child}, which is not in use");

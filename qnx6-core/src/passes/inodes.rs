@@ -176,6 +176,7 @@ struct Pass<'a> {
 
 impl Pass<'_> {
     fn inode(&mut self, number: InodeNumber, stored: &Inode) {
+        self.view.gauge.advance(1);
         let mut inode = *stored;
         if number == InodeNumber::ROOT && !(inode.in_use() && inode.is_dir()) {
             let detail = || format!("it has mode {:#o} and status {}", stored.mode, stored.status);

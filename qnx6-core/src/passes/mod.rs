@@ -20,24 +20,44 @@ pub use report::{Problem, Report};
 use std::sync::Arc;
 
 use crate::device::Device;
+use crate::progress::{Meter, Task};
 use crate::read::View;
 use crate::read::system::{Breach, SystemArea};
 use crate::{Result, Superblock, Volume};
 
 /// Checks the snapshot that `volume` is. It reads all metadata, and no file's content.
 pub fn check(volume: &Volume) -> Result<Report> {
+    check_with(volume, &Meter::default())
+}
+
+pub(crate) fn check_with(volume: &Volume, meter: &Meter) -> Result<Report> {
     let mut report = Report::new(volume.superblock());
     superblocks::check(volume, &mut report);
-    check_snapshot(Arc::clone(&volume.view().blocks.device), volume.superblock(), &mut report)?;
+    check_snapshot(
+        Arc::clone(&volume.view().blocks.device),
+        volume.superblock(),
+        meter,
+        &mut report,
+    )?;
+    Ok(report)
+}
+
+/// The problems of the snapshot that a superblock describes, which need not be in any slot.
+pub(crate) fn problems_of(device: Arc<dyn Device>, superblock: &Superblock) -> Result<Report> {
+    let mut report = Report::new(superblock);
+    check_snapshot(device, superblock, &Meter::default(), &mut report)?;
     Ok(report)
 }
 
 pub(crate) fn check_snapshot(
     device: Arc<dyn Device>,
     superblock: &Superblock,
+    meter: &Meter,
     report: &mut Report,
 ) -> Result<()> {
-    let (view, system) = survey(device, superblock)?;
+    let (mut view, system) = survey(device, superblock)?;
+    // Each inode is met in the table, and again by its name.
+    view.gauge = meter.start(Task::Checking, u64::from(superblock.counted_inodes()) << 1);
     for breach in &system.breaches {
         let (code, block) = match breach {
             Breach::BitmapTree(_) => (Code::BitmapTree, None),

@@ -9,6 +9,7 @@ use crate::device::Device;
 use crate::format::{
     BlockSize, ByteOrder, FileType, INODE_SIZE, Inode, InodeNumber, Root, Superblock, entry,
 };
+use crate::progress::Gauge;
 use crate::tree::{Blocks, Place, Tree};
 
 /// QNX stops at 512 bytes; this is what Linux can hand to a program.
@@ -21,6 +22,8 @@ pub(crate) struct View {
     /// The first block after the system area.
     pub floor: u32,
     pub listings: Mutex<ListingCache>,
+    /// Where a long pass over this view tells how far it is.
+    pub gauge: Gauge,
     pub(super) orphans: OnceLock<bool>,
 }
 
@@ -39,6 +42,7 @@ impl View {
             superblock,
             floor,
             listings: Mutex::default(),
+            gauge: Gauge::default(),
             orphans: OnceLock::new(),
         })
     }

@@ -112,24 +112,9 @@ impl Job<'_> {
         {
             fail!(Unsupported, "the repair of {code} may lose something, so it needs `-y`");
         }
-        let leaves_files_sound = |code| {
-            matches!(
-                code,
-                SuperblockBad
-                    | SuperblockNewer
-                    | SuperblockMismatch
-                    | BitmapTree
-                    | SystemOutside
-                    | SystemTwins
-                    | BlockUnmarked
-                    | BlockLeaked
-                    | BitmapPadding
-                    | FreeBlocks
-                    | FreeInodes
-            )
-        };
+
         if self.codes().any(|code| matches!(code, SystemOutside | SystemTwins))
-            && !self.codes().all(leaves_files_sound)
+            && !self.codes().all(Code::leaves_files_sound)
         {
             fail!(
                 Unsupported,
@@ -194,8 +179,7 @@ impl Job<'_> {
             ..good.clone()
         };
         rescued.seal();
-        let mut report = Report::default();
-        crate::passes::check_snapshot(self.editor.reader(), &rescued, &mut report).ok()?;
+        let report = crate::passes::problems_of(self.editor.reader(), &rescued).ok()?;
         report.is_clean().then_some(rescued)
     }
 

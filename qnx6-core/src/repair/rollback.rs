@@ -1,7 +1,7 @@
 //! Makes the previous snapshot the active one.
 
 use crate::Result;
-use crate::passes::Report;
+
 use crate::read::Snapshot;
 use crate::write::Editor;
 use crate::write::editor::check_writable;
@@ -24,8 +24,7 @@ pub fn rollback(editor: &mut Editor) -> Result<u64> {
             active.serial
         );
     }
-    let mut report = Report::default();
-    crate::passes::check_snapshot(editor.reader(), &restored, &mut report)?;
+    let report = crate::passes::problems_of(editor.reader(), &restored)?;
     if let Some(problem) = report.problems().first() {
         let damage = error!(Corrupt, "the previous snapshot is damaged ({problem})");
         return Err(damage.with_remedy(crate::Remedy::CheckPrevious));
@@ -35,5 +34,6 @@ pub fn rollback(editor: &mut Editor) -> Result<u64> {
     let slots = Slots::of(&superblocks);
     slots.level(&editor.device, active)?;
     slots.publish(&editor.device, &restored)?;
+    editor.forget_check();
     Ok(restored.serial)
 }

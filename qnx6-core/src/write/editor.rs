@@ -4,21 +4,28 @@ use std::sync::Arc;
 
 use super::Transaction;
 use super::allocator::Allocator;
+use super::guard;
 use super::overlay::Overlay;
 use super::slots::Slots;
 use super::store::Store;
 use crate::device::{Device, WritableDevice};
 use crate::format::{Layout, Superblock, Timestamp, flags};
+use crate::progress::{Meter, Progress};
 use crate::read::system::SystemArea;
-use crate::read::{Bitmap, Snapshot, Superblocks, View};
+use crate::read::{Snapshot, Superblocks, View};
 use crate::{Error, Remedy, Result, Volume};
 
 /// A volume that is open for writing.
+///
+/// Its first transaction checks the whole volume, whatever the size, and is refused if the change
+/// could spread damage or replace a better previous snapshot.
 #[derive(Debug)]
 pub struct Editor {
     pub(crate) device: Arc<dyn WritableDevice>,
     pub(crate) mmi: bool,
+    pub(crate) meter: Meter,
     time: Option<Timestamp>,
+    is_checked: bool,
 }
 
 impl Editor {
@@ -31,7 +38,34 @@ impl Editor {
 
     /// Takes the volume on any device. Nothing else may write to it meanwhile.
     pub fn from_device(device: impl WritableDevice + 'static) -> Self {
-        Self { device: Arc::new(device), mmi: false, time: None }
+        Self {
+            device: Arc::new(device),
+            mmi: false,
+            meter: Meter::default(),
+            time: None,
+            is_checked: false,
+        }
+    }
+
+    /// Takes a volume that cannot or must not be written. Changes and commits stay in memory.
+    pub fn in_memory(device: impl Device + 'static) -> Self {
+        Self::from_device(Overlay::new(Arc::new(device)))
+    }
+
+    /// The same volume, with changes and commits that stay in memory: a trial of several commits.
+    pub fn trial(&self) -> Self {
+        Self { device: Arc::new(Overlay::new(self.reader())), meter: self.meter.clone(), ..*self }
+    }
+
+    /// Calls `observer` now and then during work that takes long.
+    #[must_use]
+    pub fn on_progress(self, observer: impl Fn(Progress) + Send + Sync + 'static) -> Self {
+        Self { meter: Meter::new(observer), ..self }
+    }
+
+    /// Has the next transaction check again, since the active snapshot is not one that it made.
+    pub(crate) fn forget_check(&mut self) {
+        self.is_checked = false;
     }
 
     /// Accepts only the Audi MMI layout, which is otherwise detected.
@@ -88,10 +122,17 @@ impl Editor {
         Ok(transaction)
     }
 
-    fn begin(&self, device: Arc<dyn WritableDevice>) -> Result<Transaction<'_>> {
+    fn begin(&mut self, device: Arc<dyn WritableDevice>) -> Result<Transaction<'_>> {
         let superblocks = self.sound_superblocks()?;
         let active = superblocks.get(Snapshot::Active)?.clone();
         let store = open_store(device, Slots::of(&superblocks), active).map_err(needs_repair)?;
+        if !self.is_checked {
+            guard::check_fit(
+                &Volume::new(self.reader(), superblocks, Snapshot::Active)?,
+                &self.meter,
+            )?;
+            self.is_checked = true;
+        }
         Transaction::new(store, self.now())
     }
 }
@@ -107,7 +148,7 @@ pub(super) fn open_store(
         return Err(breach.error());
     }
     view.floor = system.end();
-    Bitmap::new(&view.blocks, &view.superblock).check_count(&view.blocks, &view.superblock)?;
+
     let space = Allocator::new(&view)?;
     Ok(Store::new(device, slots, view, system, space))
 }

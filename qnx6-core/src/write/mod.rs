@@ -35,6 +35,7 @@ mod entries;
 #[cfg(test)]
 pub(crate) mod fixture;
 mod formatter;
+mod guard;
 mod inodes;
 mod long_names;
 pub(crate) mod namespace;
@@ -47,6 +48,7 @@ pub(crate) mod store;
 mod times;
 mod transaction;
 
+pub use crate::progress::{Progress, Task};
 pub use demand::Demand;
 pub use editor::Editor;
 #[cfg(all(unix, feature = "host"))]

@@ -1,10 +1,11 @@
 //! What the writer cannot keep right, it refuses, and it leaves the image as it was.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use qnx6_core::device::MemoryDevice;
-use qnx6_core::write::{Editor, Transaction};
-use qnx6_core::{ErrorKind, Result};
+use qnx6_core::write::{Editor, Progress, Transaction};
+use qnx6_core::{ErrorKind, Remedy, Result};
 
 use crate::support::raw::*;
 use crate::support::*;
@@ -37,6 +38,53 @@ fn volumes_that_cannot_be_kept_right() {
     let frees_a_system_block =
         |raw: &mut Raw| [3, raw.spare_block(0)].into_iter().for_each(|it| raw.flip_bitmap(it));
     refused(ErrorKind::Corrupt, frees_a_system_block, edit);
+}
+
+#[test]
+fn a_wrong_link_count_or_bitmap_is_found_among_many_files() {
+    let device = formatted(&options(512).inodes(60_000), 24 << 20);
+    commit(&device, |change| {
+        (0..51_000).try_for_each(|index| change.create_file(format!("/{index}")))?;
+        change.write("/kept", "content")?;
+        change.hard_link("/kept", "/again")
+    })
+    .unwrap();
+    let damages: [fn(&mut Raw); 2] = [
+        |raw| raw.set_inode("/kept", LINKS, &[1]),
+        // The count of free blocks stays right.
+        |raw| {
+            [raw.pointer("/kept", 0), raw.spare_block(0)]
+                .into_iter()
+                .for_each(|block| flip_far_bit(raw, block))
+        },
+    ];
+    for damage in damages {
+        let mut raw = Raw::new(device.to_vec());
+        damage(&mut raw);
+        let steps = Arc::new(AtomicU64::new(0));
+        let seen = Arc::clone(&steps);
+        let observer = move |progress: Progress| seen.store(progress.done(), Ordering::Relaxed);
+        let mut editor = Editor::from_device(MemoryDevice::from(raw.bytes)).on_progress(observer);
+        assert_eq!(editor.transaction().unwrap_err().remedy(), Some(Remedy::Repair));
+        assert!(steps.load(Ordering::Relaxed) > 51_000);
+    }
+}
+
+/// Flips a bit of a bitmap that has several blocks of 512 bytes.
+fn flip_far_bit(raw: &mut Raw, block: u32) {
+    let leaf = raw.get(BITMAP + 8 + 4 * (block as usize / 4096));
+    let at = raw.block(leaf) + block as usize % 4096 / 8;
+    raw.bytes[at] ^= 1 << (block % 8);
+}
+
+#[test]
+fn a_change_does_not_replace_a_healthier_previous_snapshot() {
+    let wipe = |raw: &mut Raw, path| raw.set(raw.entry(path), 0);
+    // The last commit changed the root, so the previous snapshot has its own block of it.
+    refused(ErrorKind::Corrupt, |raw| wipe(raw, "/big"), |change| change.write("/dir/new", "x"));
+    let mut raw = Raw::sample();
+    wipe(&mut raw, "/dir/inner");
+    commit(&Arc::new(raw.bytes.into()), |change| change.write("/new", "x")).unwrap();
 }
 
 #[test]

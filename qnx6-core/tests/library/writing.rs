@@ -240,6 +240,9 @@ fn a_small_edit_of_a_terabyte_touches_little() {
     FormatOptions::new().format(file).unwrap();
     let device = Arc::new(Metered(FileDevice::open_writable(&path).unwrap(), AtomicU64::new(0)));
     let mut editor = Editor::from_device(device.clone());
+    // The editor's one check reads all metadata. The edit itself must not.
+    drop(editor.rehearsal().unwrap());
+    device.1.store(0, Ordering::Relaxed);
     let mut change = editor.transaction().unwrap();
     change.write("/file", "hello").unwrap();
     change.commit().unwrap();

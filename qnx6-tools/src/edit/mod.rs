@@ -11,16 +11,11 @@ pub mod rm;
 use std::cell::Cell;
 use std::path::{Path, PathBuf};
 
-use qnx6_core::Volume;
-use qnx6_core::check::{self, Code};
 use qnx6_core::host::Notice;
 use qnx6_core::write::Transaction;
 
-use crate::console::{Console, Failure, Result};
+use crate::console::{Console, Result};
 use crate::select::Select;
-
-const CHECKED_INODES: u32 = 50_000;
-const CHECKED_BLOCKS: u32 = 8 << 20;
 
 pub struct Context<'a, 'e> {
     pub change: &'a mut Transaction<'e>,
@@ -77,8 +72,8 @@ pub fn commit(
     apply: &dyn Fn(&mut Context<'_, '_>) -> Result,
 ) -> Result {
     let mut editor = select.editor(image, console)?;
-    check_if_small(&editor.volume()?)?;
     let mut change = editor.rehearsal()?;
+    console.end_progress();
     let total = Cell::new(0);
     let observer = |notice: Notice<'_>| match notice {
         Notice::Progress(bytes) => total.set(total.get() + bytes),
@@ -109,34 +104,4 @@ pub fn commit(
     applied.and_then(|()| Ok(change.commit()?)).inspect_err(|_| {
         console.note("the change stopped partway: no file is half changed, but the previous snapshot may be gone");
     })
-}
-
-/// The writer believes the bitmap and the link counts. Where a whole check takes a moment, it is
-/// made first, so that such damage does not spread to files that are sound.
-fn check_if_small(volume: &Volume) -> Result {
-    use Code::{
-        BlockShared, BlockUnmarked, EntryDangling, InodeUnmarked, LinkCount, LongNameShared,
-    };
-    let it = volume.superblock();
-    if it.inodes().saturating_sub(it.free_inodes()) > CHECKED_INODES || it.blocks() > CHECKED_BLOCKS
-    {
-        return Ok(());
-    }
-    let spreads = |code| {
-        matches!(
-            code,
-            BlockShared
-                | BlockUnmarked
-                | EntryDangling
-                | InodeUnmarked
-                | LinkCount
-                | LongNameShared
-        )
-    };
-    match check::check(volume)?.problems().iter().find(|problem| spreads(problem.code())) {
-        Some(problem) => Err(Failure::Failed(format!(
-            "{problem}; it must be repaired first, with `qnx6 fsck -y`"
-        ))),
-        None => Ok(()),
-    }
 }

@@ -1,0 +1,57 @@
+//! The check before the first change.
+//!
+//! The writer believes the bitmap and the link counts, and each commit replaces the previous
+//! snapshot. So on a damaged volume a change could harm a sound file, or destroy the only good copy
+//! of a damaged one. Damage that can do neither leaves the other files changeable.
+
+use std::sync::Arc;
+
+use crate::passes::{self, Code, Problem};
+use crate::progress::Meter;
+use crate::read::Bitmap;
+use crate::{Error, Remedy, Result, Volume};
+
+/// Whether a change could hand out or free something that a file still uses.
+fn spreads(code: Code) -> bool {
+    use Code::*;
+    matches!(
+        code,
+        InodeTable
+            | BitmapTree
+            | BlockShared
+            | BlockUnmarked
+            | EntryDangling
+            | InodeUnmarked
+            | LinkCount
+            | LongNameShared
+    )
+}
+
+pub(super) fn check_fit(volume: &Volume, meter: &Meter) -> Result<()> {
+    let view = volume.view();
+    let refusal = |error: Error| Err(error.with_remedy(Remedy::Repair));
+    let report = passes::check_with(volume, meter)?;
+    if let Some(problem) = report.problems().iter().find(|problem| spreads(problem.code())) {
+        return refusal(error!(Corrupt, "{problem}"));
+    }
+    if report.is_clean() {
+        return Ok(());
+    }
+    Bitmap::new(&view.blocks, &view.superblock)
+        .check_count(&view.blocks, &view.superblock)
+        .or_else(refusal)?;
+    let mut to_files =
+        report.problems().iter().filter(|problem| !problem.code().leaves_files_sound()).peekable();
+    if let (Some(_), Some(earlier)) = (to_files.peek(), volume.superblocks().earlier()) {
+        let before = passes::problems_of(Arc::clone(&view.blocks.device), earlier)?;
+        let is_new =
+            |problem: &&Problem| before.count(problem.code()) < report.count(problem.code());
+        if let Some(problem) = to_files.find(is_new) {
+            return refusal(error!(
+                Corrupt,
+                "{problem}; a change would replace the previous snapshot, which lacks this damage"
+            ));
+        }
+    }
+    Ok(())
+}
