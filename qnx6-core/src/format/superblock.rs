@@ -17,7 +17,15 @@ pub(crate) const SIZE: usize = 512;
 /// Some QNX 7 volumes have a further copy this far into each superblock's area.
 pub(crate) const SPARE_COPY: u64 = 0xE00;
 const MAGIC: u32 = 0x6819_1122;
+/// The user volumes in BlackBerry 10 firmware have the complement.
+const BLACKBERRY_MAGIC: u32 = !MAGIC;
+const MAGICS: [u32; 2] = [MAGIC, BLACKBERRY_MAGIC];
 pub(super) const MMI_ID_LEN: usize = 12;
+
+/// The bytes that a superblock can start with.
+pub(crate) fn marks() -> impl Iterator<Item = [u8; 4]> {
+    MAGICS.into_iter().flat_map(|magic| [magic.to_le_bytes(), magic.to_be_bytes()])
+}
 
 /// The address of the spare copy of a slot. An impossible address stays impossible.
 pub(crate) fn spare_of(slot: u64) -> u64 {
@@ -32,7 +40,7 @@ record! {
         layout: Layout,
         /// The byte order in which it was read.
         byte_order: ByteOrder,
-        /// The magic number, 0x68191122.
+        /// The magic number: 0x68191122, or 0x97E6EEDD in BlackBerry 10 firmware.
         magic: u32,
         /// The stored checksum.
         checksum: u32,
@@ -111,7 +119,14 @@ impl Superblock {
     #[inline]
     pub(crate) fn order_of(bytes: &[u8]) -> Option<ByteOrder> {
         let start = *bytes.first_chunk()?;
-        [ByteOrder::Little, ByteOrder::Big].into_iter().find(|order| order.u32(start) == MAGIC)
+        [ByteOrder::Little, ByteOrder::Big]
+            .into_iter()
+            .find(|order| MAGICS.contains(&order.u32(start)))
+    }
+
+    /// Whether the volume is as firmware ships it: it may end after its last used block.
+    pub(crate) fn is_blackberry(&self) -> bool {
+        self.magic == BLACKBERRY_MAGIC
     }
 
     /// A superblock for the formatter to fill in.
@@ -147,7 +162,7 @@ impl Superblock {
     }
 
     pub(crate) fn verify(&self) -> Result<Geometry> {
-        if self.magic != MAGIC {
+        if !MAGICS.contains(&self.magic) {
             fail!(Corrupt, "it has no magic number");
         }
         let (stored, expected) = (self.checksum, self.expected_checksum());

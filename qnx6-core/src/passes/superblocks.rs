@@ -43,7 +43,9 @@ pub(crate) fn check(volume: &Volume, report: &mut Report) {
     }
     if let Some(error) = superblocks.truncation() {
         report.add(Code::Truncated, None, None, || error.to_string());
-    } else if Span::inside(superblocks.device_size, superblocks.second.address, 512).is_err() {
+    } else if superblocks.has_tail()
+        && Span::inside(superblocks.device_size, superblocks.second.address, 512).is_err()
+    {
         report.add(Code::Truncated, None, None, || {
             "the image ends before the second superblock".into()
         });

@@ -76,6 +76,18 @@ impl Bitmap {
         Ok(())
     }
 
+    /// The block after the last one that is marked as in use.
+    pub fn used_end(&mut self, blocks: &Blocks) -> Result<u32> {
+        Claims::new(blocks).claim(&Tree::new(blocks, &self.root, 0)?)?;
+        for index in (0..self.words()).rev() {
+            let used = self.word(blocks, index)? & !self.padding(index);
+            if let Some(last) = BitSet::runs_of_word(index, used).last() {
+                return Ok(last.end);
+            }
+        }
+        Ok(0)
+    }
+
     /// The blocks that are marked as in use, among those that the image holds.
     pub fn load(&mut self, blocks: &Blocks) -> Result<BitSet> {
         let claimed =

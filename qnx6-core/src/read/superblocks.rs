@@ -6,7 +6,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::{Slot, View};
+use super::{Bitmap, Slot, View};
 use crate::bytes::{is_all, to_usize};
 use crate::device::{Device, Window, read_around_errors, read_array};
 use crate::format::{
@@ -48,6 +48,8 @@ record! {
         // Further places that hold a second superblock of this volume.
         others: Vec<Slot>,
         device_size: u64,
+        // Where the last used block ends, in a volume that is meant to have nothing after that.
+        tailless_end: Option<u64>,
     }
 }
 
@@ -107,17 +109,25 @@ impl Superblocks {
         let is_foreign = |other: &Superblock| {
             other.identity() != known.identity() || (usual_agrees && other.id != known.id)
         };
+        let mut first = read(known.layout.first_superblock());
+        first.consult_spare(device, known);
+        // Commits take turns between the slots, so a pair is never more than one apart.
+        let pair = first.serial().zip(seconds.first().and_then(Slot::serial));
+        let pair = pair.filter(|(first, second)| usual_agrees && first.abs_diff(*second) <= 1);
+        let is_out_of_turn =
+            |serial: u64| pair.is_some_and(|(own, _)| serial > own && serial.abs_diff(own) > 1);
         for slot in &mut seconds {
             slot.consult_spare(device, known);
+            let is_far = Some(slot.address) != usual;
             if slot.valid().is_some_and(is_foreign)
-                || (Some(slot.address) != usual && ends_another(device, slot, known))
+                || (is_far && ends_another(device, slot, known))
+                || (is_far && slot.serial().is_some_and(is_out_of_turn))
+                || ((is_far || known.is_blackberry()) && starts_another(device, slot))
             {
                 slot.fault = Some(error!(Corrupt, "it belongs to another format of the volume"));
                 slot.spare = None;
             }
         }
-        let mut first = read(known.layout.first_superblock());
-        first.consult_spare(device, known);
         // A spare that has not kept up describes blocks that were used again long ago.
         let newest = seconds.iter().chain([&first]).filter_map(Slot::serial).max();
         for slot in seconds.iter_mut().chain([&mut first]) {
@@ -144,7 +154,30 @@ impl Superblocks {
                     && second.spare.is_none()
                     && Some(slot.address) == usual)
         });
-        Self { first, second, others: seconds, device_size: device.size() }
+        let is_tailless = known.is_blackberry()
+            && first.valid().is_some()
+            && !(is_ours(&second) && second.marked().is_some());
+        let tailless_end = usual.filter(|_| is_tailless).map(|data_end| {
+            // Without its bitmap, any block may be in use. The check reports why.
+            used_end(device, known).unwrap_or(data_end)
+        });
+        Self { first, second, others: seconds, device_size: device.size(), tailless_end }
+    }
+
+    /// Whether the volume should have all its blocks and a second superblock.
+    pub(crate) fn has_tail(&self) -> bool {
+        self.tailless_end.is_none()
+    }
+
+    /// Whether the end of the volume is where its start says.
+    pub(crate) fn has_its_end(&self) -> bool {
+        self.second.valid().is_some() || (!self.has_tail() && self.truncation().is_none())
+    }
+
+    /// How many bytes the volume should have, if a superblock is usable.
+    pub(crate) fn volume_size(&self) -> Option<u64> {
+        let geometry = self.slot(Snapshot::Active)?.valid()?.geometry().ok()?;
+        Some(self.tailless_end.unwrap_or(geometry.size()))
     }
 
     /// The slot of a snapshot, if it is valid or has a [spare](Slot::spare) that is. The higher
@@ -169,10 +202,12 @@ impl Superblocks {
             let causes: Vec<String> =
                 self.faults().map(|fault| fault.message().to_owned()).collect();
             let what = match self.slot(Snapshot::Active) {
+                Some(_) if !self.has_tail() => "there is no previous snapshot: firmware has none",
                 Some(_) => "there is no previous snapshot",
                 None => "no superblock is usable",
             };
-            error!(Corrupt, "{what}: {}", causes.join("; "))
+            let colon = if causes.is_empty() { "" } else { ": " };
+            error!(Corrupt, "{what}{colon}{}", causes.join("; "))
         })
     }
 
@@ -186,7 +221,8 @@ impl Superblocks {
     }
 
     pub(crate) fn slots(&self) -> impl Iterator<Item = &Slot> {
-        [&self.first, &self.second].into_iter().chain(&self.others)
+        let seconds = [&self.second].into_iter().chain(&self.others);
+        [&self.first].into_iter().chain(seconds.filter(|_| self.has_tail()))
     }
 
     pub(crate) fn faults(&self) -> impl Iterator<Item = Error> {
@@ -204,8 +240,8 @@ impl Superblocks {
     /// The error to report if the device ends before the volume's last block does.
     pub(crate) fn truncation(&self) -> Option<Error> {
         let geometry = self.get(Snapshot::Active).ok()?.geometry().ok()?;
-        let (has, needs) = (self.device_size, geometry.size());
-        (has < geometry.data_end()).then(|| {
+        let (has, needs) = (self.device_size, self.volume_size()?);
+        (has < needs.min(geometry.data_end())).then(|| {
             error!(Unreadable, "the volume is cut short: {has} of its {needs} bytes are here")
         })
     }
@@ -234,7 +270,27 @@ fn ends_another(device: &Arc<dyn Device>, slot: &Slot, known: &Superblock) -> bo
     let (Some(superblock), Ok(geometry)) = (slot.valid(), known.geometry()) else { return false };
     let shift = Span::between(geometry.data_end(), slot.address).len();
     let twin: Arc<dyn Device> = Arc::new(Window::new(Arc::clone(device), shift, u64::MAX));
-    shift >= geometry.size() && has_root(&twin, superblock)
+    // A twin can start within this volume's extent only where this one was cut short.
+    let first = Slot::read(&twin, known.layout.first_superblock(), known.layout, None);
+    let has_room = shift >= geometry.size() || (shift > 0 && first.valid().is_some());
+    has_room && has_root(&twin, superblock)
+}
+
+/// Whether a slot is the start of a twin volume, as in the next slot of a firmware file.
+fn starts_another(device: &Arc<dyn Device>, slot: &Slot) -> bool {
+    let Some(superblock) = slot.valid() else { return false };
+    let Some(start) = slot.address.checked_sub(superblock.layout.first_superblock()) else {
+        return false;
+    };
+    let twin: Arc<dyn Device> = Arc::new(Window::new(Arc::clone(device), start, u64::MAX));
+    boot_pointer(&twin, superblock.layout).is_some() || has_root(&twin, superblock)
+}
+
+/// The address at which the last used block ends.
+fn used_end(device: &Arc<dyn Device>, superblock: &Superblock) -> Result<u64> {
+    let View { blocks, .. } = View::new(Arc::clone(device), superblock.clone())?;
+    let end = Bitmap::new(&blocks, superblock).used_end(&blocks)?;
+    Ok(blocks.geometry.address(BlockNumber::new(end)))
 }
 
 /// Works back from a second superblock when there is no valid first one.

@@ -159,7 +159,12 @@ fn needs_repair(fault: Error) -> Error {
 
 pub(crate) fn check_writable(superblock: &Superblock) -> Result<()> {
     flags::check_writable(superblock.flags)?;
-    if superblock.inode_checksum != 0 {
+    if superblock.is_blackberry() {
+        fail!(
+            Unsupported,
+            "it is a BlackBerry 10 firmware volume, which the device completes in a way that is not known, so it cannot be written"
+        );
+    } else if superblock.inode_checksum != 0 {
         let kind = superblock.inode_checksum;
         fail!(
             Unsupported,

@@ -39,8 +39,12 @@ pub fn checksum(bytes: &[u8]) -> u32 {
 pub fn seal_all(image: &mut [u8]) {
     for sector in image.chunks_exact_mut(512) {
         let sum = match sector[..4] {
-            [0x22, 0x11, 0x19, 0x68] => checksum(&sector[8..]).to_le_bytes(),
-            [0x68, 0x19, 0x11, 0x22] => checksum(&sector[8..]).to_be_bytes(),
+            [0x22, 0x11, 0x19, 0x68] | [0xDD, 0xEE, 0xE6, 0x97] => {
+                checksum(&sector[8..]).to_le_bytes()
+            }
+            [0x68, 0x19, 0x11, 0x22] | [0x97, 0xE6, 0xEE, 0xDD] => {
+                checksum(&sector[8..]).to_be_bytes()
+            }
             _ => continue,
         };
         sector[4..8].copy_from_slice(&sum);
