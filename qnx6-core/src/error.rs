@@ -58,6 +58,16 @@ pub enum Remedy {
     Repair,
     /// The files can still be copied out.
     Extract,
+    /// The disk's map tells more.
+    Scan,
+    /// A search of the whole disk may find more.
+    DeepSearch,
+    /// The volume can be opened by its offset.
+    Offset(u64),
+    /// The volume is a file of another. A copy of that file can be changed, and put back.
+    EditOutside,
+    /// What is there can be overwritten, if that is meant.
+    Overwrite,
 }
 
 /// A failure: its kind, its cause in words and, where there is one, the path inside the volume.

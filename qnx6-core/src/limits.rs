@@ -19,5 +19,8 @@ pub const PARTITIONS: usize = 1024;
 /// volume, unless the caller allows more. Output that can have holes needs none of it.
 pub const ZERO_BYTES: u64 = 8 << 30;
 
+/// How many bytes of a disk that nothing explains are searched without being asked.
+pub const SEARCH_BYTES: u64 = 128 << 20;
+
 /// How many backing files or parents may lie below a qcow2 or VMDK image.
 pub const BACKING_FILES: usize = 16;

@@ -10,12 +10,19 @@ pub fn advised(error: &Error) -> String {
     }
 }
 
-fn words(remedy: Remedy) -> Option<&'static str> {
-    Some(match remedy {
+fn words(remedy: Remedy) -> Option<String> {
+    Some(String::from(match remedy {
+        Remedy::Offset(offset) => {
+            return Some(format!("--offset {offset} reads it, as does --deep"));
+        }
+        Remedy::Scan => "`qnx6 scan` lists them",
+        Remedy::DeepSearch => "--deep searches the whole image for volumes",
+        Remedy::EditOutside => "extract the inner image, edit it, and put it back",
+        Remedy::Overwrite => "use --force to overwrite it",
         Remedy::Check => "run `qnx6 fsck`",
         Remedy::CheckPrevious => "see `qnx6 fsck --snapshot previous`",
         Remedy::Repair => "it must be repaired first, with `qnx6 fsck -y`",
         Remedy::Extract => "`qnx6 extract` saves what is there",
         _ => return None,
-    })
+    }))
 }

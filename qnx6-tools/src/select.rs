@@ -4,10 +4,11 @@ use std::path::Path;
 use std::sync::Arc;
 
 use qnx6_core::device::WritableDevice;
-use qnx6_core::disk::{self, Content, Disk, DiskOptions, Region};
+use qnx6_core::disk::{self, Content, Depth, Disk, DiskOptions, Map, Region};
 use qnx6_core::write::Editor;
 use qnx6_core::{OpenOptions, Snapshot, Volume};
 
+use crate::advice::advised;
 use crate::console::{Console, Failure, Result};
 use crate::{numbers, show};
 
@@ -30,6 +31,9 @@ pub struct Select {
 pub struct Reading {
     #[command(flatten)]
     pub select: Select,
+    /// Search the whole image, and take every volume found
+    #[arg(long, conflicts_with_all = ["partition", "offset"])]
+    pub deep: bool,
     /// Do not map the image into memory
     #[arg(long)]
     pub no_mmap: bool,
@@ -52,84 +56,53 @@ pub fn partition(text: &str) -> std::result::Result<u32, String> {
 fn snapshot_parser() -> impl clap::builder::TypedValueParser<Value = Snapshot> {
     use clap::builder::{PossibleValuesParser, TypedValueParser};
     PossibleValuesParser::new(["active", "previous"])
-        .map(|it| if it == "active" { Snapshot::Active } else { Snapshot::Previous })
+        .map(|word| if word == "active" { Snapshot::Active } else { Snapshot::Previous })
 }
 
 impl Select {
     /// The region that the user named, whatever it holds.
     pub fn named(&self, disk: &Disk) -> Result<Option<Region>> {
-        Ok(self
-            .partition
-            .map(|it| disk.partition(it))
-            .or_else(|| self.offset.map(|it| disk.at(it)))
-            .transpose()?)
+        Ok(match (self.partition, self.offset) {
+            (Some(number), _) => Some(disk.partition(number)?),
+            (None, Some(offset)) => Some(disk.at(offset)?),
+            (None, None) => None,
+        })
+    }
+
+    /// The volume that the user named.
+    fn named_volume(&self, disk: &Disk, console: &Console) -> Result<Option<Region>> {
+        let Some(region) = self.named(disk)? else { return Ok(None) };
+        let found = match region.content() {
+            Content::Qnx6 => return Ok(Some(region)),
+            Content::Other(_) => None,
+            _ => console.searching(region.size(), |progress| disk.search_in(&region, progress)),
+        };
+        found.map(Some).ok_or_else(|| {
+            Failure::Failed(format!(
+                "{} is not a QNX6 volume: its content is {}; `qnx6 scan --deep` lists the volumes",
+                region.place(),
+                region.content()
+            ))
+        })
     }
 
     /// The volumes that the user named, or else all of them.
-    fn regions(&self, disk: &Disk, console: &Console) -> Result<Vec<Region>> {
-        disk.warnings().iter().for_each(|warning| console.damage(warning));
+    fn regions(&self, disk: &Disk, depth: Depth, console: &Console) -> Result<Vec<Region>> {
+        disk.warnings().iter().for_each(|warning| console.damage(advised(warning)));
         if disk.uses_backup_table() {
             console.note("the first GPT is damaged, so its backup is used");
         }
-        if let Some(region) = self.named(disk)? {
-            let found = match region.content() {
-                Content::Qnx6 => Some(region.clone()),
-                Content::Other(_) => None,
-                _ => console.searching(region.size(), |progress| disk.search_in(&region, progress)),
-            };
-            let place = region
-                .number()
-                .map_or(format!("offset {}", region.offset()), |it| format!("partition {it}"));
-            let what = format!(
-                "{place} is not a QNX6 volume: its content is {}; `qnx6 scan --deep` lists the volumes",
-                region.content()
-            );
-            return found.map(|it| vec![it]).ok_or(Failure::Failed(what));
+        if let Some(region) = self.named_volume(disk, console)? {
+            return Ok(vec![region]);
         }
-        let found = console.searching(disk.size(), |progress| disk.volumes(progress))?;
-        found.warnings().iter().for_each(|warning| console.damage(warning));
+        let map = console.searching(disk.size(), |progress| disk.map(depth, progress));
+        let found = disk.volumes_on(&map)?;
+        found.warnings().iter().for_each(|warning| console.damage(advised(warning)));
         for region in found.regions().iter().filter(|region| region.is_found()) {
             console.note(format_args!("a search found a volume at offset {}", region.offset()));
         }
-        let unread = disk
-            .regions()
-            .iter()
-            .filter(|it| matches!(it.content(), Content::Other(_) | Content::Unknown));
-        let list: Vec<String> = unread
-            .filter_map(|it| {
-                Some(format!("p{} ({}, type {})", it.number()?, it.content(), it.partition_type()?))
-            })
-            .collect();
-        if !list.is_empty() {
-            console.note(format_args!(
-                "not read, as no QNX6 volume was seen there: {}",
-                list.join(", ")
-            ));
-        }
+        note_unread(&map, found.regions(), console);
         Ok(found.regions().to_vec())
-    }
-
-    pub fn region(&self, disk: &Disk, console: &Console) -> Result<Region> {
-        let regions = self.regions(disk, console)?;
-        if let [region] = regions.as_slice() {
-            return Ok(region.clone());
-        }
-        let choice = |region: &Region| {
-            let flag = region
-                .number()
-                .map_or(format!("--offset {}", region.offset()), |it| format!("-P {it}"));
-            let active = region.superblocks().and_then(|it| it.get(Snapshot::Active).ok());
-            format!(
-                "\n  {flag}  ({}, {})",
-                show::size(region.size()),
-                active.map_or("damaged".into(), show::identity)
-            )
-        };
-        let choices: String = regions.iter().map(choice).collect();
-        Err(Failure::Usage(format!(
-            "it has {} QNX6 volumes; choose one with{choices}",
-            regions.len()
-        )))
     }
 
     /// Opens an image for writing, with its partitions.
@@ -141,9 +114,12 @@ impl Select {
     pub fn editor(&self, image: &Path, console: &Console) -> Result<Editor> {
         let time = numbers::source_date()?;
         let (device, disk) = self.writable_disk(image)?;
-        let region = self.region(&disk, console)?;
+        let region = only(self.regions(&disk, Depth::Usual, console)?)?;
         // With a broken table, the one volume that was found may not be the one that was meant.
-        if console.is_damaged() || (region.offset() > 0 && region.is_found()) {
+        let is_named = self.partition.is_some() || self.offset.is_some();
+        let is_unsure =
+            !disk.table_warnings().is_empty() || (region.offset() > 0 && region.is_found());
+        if is_unsure && !is_named {
             let offset = region.offset();
             return Err(Failure::Usage(format!(
                 "no sound table names this volume; to write to it, give --offset {offset}"
@@ -160,7 +136,80 @@ impl Select {
     }
 }
 
+/// The one volume, or the choices that the user has.
+fn only(regions: Vec<Region>) -> Result<Region> {
+    let regions = match <[Region; 1]>::try_from(regions) {
+        Ok([region]) => return Ok(region),
+        Err(regions) => regions,
+    };
+    let choice = |region: &Region| {
+        let flag = match region.number() {
+            Some(number) => format!("-P {number}"),
+            None => format!("--offset {}", region.offset()),
+        };
+        let identity = match region.superblocks().map(|found| found.get(Snapshot::Active)) {
+            Some(Ok(active)) => show::identity(active),
+            _ => "damaged".into(),
+        };
+        format!("\n  {flag}  ({}, {identity})", show::size(region.size()))
+    };
+    let (count, choices) = (regions.len(), regions.iter().map(choice).collect::<String>());
+    Err(Failure::Usage(format!("it has {count} QNX6 volumes; choose one with{choices}")))
+}
+
+/// Says which parts of the disk give nothing.
+fn note_unread(map: &Map, volumes: &[Region], console: &Console) {
+    let is_unread = |partition: &&Region| {
+        let range = partition.offset()..partition.offset() + partition.size();
+        matches!(partition.content(), Content::Other(_) | Content::Unknown | Content::Table)
+            && !volumes.iter().any(|volume| range.contains(&volume.offset()))
+    };
+    let describe = |partition: &Region| {
+        let (number, kind) = (partition.number()?, partition.partition_type()?);
+        Some(format!("p{number} ({}, type {kind})", partition.content()))
+    };
+    let unread: Vec<String> = map.regions().filter(is_unread).filter_map(describe).collect();
+    if !unread.is_empty() {
+        let list = unread.join(", ");
+        console.note(format_args!("not read, as no QNX6 volume was seen there: {list}"));
+    }
+    note_unsearched(map, console);
+}
+
+pub fn note_unsearched(map: &Map, console: &Console) {
+    if let bytes @ 1.. = map.unsearched() {
+        let size = show::size(bytes);
+        console.note(format_args!(
+            "{size} that nothing explains was not searched for volumes; --deep searches it"
+        ));
+    }
+}
+
+/// Says how a volume was reached, where that bears on what is read from it.
+fn explain(region: &Region, console: &Console) {
+    if let Some(doubt) = region.doubt() {
+        console.damage(format_args!("the volume at {}: {}", region.place(), advised(doubt)));
+    }
+    if let (Some(path), Some(outer)) = (region.file(), region.inside()) {
+        let path = qnx6_core::Escaped::new(path);
+        let offsets = if region.is_scattered() { "; offsets count from its own start" } else { "" };
+        console.note(format_args!(
+            "it is read through {path} of the volume at offset {outer}{offsets}"
+        ));
+    }
+}
+
 impl Reading {
+    pub fn depth(&self) -> Depth {
+        if self.deep { Depth::Deep } else { Depth::Usual }
+    }
+
+    /// The one volume that the user named, or that the disk has.
+    pub fn region(&self, disk: &Disk, console: &Console) -> Result<Region> {
+        let region = only(self.select.regions(disk, self.depth(), console)?)?;
+        explain(&region, console);
+        Ok(region)
+    }
     pub fn disk(&self, image: &Path) -> Result<Disk> {
         Ok(DiskOptions::new().mmi(self.select.mmi).mmap(!self.no_mmap).open(image)?)
     }
@@ -177,7 +226,7 @@ impl Reading {
         console: &Console,
     ) -> Result<Volume> {
         let disk = self.disk(image)?;
-        Ok(self.options(snapshot).from_device(disk.device(&self.select.region(&disk, console)?))?)
+        Ok(self.options(snapshot).from_device(disk.device(&self.region(&disk, console)?))?)
     }
 
     pub fn volume(&self, image: &Path, snapshot: Snapshot, console: &Console) -> Result<Volume> {
@@ -226,9 +275,10 @@ impl ReadingSnapshot {
 
     /// The volumes that `paths` lead into. With several volumes, a path starts with a folder's name.
     pub fn volumes(&self, disk: &Disk, paths: &[&[u8]], console: &Console) -> Result<Vec<Shown>> {
-        let regions = self.reading.select.regions(disk, console)?;
+        let regions = self.reading.select.regions(disk, self.reading.depth(), console)?;
         let open = |region| self.reading.options(self.snapshot).from_device(disk.device(region));
         if let [region] = regions.as_slice() {
+            explain(region, console);
             let volume = open(region).inspect(|volume| warn(volume, console))?;
             let paths = paths.iter().map(|path| path.to_vec()).collect();
             return Ok(vec![Shown {
@@ -256,6 +306,7 @@ impl ReadingSnapshot {
             let paths: Vec<Vec<u8>> = own.map(|it| [b"/", it.1].concat()).collect();
             if wants_all || !paths.is_empty() {
                 let console = console.within(&id);
+                explain(region, &console);
                 match open(region).inspect(|volume| warn(volume, &console)) {
                     Ok(volume) => shown.push(Shown {
                         folder: Some(id),

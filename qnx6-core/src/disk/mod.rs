@@ -1,5 +1,8 @@
 //! Whole disks: containers, partition tables and searching, down to a device for each volume.
 //!
+//! Every table and superblock is gathered first, and then weighed into one [`Map`] of the disk.
+//! Where two explanations conflict, the one that loses is named in a warning.
+//!
 //! ```
 //! use qnx6_core::{Volume, disk::Disk};
 //!
@@ -14,25 +17,47 @@
 #[cfg(unix)]
 pub(crate) mod container;
 mod gpt;
+mod guard;
+mod map;
 mod mbr;
+mod nested;
 #[cfg(unix)]
 mod outline;
 mod region;
 mod search;
+mod settle;
 mod signatures;
+mod stretch;
+mod survey;
+mod sweep;
 mod table;
 
+use std::ops::Range;
 use std::sync::Arc;
 
+pub use map::Map;
+use map::Reach;
+use region::Medium;
 pub use region::{Content, Found, Region};
+pub use stretch::{Stretch, Use};
+use survey::Survey;
 pub use table::Scheme;
 
-use crate::device::{Device, Window};
-use crate::{Error, Result};
-use table::Table;
+use crate::device::Device;
+use crate::span::Span;
+use crate::{Error, Remedy, Result, limits};
 
-/// Partitions of unknown content are searched without being asked, up to this many bytes in all.
-const QUIET_SEARCH: u64 = 128 << 20;
+/// How hard to look for volumes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Depth {
+    /// What nothing explains is searched up to [`limits::SEARCH_BYTES`], and in full if no
+    /// partition holds a volume.
+    #[default]
+    Usual,
+    /// Every byte is searched, and every volume is taken, even one inside another.
+    Deep,
+}
 
 /// How to open an image.
 #[derive(Clone, Copy, Debug, Default)]
@@ -72,18 +97,10 @@ impl DiskOptions {
     /// Takes a raw disk on any device.
     #[allow(clippy::wrong_self_convention)]
     pub fn from_device(self, device: impl Device + 'static) -> Disk {
-        let device: Arc<dyn Device> = Arc::new(device);
-        let (table, regions) = table::read(&device, self.mmi);
-        let mut disk = Disk {
-            device,
-            container: "raw",
-            container_warnings: Vec::new(),
-            table,
-            regions,
-            mmi: self.mmi,
-        };
-        disk.search_unknown_partitions();
-        disk
+        let medium = Medium { device: Arc::new(device), only_mmi: self.mmi };
+        let survey = Survey::of(&medium);
+        let quick = Map::new(&medium, &survey, Reach::Budget(limits::SEARCH_BYTES), &mut |_| {});
+        Disk { medium, container: "raw", container_warnings: Vec::new(), survey, quick }
     }
 }
 
@@ -91,6 +108,12 @@ impl DiskOptions {
 #[cfg(unix)]
 pub fn check_raw(path: impl AsRef<std::path::Path>, device: &dyn Device) -> Result<()> {
     container::check_raw(path.as_ref(), device)
+}
+
+/// Whether a file is the text that describes a VMDK, and so stands for a disk in other files.
+#[cfg(unix)]
+pub fn is_vmdk_descriptor(file: &dyn Device) -> bool {
+    container::is_descriptor(file)
 }
 
 /// Opens a raw image, a block device or a flat VMDK for writing. Other containers are refused.
@@ -104,12 +127,12 @@ pub fn open_writable(
 /// An image of a disk, or of a bare volume.
 #[derive(Debug)]
 pub struct Disk {
-    device: Arc<dyn Device>,
+    medium: Medium,
     container: &'static str,
     container_warnings: Vec<Error>,
-    table: Option<Table>,
-    regions: Vec<Region>,
-    mmi: bool,
+    survey: Survey,
+    /// The map that a search within the budget gave.
+    quick: Map,
 }
 
 impl Disk {
@@ -126,17 +149,17 @@ impl Disk {
 
     /// The disk's size in bytes.
     pub fn size(&self) -> u64 {
-        self.device.size()
+        self.medium.device.size()
     }
 
     /// The kind of partition table and its sector size, if there is one.
     pub fn scheme(&self) -> Option<(Scheme, u32)> {
-        self.table.as_ref().map(|table| (table.scheme, table.sector_size))
+        self.survey.table.as_ref().map(|table| (table.scheme, table.sector_size.get()))
     }
 
     /// Every partition, or the whole image where there is no table.
     pub fn regions(&self) -> &[Region] {
-        &self.regions
+        &self.quick.settled.listed
     }
 
     /// What is missing from the container. Any result may be incomplete because of it.
@@ -146,29 +169,29 @@ impl Disk {
 
     /// What is wrong with the partition table, so that partitions may be missing.
     pub fn table_warnings(&self) -> &[Error] {
-        self.table.as_ref().map_or(&[], |table| &table.warnings)
+        self.survey.table.as_ref().map_or(&[], |table| &table.warnings)
     }
 
     /// Whether the table is a GPT whose first copy is bad, and whose backup was read.
     pub fn uses_backup_table(&self) -> bool {
-        self.table.as_ref().is_some_and(|table| table.is_backup)
+        self.survey.table.as_ref().is_some_and(|table| table.is_backup)
     }
 
     /// The bytes of the whole disk, without its container.
     pub fn whole(&self) -> impl Device + use<> {
-        Arc::clone(&self.device)
+        Arc::clone(&self.medium.device)
     }
 
     /// The bytes of a region's volume.
     pub fn device(&self, region: &Region) -> impl Device + use<> {
-        region.window(Arc::clone(&self.device))
+        region.device(&self.medium)
     }
 
     /// The partition with this number.
     pub fn partition(&self, number: u32) -> Result<Region> {
         let numbers: Vec<String> =
-            self.regions.iter().filter_map(|it| Some(it.number?.to_string())).collect();
-        match self.regions.iter().find(|region| region.number == Some(number)) {
+            self.regions().iter().filter_map(|region| Some(region.number?.to_string())).collect();
+        match self.regions().iter().find(|region| region.number == Some(number)) {
             Some(region) if region.content == Content::Extended => {
                 fail!(
                     InvalidInput,
@@ -186,7 +209,7 @@ impl Disk {
     }
 
     /// What starts at an offset. It ends with the partition that it lies in, or else where the next
-    /// one starts, or else with the image.
+    /// one or a part of the table starts, or else with the image.
     pub fn at(&self, offset: u64) -> Result<Region> {
         if offset >= self.size() {
             fail!(
@@ -195,110 +218,87 @@ impl Disk {
                 self.size()
             );
         }
-        let partitions = || {
-            self.regions.iter().filter(|it| it.number.is_some() && it.content != Content::Extended)
-        };
-        if let Some(region) = partitions().find(|region| region.offset == offset) {
-            return Ok(region.clone());
+        let is_plain =
+            |region: &&Region| region.number.is_some() && region.content != Content::Extended;
+        let partitions = || self.regions().iter().filter(is_plain);
+        if let Some(partition) = partitions().find(|partition| partition.offset == offset) {
+            return Ok(partition.clone());
         }
-        let edges = partitions().flat_map(|it| [it.offset, it.end()]).filter(|&edge| edge > offset);
-        let size = edges.fold(self.size(), u64::min).saturating_sub(offset);
-        Ok(Region::probe(&self.device, offset, size, self.mmi))
+        let edges = partitions().flat_map(|partition| [partition.offset, partition.span().end()]);
+        let structures = self.survey.table.iter().flat_map(|table| &table.structures);
+        let edges = edges.chain(structures.map(|structure| structure.start()));
+        let end = edges.filter(|&edge| edge > offset).fold(self.size(), u64::min);
+        Ok(self.quick.region_at(&self.medium, Span::between(offset, end)))
     }
 
-    /// Refuses a region that writing to would harm the table or another partition.
+    /// Refuses a region that writing to would harm the table, another partition or another volume.
     pub fn check_writable(&self, region: &Region) -> Result<()> {
-        let Some(table) = &self.table else { return Ok(()) };
-        let overlaps =
-            |range: &std::ops::Range<u64>| range.start < region.end() && region.offset < range.end;
-        let holds = |it: &Region| {
-            region.number.is_none() && it.offset <= region.offset && region.end() <= it.end()
-        };
-        let mut others = self
-            .regions
-            .iter()
-            .filter(|it| it.number != region.number && it.content != Content::Extended);
-        if let Some(number) = others
-            .find_map(|it| it.number.filter(|_| overlaps(&(it.offset..it.end())) && !holds(it)))
-        {
-            fail!(Corrupt, "that place overlaps partition {number}, which a write could harm");
-        } else if table.structures.iter().any(overlaps) {
-            fail!(
-                InvalidInput,
-                "that place overlaps the partition table, which a write could harm"
-            );
-        } else if region.end() > self.size() {
+        let table = self.survey.table.as_ref();
+        guard::check_apart(&self.quick, table, region)?;
+        // A volume that holds this place may start where the budget did not reach.
+        if region.number.is_none() && region.offset > 0 && self.quick.unsearched() > 0 {
+            let map = self.map_to(Reach::Gaps(Span::between(0, region.offset)), &mut |_| {});
+            guard::check_apart(&map, table, region)?;
+        }
+        if table.is_some() && region.span().end() > self.size() {
             fail!(Unreadable, "the image ends before the partition does");
         }
         Ok(())
     }
 
-    /// Searches the whole image, at every 512 bytes, for volumes that [`Self::regions`] lacks.
+    /// Refuses a range that holds any part of a QNX6 volume, of another known filesystem or of a
+    /// partition table. It searches all of the range; `progress` gets the offset that it has reached.
+    pub fn check_vacant(&self, range: Range<u64>, progress: &mut dyn FnMut(u64)) -> Result<()> {
+        let range = Span::from(range);
+        guard::check_vacant(&self.quick, range)?;
+        let is_listed = self.regions().iter().any(|region| region.span() == range);
+        let searched = if is_listed { range } else { Span::between(0, range.end()) };
+        guard::check_searched(&self.map_to(Reach::Gaps(searched), progress), range)
+    }
+
+    fn map_to(&self, reach: Reach, progress: &mut dyn FnMut(u64)) -> Map {
+        Map::new(&self.medium, &self.survey, reach, progress)
+    }
+
+    /// What every byte of the disk is. `progress` gets the offset that a search has reached.
+    pub fn map(&self, depth: Depth, progress: &mut dyn FnMut(u64)) -> Map {
+        let is_volume = |region: &Region| region.content == Content::Qnx6;
+        match depth {
+            Depth::Deep => self.map_to(Reach::Everything, progress),
+            Depth::Usual if self.regions().iter().any(is_volume) => self.quick.clone(),
+            Depth::Usual => self.map_to(Reach::Gaps(self.medium.whole()), progress),
+        }
+    }
+
+    /// Searches the whole image for volumes that [`Self::regions`] lacks.
     /// `progress` gets the number of bytes searched so far.
     pub fn search(&self, progress: &mut dyn FnMut(u64)) -> Found {
-        let mut found = search::run(&self.device, 0..self.size(), self.mmi, progress);
-        let start = |region: &Region| region.superblocks.as_ref().map(|it| it.first.offset);
-        found.regions.retain(|new| !self.regions.iter().any(|old| start(old) == start(new)));
-        let mut outer: Vec<(u64, u64)> =
-            self.regions.iter().filter_map(Region::volume_span).collect();
-        for region in &mut found.regions {
-            region.inside =
-                outer.iter().find(|it| (it.0..it.1).contains(&region.offset)).map(|it| it.0);
-            outer.extend(region.volume_span().filter(|_| region.inside.is_none()));
-        }
-        found
+        let map = self.map(Depth::Deep, progress);
+        let is_new = |volume: &&Region| {
+            let is_listed =
+                |listed: &Region| listed.active().is_some() && listed.is_same_volume(volume);
+            volume.active().is_some() && !self.regions().iter().any(is_listed)
+        };
+        let regions = map.regions().filter(is_new).cloned().collect();
+        Found { regions, warnings: map.search_warnings().to_vec() }
     }
 
     /// Searches one region for the volume that starts at its first byte.
     pub fn search_in(&self, region: &Region, progress: &mut dyn FnMut(u64)) -> Option<Region> {
-        let found = search::run(&self.device, region.offset..region.end(), self.mmi, progress);
-        // Without a boot header, the search cannot tell whether a boot area comes first.
-        let starts = [region.offset, region.offset.saturating_add(0x2000)];
-        let volume = found.regions.into_iter().find(|it| starts.contains(&it.offset))?;
-        let size = volume.end().saturating_sub(region.offset);
-        let probed = Region::probe(&self.device, region.offset, size, self.mmi);
-        let Region { content, superblocks, .. } =
-            Some(probed).filter(|it| it.volume_span().is_some())?;
-        Some(Region { content, superblocks, window_size: size, ..region.clone() })
+        let mut within = |offset| progress(region.span().before(offset).len());
+        let map = self.map_to(Reach::Gaps(region.span()), &mut within);
+        map.regions().find_map(|volume| self.medium.filled(region, volume))
     }
 
-    /// A volume that is smaller than its partition and has lost its start is found by search only.
-    fn search_unknown_partitions(&mut self) {
-        let mut budget = QUIET_SEARCH;
-        let mut regions = std::mem::take(&mut self.regions);
-        for region in regions.iter_mut().filter(|it| it.number.is_some() && it.is_unexplained()) {
-            if let Some(left) = budget.checked_sub(region.size) {
-                budget = left;
-                *region = self.search_in(region, &mut |_| {}).unwrap_or_else(|| region.clone());
-            }
-        }
-        self.regions = regions;
-    }
-
-    /// The volumes to read: those of [`Self::regions`], or else those that a search finds. There is
-    /// at least one, and none overlaps another.
+    /// The volumes to read: those of the usual [`Self::map`]. There is at least one, and none
+    /// overlaps another.
     pub fn volumes(&self, progress: &mut dyn FnMut(u64)) -> Result<Found> {
-        let mut found = Found::default();
-        found.regions.extend(self.regions.iter().filter(|it| it.content == Content::Qnx6).cloned());
-        if found.regions.is_empty() {
-            found = self.search(progress);
-            found.regions.retain(|region| region.inside.is_none());
-        }
-        let mut spans: Vec<(u64, u64)> = Vec::new();
-        found.regions.retain(|region| {
-            let Some((start, end)) = region.volume_span() else { return true };
-            let overlaps = spans.iter().any(|it| it.0 < end && start < it.1);
-            if overlaps {
-                found.warnings.push(error!(
-                    Corrupt,
-                    "{} is left out: it overlaps another volume",
-                    region.id()
-                ));
-            } else {
-                spans.push((start, end));
-            }
-            !overlaps
-        });
+        self.volumes_on(&self.map(Depth::Usual, progress))
+    }
+
+    /// The volumes that a map of this disk takes. There is at least one.
+    pub fn volumes_on(&self, map: &Map) -> Result<Found> {
+        let mut found = map.volumes();
         found.warnings.extend_from_slice(self.table_warnings());
         if found.regions.is_empty() {
             return Err(self.no_volume(&found));
@@ -307,31 +307,20 @@ impl Disk {
     }
 
     fn no_volume(&self, found: &Found) -> Error {
-        let what = match self.regions.as_slice() {
+        let what = match self.regions() {
             _ if self.size() == 0 => "it is empty".to_owned(),
-            _ if self.mmi => "it has no superblock in the MMI layout".to_owned(),
+            _ if self.medium.only_mmi => "it has no superblock in the MMI layout".to_owned(),
             [Region { number: None, content: Content::Other(name), .. }] => {
                 format!("it holds {name}")
             }
             [Region { number: None, .. }] => {
-                signatures::hint(&self.device).unwrap_or("it has no superblock").to_owned()
+                signatures::hint(&self.medium.device).unwrap_or("it has no superblock").to_owned()
             }
-            _ => "none of its partitions holds one; `qnx6 scan` lists them".to_owned(),
+            _ => "none of its partitions holds one".to_owned(),
         };
-        let causes: Vec<String> = self
-            .warnings()
-            .iter()
-            .chain(&found.warnings)
-            .take(3)
-            .map(|it| format!("; {it}"))
-            .collect();
-        error!(NotQnx6, "not a QNX6 volume: {what}{}", causes.concat())
-    }
-}
-
-impl Region {
-    /// The part of a disk's device that holds this region's volume, for reading or writing.
-    pub fn window<D: Device>(&self, disk: D) -> Window<D> {
-        Window::new(disk, self.offset, self.window_size)
+        let causes = self.warnings().iter().chain(&found.warnings).take(3);
+        let causes: String = causes.map(|cause| format!("; {cause}")).collect();
+        let error = error!(NotQnx6, "not a QNX6 volume: {what}{causes}");
+        if self.survey.table.is_some() { error.with_remedy(Remedy::Scan) } else { error }
     }
 }

@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
-use super::{search, table};
+use super::map::{Map, Reach};
+use super::region::{Medium, Region};
+use super::survey::Survey;
 use crate::device::{Device, read_array};
 use crate::span::Span;
 
-/// How far to look for a volume where the start says nothing.
+/// How much to search of what the start does not explain.
 const SEARCHED: u64 = 16 << 20;
 /// Less than this after a volume is padding.
 const PADDING: u64 = 4096;
@@ -36,23 +38,24 @@ pub(super) struct Soundness {
 
 impl Outline {
     pub fn of(device: &Arc<dyn Device>) -> Self {
-        let (table, mut regions) = table::read(device, false);
-        if table.is_none() && regions.iter().all(|region| region.superblocks.is_none()) {
-            regions = search::run(device, 0..SEARCHED, false, &mut |_| {}).regions;
-        }
-        let piece = |region: &super::Region| {
-            let active = region.superblocks.as_ref()?.get(crate::Snapshot::Active).ok()?;
-            let span = Span::new(region.offset, active.geometry().ok()?.size())?;
-            Some(Piece { span, is_sound: region.is_sound(), is_partition: region.number.is_some() })
+        let medium = Medium { device: Arc::clone(device), only_mmi: false };
+        let survey = Survey::of(&medium);
+        let map = Map::new(&medium, &survey, Reach::Budget(SEARCHED), &mut |_| {});
+        let piece = |volume: &Region| Piece {
+            span: volume.claimed(),
+            is_sound: volume.is_sound(),
+            is_partition: volume.number.is_some(),
         };
-        let volumes: Vec<Piece> = regions.iter().filter_map(piece).collect();
-        let ends = regions.iter().map(|region| region.end());
+        let usable = map.settled.taken().filter(|volume| volume.active().is_some());
+        let volumes: Vec<Piece> = usable.map(piece).collect();
+        let partitions = survey.regions.iter().map(Region::span);
+        let spans = partitions.chain(volumes.iter().map(|volume| volume.span));
         Self {
             size: device.size(),
             first_sector: read_array(device, 0).into_iter().next(),
-            has_table: table.is_some(),
-            is_table_sound: table.is_none_or(|table| table.warnings.is_empty()),
-            reach: ends.chain(volumes.iter().map(|volume| volume.span.end())).max().unwrap_or(0),
+            has_table: survey.table.is_some(),
+            is_table_sound: survey.table.as_ref().is_none_or(|table| table.warnings.is_empty()),
+            reach: spans.map(Span::end).max().unwrap_or(0),
             volumes,
         }
     }

@@ -4,9 +4,15 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::signatures;
+use super::table::Partition;
 use crate::device::{Device, Window};
+use crate::format::Geometry;
 use crate::read::{Snapshot, Superblocks};
-use crate::{Error, ErrorKind};
+use crate::span::Span;
+use crate::{Error, ErrorKind, Superblock};
+
+/// A volume's first superblock ends here at the latest.
+const FIRST_SUPERBLOCK_END: u64 = 0x2200;
 
 /// What a region holds, going by its bytes and never by its partition type.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,6 +28,8 @@ pub enum Content {
     Unreadable,
     /// Nothing that was recognised.
     Unknown,
+    /// A partition table of its own, as in a disk image that was copied into a partition.
+    Table,
 }
 
 impl fmt::Display for Content {
@@ -29,6 +37,7 @@ impl fmt::Display for Content {
         f.pad(match self {
             Self::Qnx6 => "QNX6",
             Self::Extended => "extended",
+            Self::Table => "partition table",
             Self::Other(name) => name,
             Self::Unreadable => "unreadable",
             Self::Unknown => "unknown",
@@ -56,51 +65,111 @@ record! {
         superblocks: Option<Superblocks> => as_ref -> Option<&Superblocks>,
         /// Whether only a search found it.
         is_found: bool,
-        /// The offset of a volume that it lies inside. It is then probably an image that is stored
-        /// as a file there, and reads right in place only if that file is in one piece.
+        /// The offset of a volume that it lies inside. It is then an image that is, or was, a file
+        /// there.
         inside: Option<u64>,
+        /// The path of that file. The volume is then read through it, wherever its blocks lie.
+        file: Option<Vec<u8>> => as_deref -> Option<&[u8]>,
+        /// Why what is read here may not be this volume's newest content, or not its own.
+        doubt: Option<Error> => as_ref -> Option<&Error>,
     }
     hidden {
         window_size: u64,
+        // The volume's bytes, where they do not lie in one piece at `offset`.
+        scattered: Option<Arc<dyn Device>>,
+    }
+}
+
+/// The bytes of a disk, and which volumes to see in them.
+#[derive(Clone, Debug)]
+pub(super) struct Medium {
+    pub device: Arc<dyn Device>,
+    pub only_mmi: bool,
+}
+
+impl Medium {
+    pub fn whole(&self) -> Span {
+        Span::between(0, self.device.size())
+    }
+
+    pub fn window(&self, span: Span) -> Arc<dyn Device> {
+        Arc::new(Window::new(Arc::clone(&self.device), span.start(), span.len()))
+    }
+
+    /// What starts a span, going by the usual places of superblocks and signatures.
+    pub fn probe(&self, span: Span) -> Region {
+        let window = self.window(span);
+        let mut region = Region::unprobed(span);
+        let is_cut_off = span.start() > 0 && window.size() < span.len().min(FIRST_SUPERBLOCK_END);
+        let superblocks = Superblocks::find(&window, self.only_mmi);
+        region.content = match (superblocks, signatures::identify(&window)) {
+            // What is left of a volume under a newer filesystem is not a volume.
+            (Ok(found), Some(name)) if found.faults().next().is_some() => Content::Other(name),
+            (Ok(found), _) => {
+                region.superblocks = Some(found);
+                Content::Qnx6
+            }
+            (Err(_), Some(name)) => Content::Other(name),
+            (Err(error), None) if error.kind() == ErrorKind::Unreadable || is_cut_off => {
+                Content::Unreadable
+            }
+            (Err(_), None) => Content::Unknown,
+        };
+        region
+    }
+
+    pub fn probe_partition(&self, partition: &Partition) -> Region {
+        let region = if partition.is_extended {
+            Region { content: Content::Extended, ..Region::unprobed(partition.span) }
+        } else {
+            self.probe(partition.span)
+        };
+        Region {
+            number: Some(partition.number),
+            partition_type: Some(partition.kind.clone()),
+            name: partition.name.clone(),
+            ..region
+        }
+    }
+
+    /// The region with a volume that a search found, if that starts at its first byte.
+    pub fn filled(&self, region: &Region, volume: &Region) -> Option<Region> {
+        // Without a boot header, a search cannot tell whether a boot area comes first.
+        let starts = [region.offset, region.span().skip(0x2000).start()];
+        if volume.active().is_none() || !starts.contains(&volume.offset) {
+            return None;
+        }
+        let mut filled = region.clone();
+        self.confine(&mut filled, region.span().before(volume.room().end()).len());
+        filled.active().is_some().then_some(filled)
+    }
+
+    /// Looks at a region again, as if its volume had only `size` bytes to lie in.
+    pub fn confine(&self, region: &mut Region, size: u64) {
+        let Region { content, superblocks, .. } = self.probe(region.onward().first(size));
+        (region.content, region.superblocks, region.window_size) = (content, superblocks, size);
+        if region.number.is_none() {
+            region.size = size;
+        }
     }
 }
 
 impl Region {
-    pub(super) fn probe(disk: &Arc<dyn Device>, offset: u64, size: u64, mmi: bool) -> Self {
-        let window: Arc<dyn Device> = Arc::new(Window::new(Arc::clone(disk), offset, size));
-        let (content, superblocks) =
-            match (Superblocks::find(&window, mmi), signatures::identify(&window)) {
-                // What is left of a volume under a newer filesystem is not a volume.
-                (Ok(found), Some(name)) if found.faults().next().is_some() => {
-                    (Content::Other(name), None)
-                }
-                (Ok(found), _) => (Content::Qnx6, Some(found)),
-                (Err(_), Some(name)) => (Content::Other(name), None),
-                (Err(error), None) if error.kind() == ErrorKind::Unreadable => {
-                    (Content::Unreadable, None)
-                }
-                (Err(_), None) if offset > 0 && window.size() < size.min(0x2200) => {
-                    (Content::Unreadable, None)
-                }
-                (Err(_), None) => (Content::Unknown, None),
-            };
-        Self { content, superblocks, ..Self::unprobed(offset, size) }
-    }
-
-    pub(super) fn unprobed(offset: u64, size: u64) -> Self {
-        let (number, partition_type, name, superblocks, is_found, inside) = Default::default();
-        let content = Content::Unknown;
+    fn unprobed(span: Span) -> Self {
         Self {
-            number,
-            offset,
-            size,
-            partition_type,
-            name,
-            content,
-            superblocks,
-            is_found,
-            inside,
-            window_size: size,
+            number: None,
+            offset: span.start(),
+            size: span.len(),
+            partition_type: None,
+            name: None,
+            content: Content::Unknown,
+            superblocks: None,
+            is_found: false,
+            inside: None,
+            file: None,
+            doubt: None,
+            window_size: span.len(),
+            scattered: None,
         }
     }
 
@@ -109,32 +178,91 @@ impl Region {
         self.number.map_or_else(|| self.offset.to_string(), |number| format!("p{number}"))
     }
 
-    /// How many of its bytes are in use: a QNX6 volume may be smaller than its region.
-    pub fn occupied(&self) -> u64 {
-        let geometry =
-            self.superblocks.as_ref().and_then(|it| it.get(Snapshot::Active).ok()?.geometry().ok());
-        geometry.map_or(self.size, |geometry| geometry.size().min(self.size))
+    /// The region in words: `partition 5`, or `offset 4096`.
+    pub fn place(&self) -> String {
+        match self.number {
+            Some(number) => format!("partition {number}"),
+            None => format!("offset {}", self.offset),
+        }
     }
 
-    /// Whether a search could find more than the usual places gave.
-    pub(super) fn is_unexplained(&self) -> bool {
-        matches!(self.content, Content::Unknown | Content::Qnx6) && self.volume_span().is_none()
+    /// How many of its bytes are in use: a QNX6 volume may be smaller than its region.
+    pub fn occupied(&self) -> u64 {
+        self.geometry().map_or(self.size, |geometry| geometry.size().min(self.size))
+    }
+
+    /// The part of a disk's device that holds this region's volume, for reading or writing.
+    pub fn window<D: Device>(&self, disk: D) -> Window<D> {
+        Window::new(disk, self.offset, self.window_size)
+    }
+
+    /// Whether its blocks are out of place, so that offsets in it count from its own start.
+    pub fn is_scattered(&self) -> bool {
+        self.scattered.is_some()
+    }
+
+    pub(super) fn device(&self, medium: &Medium) -> Arc<dyn Device> {
+        self.scattered.clone().unwrap_or_else(|| medium.window(self.room()))
+    }
+
+    pub(super) fn active(&self) -> Option<&Superblock> {
+        self.superblocks.as_ref()?.slot(Snapshot::Active)?.valid()
+    }
+
+    /// `None` unless it holds a volume with a usable superblock.
+    pub(super) fn geometry(&self) -> Option<Geometry> {
+        self.active()?.geometry().into_iter().next()
     }
 
     /// Whether it is a volume with both superblocks and all its blocks.
-    #[cfg(unix)]
     pub(super) fn is_sound(&self) -> bool {
-        self.superblocks.as_ref().is_some_and(|it| it.warnings().is_empty())
+        self.superblocks.as_ref().is_some_and(|found| found.warnings().is_empty())
     }
 
-    pub(super) fn end(&self) -> u64 {
-        self.offset.saturating_add(self.size)
+    /// Whether the volume's end is where its start says, so that nothing else can follow sooner.
+    pub(super) fn has_its_end(&self) -> bool {
+        self.superblocks.as_ref().is_some_and(Superblocks::has_its_end)
     }
 
-    /// The start and the end of the volume's blocks, with its first superblock.
-    pub(super) fn volume_span(&self) -> Option<(u64, u64)> {
-        let geometry = self.superblocks.as_ref()?.get(Snapshot::Active).ok()?.geometry().ok()?;
-        Some((self.offset, self.offset.saturating_add(geometry.data_end().min(self.size))))
+    /// Whether both describe one volume. They may differ on whether it has a boot area.
+    pub(super) fn is_same_volume(&self, other: &Self) -> bool {
+        let first = |region: &Self| region.superblocks.as_ref().map(|found| found.first.offset);
+        self.offset == other.offset || first(self).is_some_and(|own| Some(own) == first(other))
+    }
+
+    /// Where in the image its valid superblocks are.
+    pub(super) fn superblock_offsets(&self) -> impl Iterator<Item = u64> {
+        let slots = self.superblocks.iter().flat_map(Superblocks::slots);
+        slots.filter(|slot| slot.valid().is_some()).map(|slot| slot.offset)
+    }
+
+    fn onward(&self) -> Span {
+        Span::between(self.offset, u64::MAX)
+    }
+
+    pub(super) fn span(&self) -> Span {
+        self.onward().first(self.size)
+    }
+
+    /// The bytes in which its volume is looked for.
+    pub(super) fn room(&self) -> Span {
+        self.onward().first(self.window_size)
+    }
+
+    /// The bytes that the volume says it has, whether or not they are there.
+    pub(super) fn claimed(&self) -> Span {
+        let size = self.superblocks.as_ref().and_then(Superblocks::volume_size);
+        self.onward().first(size.unwrap_or(0))
+    }
+
+    /// The bytes that the volume has. There are none without a usable superblock.
+    pub(super) fn footprint(&self) -> Span {
+        self.claimed().intersection(self.room())
+    }
+
+    /// The footprint without the second superblock's area.
+    pub(super) fn blocks(&self) -> Span {
+        self.footprint().first(self.geometry().map_or(0, |geometry| geometry.data_end()))
     }
 }
 

@@ -1,204 +1,211 @@
-//! Finds volumes that no table names, by their superblocks.
+//! Works out which volume a superblock belongs to, and where that volume starts.
+//!
+//! A superblock may be a volume's first or second, or the spare copy of either. A place counts only
+//! if the root directory or the other superblock bears it out. What has no such place is a stray.
 
 use std::collections::BTreeSet;
-use std::ops::Range;
-use std::sync::Arc;
 
-use super::{Found, Region};
-use crate::bytes::split_mut;
-use crate::device::{Device, Window, read_around_errors, read_array};
-use crate::format::{Geometry, Layout, Superblock, boot, superblock};
-use crate::limits;
+use super::region::{Medium, Region};
+use super::sweep::valid_at;
+use crate::count::Budget;
+use crate::device::read_array;
+use crate::format::superblock::{SPARE_COPY, spare_of};
+use crate::format::{Geometry, Layout, Superblock, boot};
 use crate::read::superblocks::has_root;
+use crate::span::Span;
+use crate::{Error, limits};
 
-const PIECE: usize = 1 << 20;
-const PAGE: usize = 4096;
-const MOST_SUPERBLOCKS: usize = 1 << 16;
-/// After this many failed reads the device is taken for dead.
-const MOST_FAILURES: u64 = 1 << 20;
+/// A superblock and its spare copy share an area of this size.
+const AREA: u64 = 4096;
+const MOST_SUPERBLOCKS: u32 = 1 << 14;
 
-/// A volume, by its offsets in the image.
-struct Span {
-    start: u64,
-    end: u64,
+/// A valid superblock of no volume.
+pub(super) struct Stray {
+    pub offset: u64,
+    /// Whether a boot header stands where it would before a first superblock.
+    pub is_first: bool,
+    /// The volume that it would end as a second superblock, if there is room for that.
+    pub would_end: Option<Span>,
+}
+
+pub(super) struct Search<'a> {
+    medium: &'a Medium,
+    /// The volumes that were known before, and then those that were found.
+    volumes: Vec<Region>,
+    known: usize,
+    /// Offsets at which a volume is likely to start.
+    edges: BTreeSet<u64>,
+    /// The offsets of superblocks that are accounted for.
+    explained: BTreeSet<u64>,
+    strays: Vec<Stray>,
+    superblocks: Budget,
+}
+
+pub(super) struct Findings {
+    pub volumes: Vec<Region>,
+    pub strays: Vec<Stray>,
+    pub warning: Option<Error>,
+}
+
+/// One guess at a superblock's volume.
+struct Reading {
+    span: Span,
     superblock: Superblock,
     geometry: Geometry,
 }
 
-pub(super) fn run(
-    device: &Arc<dyn Device>,
-    range: Range<u64>,
-    mmi: bool,
-    progress: &mut dyn FnMut(u64),
-) -> Found {
-    let mut found = Found::default();
-    let range = range.start..range.end.min(device.size());
-    let hits = sweep(device, range.clone(), mmi, &mut found, progress);
-    let mut spans: Vec<Span> = Vec::new();
-    let mut explained = BTreeSet::new();
-    for &hit in &hits {
-        let Some(superblock) = valid_at(device, hit, mmi).filter(|_| !explained.contains(&hit))
-        else {
-            continue;
+#[derive(Clone, Copy)]
+enum Role {
+    First,
+    Second,
+}
+
+impl<'a> Search<'a> {
+    pub fn new(medium: &'a Medium, known: &[Region]) -> Self {
+        let edges = known.iter().flat_map(|region| [region.offset, region.span().end()]);
+        let mut search = Self {
+            medium,
+            volumes: Vec::new(),
+            known: 0,
+            edges: edges.chain([0]).collect(),
+            explained: BTreeSet::new(),
+            strays: Vec::new(),
+            superblocks: Budget::new(MOST_SUPERBLOCKS),
         };
-        let is_partner = |address| {
-            hits.binary_search(&address).is_ok()
-                && valid_at(device, address, mmi)
-                    .is_some_and(|it| it.identity() == superblock.identity())
-        };
-        let as_first = place(
-            device,
-            &range,
-            &superblock,
-            |it| hit.checked_sub(it.layout.first_superblock()),
-            is_partner,
-        );
-        let span = as_first.or_else(|| {
-            // QNX 6.5 puts the second superblock at the end of the partition, however far that is.
-            let owner =
-                spans.iter_mut().rev().find(|it| it.superblock.identity() == superblock.identity());
-            let start_of = |geometry: &Geometry| hit.checked_sub(geometry.data_end());
-            let as_second = place(device, &range, &superblock, start_of, |_| false);
-            if as_second.is_none()
-                && let Some(owner) =
-                    owner.filter(|it| hit >= it.start.saturating_add(it.geometry.data_end()))
-            {
-                owner.end = owner.end.max(hit.saturating_add(4096));
+        let volumes = known.iter().filter(|region| region.active().is_some());
+        volumes.for_each(|volume| search.add(volume.clone()));
+        search.known = search.volumes.len();
+        search
+    }
+
+    fn add(&mut self, volume: Region) {
+        self.edges.insert(volume.footprint().end());
+        self.explained.extend(volume.superblock_offsets().flat_map(|slot| [slot, spare_of(slot)]));
+        self.volumes.push(volume);
+    }
+
+    fn is_full(&self) -> bool {
+        self.volumes.len().abs_diff(self.known) >= limits::PARTITIONS
+    }
+
+    /// Places a superblock. If its volume is new and has its end, it returns where that is.
+    pub fn consider(&mut self, offset: u64, superblock: &Superblock) -> Option<u64> {
+        if self.explained.contains(&offset) || self.is_full() || !self.superblocks.spend(1) {
+            return None;
+        }
+        self.explained.insert(spare_of(offset));
+        let Some(span) = self.place(offset, superblock) else {
+            if !self.adopt(offset, superblock) {
+                self.strays.push(self.stray(offset, superblock));
             }
-            as_second
+            return None;
+        };
+        let volume = Region { is_found: true, ..self.medium.probe(span) };
+        // What an earlier format in the same place has left is no volume of its own.
+        if volume.active().is_none()
+            || self.volumes.iter().any(|known| known.is_same_volume(&volume))
+        {
+            return None;
+        }
+        let end = volume.has_its_end().then(|| volume.footprint().end());
+        self.add(volume);
+        end
+    }
+
+    fn place(&self, offset: u64, superblock: &Superblock) -> Option<Span> {
+        let if_spare = offset.checked_sub(SPARE_COPY);
+        let has_its_root =
+            |reading: &Reading| has_root(&self.medium.window(reading.span), &reading.superblock);
+        let has_partner = |reading: &Reading| {
+            let second = reading.span.skip(reading.geometry.data_end()).start();
+            valid_at(self.medium, second)
+                .is_some_and(|other| other.identity() == superblock.identity())
+        };
+        let by_root = [Some(offset), if_spare].into_iter().flatten().find_map(|slot| {
+            let place = |role| self.best(readings(slot, superblock, role).filter(has_its_root));
+            place(Role::First).or_else(|| place(Role::Second))
         });
-        explained.insert(hit.saturating_add(superblock::SPARE_COPY));
-        if let Some(span) = span {
-            if spans.len() >= limits::PARTITIONS {
-                found.warnings.push(error!(
-                    LimitExceeded,
-                    "there are more volumes than the limit of {}",
-                    limits::PARTITIONS
-                ));
-                break;
-            }
-            let second = span.start.saturating_add(span.geometry.data_end());
-            explained.extend([second, second.saturating_add(superblock::SPARE_COPY)]);
-            spans.push(span);
+        // Two spare copies are as far apart as two superblocks, so the spare is tried first.
+        by_root.or_else(|| {
+            let mut slots = if_spare.into_iter().chain([offset]);
+            slots.find_map(|slot| {
+                self.best(readings(slot, superblock, Role::First).filter(has_partner))
+            })
+        })
+    }
+
+    /// With or without a boot area the blocks lie in the same place, so only the start's looks decide.
+    fn best(&self, readings: impl Iterator<Item = Reading>) -> Option<Span> {
+        readings.map(|reading| reading.span).max_by_key(|span| {
+            let start = span.start();
+            let is_taken = self.volumes.iter().any(|volume| volume.footprint().contains(start));
+            let is_round = start.is_multiple_of(1 << 16);
+            (self.has_boot_header(start), self.edges.contains(&start), !is_taken, is_round)
+        })
+    }
+
+    fn has_boot_header(&self, offset: u64) -> bool {
+        read_array(&self.medium.device, offset)
+            .is_ok_and(|sector| boot::second_superblock(&sector).is_some())
+    }
+
+    /// QNX 6.5 puts the second superblock at the end of the partition, however far that is. Returns
+    /// whether the volume before this superblock takes it so.
+    fn adopt(&mut self, offset: u64, superblock: &Superblock) -> bool {
+        let before = self.volumes.iter_mut().filter(|volume| volume.footprint().end() <= offset);
+        let Some(owner) = before.max_by_key(|volume| volume.offset) else { return false };
+        if owner.number.is_some()
+            || owner.active().map(Superblock::identity) != Some(superblock.identity())
+        {
+            return false;
+        }
+        let area = Span::between(offset, u64::MAX).first(AREA);
+        let mut longer = owner.clone();
+        self.medium.confine(&mut longer, Span::between(owner.offset, area.end()).len());
+        let is_taken = longer.superblock_offsets().any(|own| own == offset);
+        if is_taken {
+            *owner = longer;
+        }
+        is_taken
+    }
+
+    fn stray(&self, offset: u64, superblock: &Superblock) -> Stray {
+        let boot_area = offset.checked_sub(Layout::Standard.first_superblock());
+        Stray {
+            offset,
+            is_first: boot_area.is_some_and(|start| self.has_boot_header(start)),
+            would_end: readings(offset, superblock, Role::Second)
+                .map(|reading| reading.span)
+                .next(),
         }
     }
-    spans.sort_by_key(|span| span.start);
-    let regions = spans
-        .iter()
-        .map(|it| Region::probe(device, it.start, it.end.saturating_sub(it.start), mmi));
-    found.regions.extend(
-        regions.filter(|it| it.superblocks.is_some()).map(|it| Region { is_found: true, ..it }),
-    );
-    found
+
+    /// The volumes that were known or found, each as it is best understood now.
+    pub fn finish(self) -> Findings {
+        let limit = if self.is_full() {
+            Some(format!("more volumes than the limit of {}", limits::PARTITIONS))
+        } else {
+            let is_over = self.superblocks.is_overdrawn();
+            is_over.then(|| format!("more superblocks than the limit of {MOST_SUPERBLOCKS}"))
+        };
+        let warning = limit.map(|limit| error!(LimitExceeded, "there are {limit}"));
+        Findings { volumes: self.volumes, strays: self.strays, warning }
+    }
 }
 
-fn valid(raw: &[u8; superblock::SIZE], mmi: bool) -> Option<Superblock> {
-    let order = Superblock::order_of(raw)?;
-    let layouts =
-        [Layout::Standard, Layout::Mmi].into_iter().filter(|&it| !mmi || it == Layout::Mmi);
-    layouts.map(|layout| Superblock::decode(raw, layout, order)).find(|it| it.verify().is_ok())
-}
-
-fn valid_at(device: &dyn Device, address: u64, mmi: bool) -> Option<Superblock> {
-    valid(&read_array(device, address).ok()?, mmi)
-}
-
-/// The volume that starts where `start_of` says, if its root directory or its partner bears that out.
-fn place(
-    device: &Arc<dyn Device>,
-    range: &Range<u64>,
-    superblock: &Superblock,
-    start_of: impl Fn(&Geometry) -> Option<u64>,
-    is_partner: impl Fn(u64) -> bool,
-) -> Option<Span> {
-    let layouts = match superblock.layout {
-        Layout::Mmi => &[Layout::Mmi][..],
+/// The volumes that a superblock at `slot` could have this role in, one for each layout.
+fn readings(slot: u64, superblock: &Superblock, role: Role) -> impl Iterator<Item = Reading> {
+    let layouts: &[Layout] = match superblock.layout {
+        Layout::Mmi => &[Layout::Mmi],
         _ => &[Layout::NoBootArea, Layout::Standard],
     };
-    let spans = layouts.iter().filter_map(|&layout| {
+    layouts.iter().filter_map(move |&layout| {
         let superblock = Superblock { layout, ..superblock.clone() };
-        let geometry = superblock.geometry().ok()?;
-        let start = start_of(&geometry).filter(|start| range.contains(start))?;
-        let window: Arc<dyn Device> = Arc::new(Window::new(Arc::clone(device), start, u64::MAX));
-        let is_real =
-            is_partner(start.saturating_add(geometry.data_end())) || has_root(&window, &superblock);
-        is_real.then(|| Span {
-            start,
-            end: start.saturating_add(geometry.size()),
-            superblock,
-            geometry,
-        })
-    });
-    // Both layouts put the blocks in the same place, so only the start's looks can decide.
-    spans.max_by_key(|span| {
-        let has_boot_header =
-            read_array(device, span.start).is_ok_and(|it| boot::second_superblock(&it).is_some());
-        (has_boot_header, span.start == range.start, span.start.is_multiple_of(1 << 16))
+        let geometry = superblock.geometry().into_iter().next()?;
+        let start = slot.checked_sub(match role {
+            Role::First => layout.first_superblock(),
+            Role::Second => geometry.data_end(),
+        })?;
+        Some(Reading { span: Span::new(start, geometry.size())?, superblock, geometry })
     })
-}
-
-/// The addresses of all valid superblocks, in order.
-fn sweep(
-    device: &dyn Device,
-    range: Range<u64>,
-    mmi: bool,
-    found: &mut Found,
-    progress: &mut dyn FnMut(u64),
-) -> Vec<u64> {
-    // The kernel copies faster to the start of a page.
-    let mut storage = vec![0; PIECE + PAGE];
-    let padding = storage.as_ptr().align_offset(PAGE).min(PAGE);
-    let buf = split_mut(split_mut(&mut storage, padding as u64).1, PIECE as u64).0;
-    let mut hits = Vec::new();
-    let (mut failures, mut lost, mut gap) = (0u64, 0u64, 0u64);
-    let mut first_failure = None;
-    let mut at = range.start;
-    let mut was_blank = true;
-    while at < range.end {
-        if was_blank {
-            at = at.saturating_add(device.next_data(at).saturating_sub(at) & !511);
-        }
-        let piece = split_mut(buf, range.end.saturating_sub(at)).0;
-        let (mut len, lost_before) = (piece.len() as u64, lost);
-        // Inside a gap, such as a missing segment, one sector speaks for a piece, and far inside for
-        // a 64th of the way so far.
-        let longest = (gap >> 6).min(range.end.saturating_sub(at));
-        let halves = (0..u64::BITS).map(|shift| (longest >> shift) & !511);
-        let mut strides = halves.take_while(move |&stride| stride > len).chain([len]);
-        let fails = |stride: &u64| {
-            gap > 0
-                && read_array::<1>(device, at.saturating_add(*stride).saturating_sub(1)).is_err()
-        };
-        if let Some(stride) = strides.find(fails) {
-            len = stride;
-            (failures, lost) = (failures.saturating_add(1), lost.saturating_add(len));
-        } else if len > 0 {
-            read_around_errors(device, piece, at, &mut |start, len, error| {
-                first_failure.get_or_insert((at.saturating_add(start as u64), error));
-                (failures, lost) = (failures.saturating_add(1), lost.saturating_add(len as u64));
-            });
-            let sectors = piece.as_chunks().0;
-            let addressed = (at..u64::MAX).step_by(superblock::SIZE).zip(sectors);
-            let marked = addressed.filter(|(_, raw)| Superblock::order_of(*raw).is_some());
-            hits.extend(marked.filter(|(_, raw)| valid(raw, mmi).is_some()).map(|it| it.0));
-            was_blank = sectors.last().is_some_and(|it| crate::bytes::is_all(it, 0));
-        }
-        gap = if lost.saturating_sub(lost_before) == len { gap.saturating_add(len) } else { 0 };
-        at = at.saturating_add(len);
-        progress(at.min(range.end).saturating_sub(range.start));
-        if failures > MOST_FAILURES || hits.len() > MOST_SUPERBLOCKS {
-            let cause = format!("{failures} failed reads and {} superblocks", hits.len());
-            found
-                .warnings
-                .push(error!(LimitExceeded, "the search stopped at offset {at}, after {cause}"));
-            break;
-        }
-    }
-    if let Some((offset, error)) = first_failure {
-        found.warnings.push(error!(
-            Unreadable,
-            "the search could not read {lost} bytes, from offset {offset}: {error}"
-        ));
-    }
-    hits
 }

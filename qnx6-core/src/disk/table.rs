@@ -1,12 +1,9 @@
-//! Decides which partition table an image has, if any, and probes what it names.
+//! A partition table as it was read: what it names, and which bytes it takes itself.
 
 use std::fmt;
-use std::ops::Range;
-use std::sync::Arc;
 
-use super::{Content, Region, gpt, mbr};
 use crate::Error;
-use crate::device::{Device, read_array};
+use crate::span::Span;
 
 /// A kind of partition table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,117 +21,71 @@ impl fmt::Display for Scheme {
     }
 }
 
-#[derive(Debug)]
+/// An MBR does not state it, and a GPT shows it only by where its header is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum SectorSize {
+    Small = 512,
+    Large = 4096,
+}
+
+impl SectorSize {
+    pub const BOTH: [Self; 2] = [Self::Small, Self::Large];
+
+    pub fn get(self) -> u32 {
+        self as u32
+    }
+
+    /// The bytes of some sectors. `None` if no disk can have them.
+    pub fn span(self, first: u64, sectors: u64) -> Option<Span> {
+        let bytes = |sectors: u64| sectors.checked_mul(self.get().into());
+        Span::new(bytes(first)?, bytes(sectors)?)
+    }
+
+    /// How many sectors it takes to hold some bytes.
+    pub fn sectors_for(self, bytes: u64) -> u64 {
+        bytes.div_ceil(self.get().into())
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Partition {
+    pub number: u32,
+    pub span: Span,
+    /// A byte such as `0xb1`, or a GUID.
+    pub kind: String,
+    pub name: Option<String>,
+    pub is_extended: bool,
+}
+
+#[derive(Clone, Debug)]
 pub(super) struct Table {
     pub scheme: Scheme,
-    pub sector_size: u32,
-    /// Not probed yet.
-    pub partitions: Vec<Region>,
+    pub sector_size: SectorSize,
+    pub partitions: Vec<Partition>,
     /// The bytes that the table itself takes.
-    pub structures: Vec<Range<u64>>,
+    pub structures: Vec<Span>,
     pub is_backup: bool,
     pub warnings: Vec<Error>,
 }
 
 impl Table {
-    pub fn new(scheme: Scheme, sector_size: u32) -> Self {
-        let (partitions, structures, is_backup, warnings) = Default::default();
-        let mut table = Self { scheme, sector_size, partitions, structures, is_backup, warnings };
-        table.reserve(0, 1);
-        table
-    }
-
-    pub fn bytes(&self, sectors: u64) -> u64 {
-        sectors.saturating_mul(self.sector_size.into())
+    pub fn new(scheme: Scheme, sector_size: SectorSize) -> Self {
+        Self {
+            scheme,
+            sector_size,
+            partitions: Vec::new(),
+            structures: Vec::from_iter(sector_size.span(0, 1)),
+            is_backup: false,
+            warnings: Vec::new(),
+        }
     }
 
     pub fn reserve(&mut self, first: u64, sectors: u64) {
-        self.structures.push(self.bytes(first)..self.bytes(first.saturating_add(sectors)));
-    }
-
-    fn probe(mut self, device: &Arc<dyn Device>, mmi: bool) -> (Self, Vec<Region>) {
-        let probe = |it: Region| {
-            if it.content == Content::Extended {
-                return it;
-            }
-            let Region { content, superblocks, .. } =
-                Region::probe(device, it.offset, it.size, mmi);
-            Region { content, superblocks, ..it }
-        };
-        let regions: Vec<Region> =
-            std::mem::take(&mut self.partitions).into_iter().map(probe).collect();
-        let mut plain: Vec<&Region> =
-            regions.iter().filter(|it| it.content != Content::Extended).collect();
-        plain.sort_by_key(|region| region.offset);
-        for (before, after) in plain.iter().zip(plain.iter().skip(1)) {
-            if after.offset < before.end() {
-                self.warnings.push(error!(
-                    Corrupt,
-                    "partitions {} and {} overlap",
-                    before.id(),
-                    after.id()
-                ));
-            }
-        }
-        for region in plain.iter().filter(|it| it.content == Content::Unreadable) {
-            let cause = if region.end() > device.size() {
-                "lies past the end of the image"
-            } else {
-                "cannot be read"
-            };
-            self.warnings.push(error!(Unreadable, "partition {} {cause}", region.id()));
-        }
-        (self, regions)
+        self.structures.extend(self.sector_size.span(first, sectors));
     }
 }
 
-pub(super) fn read(device: &Arc<dyn Device>, mmi: bool) -> (Option<Table>, Vec<Region>) {
-    let bare = || Region::probe(device, 0, device.size(), mmi);
-    let Some((mut table, mut regions)) = choose(device, mmi) else { return (None, vec![bare()]) };
-    // Boot code can look like a table, and a new table can lie over an old volume's boot sector.
-    if regions.iter().all(|it| it.content != Content::Qnx6) {
-        let bare = bare();
-        if bare.superblocks.as_ref().is_some_and(|it| it.first.fault.is_none()) {
-            if regions.is_empty()
-                || !table.warnings.is_empty()
-                || regions.iter().any(|it| it.end() > device.size())
-            {
-                return (None, vec![bare]);
-            }
-            table.warnings.push(error!(
-                Corrupt,
-                "the image has both a partition table and a volume at its start"
-            ));
-            regions.insert(0, bare);
-        }
-    }
-    (Some(table), regions)
-}
-
-fn choose(device: &Arc<dyn Device>, mmi: bool) -> Option<(Table, Vec<Region>)> {
-    let sector = read_array(device, 0).unwrap_or([0; 512]);
-    let entries = mbr::entries(&sector).filter(|_| crate::Superblock::order_of(&sector).is_none());
-    let is_protective =
-        entries.is_some_and(|entries| entries.iter().any(mbr::Entry::is_protective));
-    let Some(entries) = entries.filter(|it| !is_protective && it.iter().any(mbr::Entry::is_used))
-    else {
-        let blank =
-            entries.filter(|_| mbr::is_blank_table(&sector)).map(|_| Table::new(Scheme::Mbr, 512));
-        return gpt::read(device, is_protective).or(blank).map(|table| table.probe(device, mmi));
-    };
-    // An MBR does not say how large its sectors are. Take the size that finds the most.
-    let score = |(table, regions): &(Table, Vec<Region>)| {
-        let known = regions
-            .iter()
-            .filter(|it| matches!(it.content, Content::Qnx6 | Content::Other(_)))
-            .count();
-        let is_sound =
-            table.warnings.is_empty() && regions.iter().all(|it| it.end() <= device.size());
-        let starts_at_1_mib = regions.iter().map(|it| it.offset).min() == Some(1 << 20);
-        (known, table.structures.len(), is_sound && starts_at_1_mib, table.sector_size == 512)
-    };
-    [512, 4096]
-        .map(|size| mbr::read(device, &entries, size).probe(device, mmi))
-        .into_iter()
-        .max_by_key(score)
+/// Whether QNX's own tools give this type to QNX6 partitions.
+pub(super) fn is_qnx6_type(kind: &str) -> bool {
+    matches!(kind, "0xb1" | "0xb2" | "0xb3" | "CEF5A9AD-73BC-4601-89F3-CDEEEEE321A1")
 }

@@ -64,7 +64,7 @@ impl Args {
     fn overview(&self, console: &Console) -> Result {
         let reading = &self.reading.reading;
         let disk = reading.disk(&self.image)?;
-        let region = reading.select.region(&disk, console)?;
+        let region = reading.region(&disk, console)?;
         let options = reading.options(Snapshot::Active);
         let superblocks = options.superblocks(disk.device(&region))?;
         superblocks.warnings().iter().for_each(|warning| console.damage(warning));

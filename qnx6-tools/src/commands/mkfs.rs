@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use clap::ValueEnum;
 use qnx6_core::device::{Device, FileDevice, Window, WritableDevice};
-use qnx6_core::disk::{self, Content, Disk, DiskOptions, Region};
+use qnx6_core::disk::{self, Disk, DiskOptions};
 use qnx6_core::host::{CopyOptions, Source};
 use qnx6_core::write::{FormatOptions, Preset};
 use qnx6_core::{BlockSize, ByteOrder, Escaped, Layout, Volume};
@@ -182,6 +182,13 @@ impl Args {
             return Ok((whole(device), unfinished));
         }
         let device = Arc::new(FileDevice::open_writable(&self.image)?);
+        if disk::is_vmdk_descriptor(&device) {
+            drop(device);
+            let (extents, disk) = Select::default().writable_disk(&self.image)?;
+            self.check_vacant(&disk, 0..disk.size(), console)?;
+            options.plan(disk.size())?;
+            return Ok((Window::new(extents, 0, u64::MAX), Unfinished::new(None)));
+        }
         if !self.force {
             disk::check_raw(&self.image, &device)
                 .map_err(|it| Failure::Failed(format!("{it}; or use --force to overwrite it")))?;
@@ -189,7 +196,7 @@ impl Args {
             if disk.scheme().is_some() {
                 return Err(Failure::Failed("it has a partition table; choose a partition with -P, or use --force to overwrite it".into()));
             }
-            disk.regions().iter().try_for_each(|region| self.check_vacant(region))?;
+            self.check_vacant(&disk, 0..disk.size(), console)?;
         }
         let mut device =
             Arc::into_inner(device).ok_or(Failure::Failed("it is still in use".into()))?;
@@ -208,48 +215,27 @@ impl Args {
             Select { mmi: false, ..self.select.clone() }.writable_disk(&self.image)?;
         let region = self.select.named(&disk)?.ok_or(Failure::Reported)?;
         disk.check_writable(&region)?;
-        self.check_vacant(&region)?;
         let mut size = region.size();
         if region.number().is_none() {
             // No table says where this ends, so nothing after the volume may be touched.
-            size = if self.has_stated_size() { options.image_size()?.min(size) } else { size };
-            self.check_no_neighbour(&disk, region.offset()..region.offset() + size, console)?;
+            let wanted = if self.has_stated_size() { options.image_size()? } else { size };
+            if wanted > size && region.offset() + size < disk.size() {
+                return Err(Failure::Failed(format!(
+                    "only {size} bytes are free there, before a partition or the partition table"
+                )));
+            }
+            size = wanted.min(size);
         }
+        self.check_vacant(&disk, region.offset()..region.offset() + size, console)?;
         options.plan(size)?;
         Ok(Window::new(device, region.offset(), size))
     }
 
-    fn check_vacant(&self, region: &Region) -> Result {
-        match region.content() {
-            content @ (Content::Qnx6 | Content::Other(_)) if !self.force => {
-                let place = region
-                    .number()
-                    .map_or(format!("offset {}", region.offset()), |it| format!("partition {it}"));
-                Err(Failure::Failed(format!(
-                    "there is a filesystem at {place} ({content}); use --force to overwrite it"
-                )))
-            }
-            _ => Ok(()),
+    fn check_vacant(&self, disk: &Disk, range: std::ops::Range<u64>, console: &Console) -> Result {
+        if !self.force {
+            console.searching(range.end, |progress| disk.check_vacant(range, progress))?;
         }
-    }
-
-    fn check_no_neighbour(
-        &self,
-        disk: &Disk,
-        range: std::ops::Range<u64>,
-        console: &Console,
-    ) -> Result {
-        if self.force {
-            return Ok(());
-        }
-        let found = console.searching(disk.size(), |progress| disk.search(progress));
-        let overlaps =
-            |it: &&Region| it.offset() < range.end && range.start < it.offset() + it.occupied();
-        disk.regions()
-            .iter()
-            .chain(found.regions())
-            .filter(overlaps)
-            .try_for_each(|it| self.check_vacant(it))
+        Ok(())
     }
 
     fn summarise(&self, volume: &Volume, console: &Console) -> Result {

@@ -25,7 +25,7 @@ pub struct Args {
     #[arg(short, long)]
     pub foreground: bool,
     /// ro, mmi_fs, partition=N, offset=BYTES, snapshot=active|previous, uid=N, gid=N, allow_other,
-    /// default_permissions, noexec, no_mmap, and the generic options of mount(8)
+    /// default_permissions, noexec, deep, no_mmap, and the generic options of mount(8)
     #[arg(short, value_name = "OPTIONS", value_delimiter = ',')]
     pub options: Vec<String>,
     #[command(flatten)]
@@ -106,6 +106,7 @@ impl Args {
                 ("snapshot", _) => {
                     return Err(bad("the snapshot is `active` or `previous`".into()));
                 }
+                ("deep", "") => reading.reading.deep = true,
                 ("no_mmap", "") => reading.reading.no_mmap = true,
                 ("uid", _) => options = options.uid(numbers::parse(value).map_err(bad)?),
                 ("gid", _) => options = options.gid(numbers::parse(value).map_err(bad)?),

@@ -1,14 +1,16 @@
-//! `qnx6 scan`.
+//! `qnx6 scan`: the partitions and volumes of a disk, and what each of its bytes is.
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use qnx6_core::disk::{Content, Disk, DiskOptions, Region};
+use qnx6_core::disk::{Content, Depth, Disk, DiskOptions, Map, Region};
 use qnx6_core::{Snapshot, Superblocks};
 use serde_json::json;
 
+use crate::advice::advised;
 use crate::console::{Console, Failure, Result, stdout};
 use crate::json::Json;
+use crate::select::note_unsearched;
 use crate::show;
 
 #[derive(Debug, clap::Args)]
@@ -32,28 +34,22 @@ pub struct Args {
 impl Args {
     pub fn run(&self, console: &Console) -> Result {
         let disk = DiskOptions::new().mmi(self.mmi).mmap(!self.no_mmap).open(&self.image)?;
-        let mut regions = disk.regions().to_vec();
-        let has_volume =
-            |regions: &[Region]| regions.iter().any(|it| it.content() == Content::Qnx6);
-        if self.deep || !has_volume(&regions) {
-            let found = console.searching(disk.size(), |progress| disk.search(progress));
-            found.warnings().iter().for_each(|warning| console.damage(warning));
-            regions.extend_from_slice(found.regions());
+        let depth = if self.deep { Depth::Deep } else { Depth::Usual };
+        let map = console.searching(disk.size(), |progress| disk.map(depth, progress));
+        let regions: Vec<&Region> = map.regions().collect();
+        for warning in disk.warnings().iter().chain(disk.table_warnings()).chain(&map.warnings()) {
+            console.damage(advised(warning));
         }
-        disk.warnings()
-            .iter()
-            .chain(disk.table_warnings())
-            .for_each(|warning| console.damage(warning));
+        note_unsearched(&map, console);
         for region in &regions {
             let faults = region.superblocks().map(Superblocks::warnings).unwrap_or_default();
             let place =
                 region.number().map_or(format!("offset {}", region.offset()), |_| region.id());
             faults.iter().for_each(|fault| console.within(&place).damage(fault));
         }
-        if !has_volume(&regions) {
-            if disk.scheme().is_none()
-                && regions.iter().all(|it| !matches!(it.content(), Content::Other(_)))
-            {
+        if regions.iter().all(|region| region.content() != Content::Qnx6) {
+            let is_known = |region: &&Region| matches!(region.content(), Content::Other(_));
+            if disk.scheme().is_none() && !regions.iter().any(is_known) {
                 return Err(Failure::Failed(
                     "not a QNX6 volume, and it has no partition table".into(),
                 ));
@@ -61,14 +57,14 @@ impl Args {
             console.note("it holds no QNX6 volume");
         }
         if self.json {
-            print_json(&self.image, &disk, &regions, console)
+            print_json(&self.image, &disk, &map, console)
         } else {
-            print_text(&disk, &regions)
+            print_text(&disk, &map)
         }
     }
 }
 
-fn health(superblocks: &Superblocks) -> &'static str {
+pub fn health(superblocks: &Superblocks) -> &'static str {
     match superblocks.get(Snapshot::Active) {
         Err(_) => "unusable",
         Ok(active) if active.check_readable().is_err() => "unsupported",
@@ -80,29 +76,27 @@ fn health(superblocks: &Superblocks) -> &'static str {
 fn describe(region: &Region) -> String {
     let Some(superblocks) = region.superblocks() else { return region.content().to_string() };
     let mut facts = vec![format!("QNX6, {}", health(superblocks))];
-    if let Ok(it) = superblocks.get(Snapshot::Active) {
-        let used =
-            u64::from(it.blocks().saturating_sub(it.free_blocks())) * 100 / u64::from(it.blocks());
-        let previous =
-            superblocks.get(Snapshot::Previous).map_or("none".into(), |it| it.serial().to_string());
-        facts.push(format!(
-            "{}, {}-endian, {}-byte blocks, {used}% used",
-            it.layout(),
-            it.byte_order(),
-            it.block_size()
-        ));
-        facts.push(format!("serial {} (previous {previous}), {}", it.serial(), show::identity(it)));
+    if let Ok(active) = superblocks.get(Snapshot::Active) {
+        let (layout, order, size) = (active.layout(), active.byte_order(), active.block_size());
+        let used = match active.blocks().checked_sub(active.free_blocks()) {
+            Some(used) => format!("{}%", u64::from(used) * 100 / u64::from(active.blocks())),
+            None => "an unknown share".into(),
+        };
+        let previous = superblocks.get(Snapshot::Previous);
+        let previous = previous.map_or("none".into(), |previous| previous.serial().to_string());
+        let (serial, identity) = (active.serial(), show::identity(active));
+        facts.push(format!("{layout}, {order}-endian, {size}-byte blocks, {used} used"));
+        facts.push(format!("serial {serial} (previous {previous}), {identity}"));
     }
     facts.extend(region.is_found().then(|| "found by search".into()));
-    facts.extend(
-        region
-            .inside()
-            .map(|offset| format!("inside the volume at {offset}: extract it as a file first")),
-    );
+    if let (Some(path), Some(outer)) = (region.file(), region.inside()) {
+        facts.push(format!("inside the volume at {outer}, as {}", qnx6_core::Escaped::new(path)));
+    }
+    facts.extend(region.doubt().map(ToString::to_string));
     facts.join("; ")
 }
 
-fn print_text(disk: &Disk, regions: &[Region]) -> Result {
+fn print_text(disk: &Disk, map: &Map) -> Result {
     let mut out = stdout();
     let table = disk.scheme().map_or("no partition table".into(), |(scheme, sector)| {
         let copy = if disk.uses_backup_table() { " (read from its backup)" } else { "" };
@@ -111,9 +105,9 @@ fn print_text(disk: &Disk, regions: &[Region]) -> Result {
     writeln!(out, "{} image of {}, {table}", disk.container(), show::size(disk.size()))?;
     let mut rows =
         vec![["PART", "OFFSET", "SIZE", "TYPE", "NAME", "CONTENT"].map(String::from).to_vec()];
-    rows.extend(regions.iter().map(|region| {
+    rows.extend(map.regions().map(|region| {
         vec![
-            region.number().map_or("-".into(), |it| it.to_string()),
+            region.number().map_or("-".into(), |number| number.to_string()),
             region.offset().to_string(),
             show::size(region.size()),
             region.partition_type().unwrap_or("-").into(),
@@ -122,19 +116,29 @@ fn print_text(disk: &Disk, regions: &[Region]) -> Result {
         ]
     }));
     show::table(&mut out, &rows)?;
+    let stretches = map.stretches();
+    if stretches.len() > 1 {
+        let mut rows = vec![["OFFSET", "SIZE", "IN", "USE"].map(String::from).to_vec()];
+        rows.extend(stretches.iter().map(|stretch| {
+            let (offset, size) = (stretch.offset().to_string(), show::size(stretch.size()));
+            vec![offset, size, stretch.region().unwrap_or("-").into(), stretch.usage().to_string()]
+        }));
+        writeln!(out)?;
+        show::table(&mut out, &rows)?;
+    }
     Ok(out.flush()?)
 }
 
-fn print_json(image: &Path, disk: &Disk, regions: &[Region], console: &Console) -> Result {
+fn print_json(image: &Path, disk: &Disk, map: &Map, console: &Console) -> Result {
     let mut out = Json::new(stdout())?;
     out.image(image, disk)?;
     out.fields(json!({
-        "table": disk.scheme().map(|it| it.0.to_string()),
-        "sector_size": disk.scheme().map(|it| it.1),
+        "table": disk.scheme().map(|(scheme, _)| scheme.to_string()),
+        "sector_size": disk.scheme().map(|(_, sector_size)| sector_size),
         "backup_table": disk.uses_backup_table(),
     }))?;
     out.begin_array("partitions")?;
-    for region in regions {
+    for region in map.regions() {
         out.begin_item()?;
         out.fields(json!({
             "number": region.number(),
@@ -145,17 +149,29 @@ fn print_json(image: &Path, disk: &Disk, regions: &[Region], console: &Console) 
             "content": region.content().to_string(),
             "found_by_search": region.is_found(),
             "inside": region.inside(),
+            "doubt": region.doubt().map(ToString::to_string),
         }))?;
+        out.name("file", region.file())?;
         if let Some(superblocks) = region.superblocks() {
             out.begin_object("volume")?;
             out.field("health", health(superblocks))?;
-            superblocks.get(Snapshot::Active).map_or(Ok(()), |it| out.identity(it))?;
+            superblocks.get(Snapshot::Active).map_or(Ok(()), |active| out.identity(active))?;
             out.previous_serial(superblocks)?;
             out.end()?;
         } else {
             out.field("volume", ())?;
         }
         out.end()?;
+    }
+    out.end()?;
+    out.begin_array("map")?;
+    for stretch in map.stretches() {
+        out.item(json!({
+            "offset": stretch.offset(),
+            "size": stretch.size(),
+            "use": stretch.usage().to_string(),
+            "in": stretch.region(),
+        }))?;
     }
     Ok(out.finish(console)?)
 }

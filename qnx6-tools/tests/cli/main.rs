@@ -3,6 +3,7 @@
 mod batch;
 mod container_variants;
 mod containers;
+mod disk_map;
 mod disks;
 mod editing;
 mod extract;

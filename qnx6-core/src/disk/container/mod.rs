@@ -78,8 +78,7 @@ pub(super) fn open_writable(path: &Path) -> Result<Arc<dyn WritableDevice>> {
     Ok(Arc::new(file))
 }
 
-#[cfg(feature = "vmdk")]
-fn is_descriptor(device: &dyn Device) -> bool {
+pub(super) fn is_descriptor(device: &dyn Device) -> bool {
     Format::of(device).is_some_and(|format| format.reader == formats::Reader::VmdkDescriptor)
 }
 

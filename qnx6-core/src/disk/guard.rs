@@ -1,0 +1,71 @@
+//! Refuses writes that would harm something other than what they are meant for.
+
+use super::map::Map;
+use super::region::{Content, Region};
+use super::table::Table;
+use crate::span::Span;
+use crate::{Error, ErrorKind, Remedy, Result};
+
+/// Refuses a region that shares bytes with the table, another partition or another volume.
+pub(super) fn check_apart(map: &Map, table: Option<&Table>, region: &Region) -> Result<()> {
+    let span = region.span();
+    if let Some(outer) = map.settled.volume_around(region.offset) {
+        let inside = error!(
+            InvalidInput,
+            "that place lies inside the volume at {}, whose files a write could overwrite",
+            outer.place()
+        );
+        return Err(inside.with_remedy(Remedy::EditOutside));
+    }
+    let is_harmed = |partition: &&Region| {
+        let holds_it = region.number.is_none() && partition.span().intersection(span) == span;
+        partition.number.is_some()
+            && partition.number != region.number
+            && partition.content != Content::Extended
+            && partition.span().overlaps(span)
+            && !holds_it
+    };
+    let is_rival = |volume: &&Region| {
+        !volume.is_same_volume(region) && volume.footprint().overlaps(region.footprint())
+    };
+    if let Some(partition) = map.settled.listed.iter().find(is_harmed) {
+        fail!(Corrupt, "that place overlaps {}, which a write could harm", partition.place());
+    } else if table.is_some_and(|table| table.structures.iter().any(|part| part.overlaps(span))) {
+        fail!(InvalidInput, "that place overlaps the partition table, which a write could harm");
+    } else if let Some(rival) = map.settled.taken().find(is_rival) {
+        let place = rival.place();
+        fail!(Corrupt, "that place overlaps the volume at {place}, which a write could harm");
+    }
+    Ok(())
+}
+
+/// Refuses a range in which the map has a filesystem, or any part of any partition table.
+pub(super) fn check_vacant(map: &Map, range: Span) -> Result<()> {
+    let held = |region: &Region| match region.content {
+        Content::Qnx6 if region.active().is_some() => region.footprint(),
+        // Without a usable superblock, only a volume's start is known.
+        Content::Qnx6 => region.span().first(1),
+        Content::Other(_) => region.span(),
+        _ => Span::default(),
+    };
+    let refusal = if map.tables().iter().any(|part| part.overlaps(range)) {
+        error!(AlreadyExists, "there is a partition table, or part of one, in that place")
+    } else if let Some(region) = map.regions().find(|region| held(region).overlaps(range)) {
+        error!(AlreadyExists, "there is a filesystem at {} ({})", region.place(), region.content)
+    } else {
+        return Ok(());
+    };
+    Err(refusal.with_remedy(Remedy::Overwrite))
+}
+
+/// As [`check_vacant`], and refuses a range that the map's search could not get through.
+pub(super) fn check_searched(map: &Map, range: Span) -> Result<()> {
+    check_vacant(map, range)?;
+    let is_failure = |warning: &&Error| warning.kind() != ErrorKind::Corrupt;
+    match map.search_warnings().iter().find(is_failure) {
+        Some(failure) => {
+            Err(failure.clone().within("it may hold a volume").with_remedy(Remedy::Overwrite))
+        }
+        None => Ok(()),
+    }
+}
