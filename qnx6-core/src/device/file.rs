@@ -175,6 +175,18 @@ impl WritableDevice for FileDevice {
         self.file.sync_data()
     }
 
+    #[cfg(target_os = "linux")]
+    fn discard(&self, offset: u64, len: u64) -> io::Result<bool> {
+        use rustix::fs::FallocateFlags;
+        crate::span::Span::inside(self.size(), offset, len)?;
+        let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        match rustix::fs::fallocate(&self.file, flags, offset, len) {
+            // A block device takes only whole sectors.
+            Err(Errno::OPNOTSUPP | Errno::NOSYS | Errno::INVAL) => Ok(false),
+            punched => Ok(punched.map(|()| true)?),
+        }
+    }
+
     fn set_size(&self, size: u64) -> io::Result<()> {
         self.file.set_len(size)?;
         self.size.store(size, Ordering::Relaxed);

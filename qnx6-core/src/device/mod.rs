@@ -19,6 +19,7 @@ pub use file::FileDevice;
 pub use memory::MemoryDevice;
 pub use window::Window;
 
+use crate::span::Span;
 pub(crate) use crate::span::past_the_end;
 
 /// Storage that can be read at any offset, from several threads at once.
@@ -60,6 +61,12 @@ pub trait WritableDevice: Device {
     fn set_size(&self, _size: u64) -> io::Result<()> {
         Err(io::Error::new(io::ErrorKind::Unsupported, "its size is fixed"))
     }
+
+    /// Gives the room of a range back to the host, so that it reads as zeros. Returns whether the
+    /// device can; if not, the range is as it was.
+    fn discard(&self, _offset: u64, _len: u64) -> io::Result<bool> {
+        Ok(false)
+    }
 }
 
 impl<D: Device + ?Sized> Device for Arc<D> {
@@ -96,6 +103,10 @@ impl<D: WritableDevice + ?Sized> WritableDevice for Arc<D> {
     fn set_size(&self, size: u64) -> io::Result<()> {
         (**self).set_size(size)
     }
+
+    fn discard(&self, offset: u64, len: u64) -> io::Result<bool> {
+        (**self).discard(offset, len)
+    }
 }
 
 impl std::fmt::Debug for dyn Device {
@@ -128,10 +139,7 @@ pub(crate) fn read_array<const N: usize>(device: &dyn Device, offset: u64) -> io
 
 /// Fails unless `len` bytes at `offset` lie within `size`.
 pub(crate) fn check_range(size: u64, offset: u64, len: usize) -> io::Result<()> {
-    match offset.checked_add(len as u64) {
-        Some(end) if end <= size => Ok(()),
-        _ => Err(past_the_end()),
-    }
+    Span::inside(size, offset, len as u64).map(drop)
 }
 
 /// Reads what can be read, and calls `lost` with the start in `buf`, the length and the cause of
@@ -145,20 +153,30 @@ pub(crate) fn read_around_errors(
     if device.read_exact_at(buf, offset).is_ok() {
         return;
     }
-    let mut start = 0;
+    let Some(wanted) = Span::new(offset, buf.len() as u64) else {
+        buf.fill(0);
+        return lost(0, buf.len(), past_the_end());
+    };
+    let sectors = wanted.before(device.size()).pieces(SECTOR.ilog2());
+    let beyond_the_end = Some(wanted.after(device.size())).filter(|rest| !rest.is_empty());
     let mut rest = buf;
-    while !rest.is_empty() {
-        let at = offset.saturating_add(start as u64);
-        let len = match device.size().saturating_sub(at) {
-            0 => u64::MAX,
-            left => left.min((SECTOR as u64).saturating_sub(at % 512)),
-        };
-        let (piece, after) = crate::bytes::split_mut(rest, len);
-        if let Err(error) = device.read_exact_at(piece, at) {
+    for span in sectors.chain(beyond_the_end) {
+        let piece;
+        (piece, rest) = crate::bytes::split_mut(rest, span.len());
+        if let Err(error) = device.read_exact_at(piece, span.start()) {
             piece.fill(0);
-            lost(start, piece.len(), error);
+            lost(wanted.place_of(span).start, piece.len(), error);
         }
-        start = start.saturating_add(piece.len());
-        rest = after;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn what_lies_past_the_end_is_one_loss_and_reads_as_zeros() {
+        let (mut buf, mut losses) = ([9; 2000], Vec::new());
+        let mut note = |start, len, _| losses.push((start, len));
+        super::read_around_errors(&vec![1; 700], &mut buf, 100, &mut note);
+        assert_eq!((losses, buf[599], buf[600]), (vec![(600, 1400)], 1, 0));
     }
 }
