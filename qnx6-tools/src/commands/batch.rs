@@ -29,7 +29,8 @@ pub struct Args {
 impl Args {
     pub fn run(&self, console: &Console) -> Result {
         let name = Escaped::path(&self.script);
-        let lines = script::parse(&self.read_script()?).map_err(|failure| failure.within(name))?;
+        let lines = script::parse(&self.read_script()?, &self.image)
+            .map_err(|failure| failure.within(name))?;
         let apply = |context: &mut edit::Context<'_, '_>| {
             lines.iter().try_for_each(|(number, line)| {
                 line.apply(context)

@@ -91,3 +91,45 @@ fn shell_characters_are_names_in_quotes_or_inside_a_word() {
     scratch.qnx6("batch v.img script");
     scratch.qnx6("ls v.img /R&B");
 }
+
+#[test]
+fn a_line_that_would_do_something_else_is_refused_with_its_cause() {
+    for (line, cause) in [
+        (r"put x '\etc\x'", "written with /"),
+        (r#"put x "etc\x""#, "written with /"),
+        (r"mkdir a\\b", "written with /"),
+        ("mkdir -p C:/logs", "no drives"),
+        ("rm -f /log?", "not expanded"),
+        ("rm -f /log[12]", "not expanded"),
+        ("mkdir /{a,b}", "not expanded"),
+        ("mkdir -p ~/a", "not expanded"),
+        ("mkdir /$USER", "variables"),
+        ("mkdir \"/${USER}\"", "variables"),
+        ("mkdir /`date`", "variables"),
+        ("mkdir /%USERNAME%", "variables"),
+        ("mkdir /a&&mkdir /b", "operators"),
+        ("mkdir /a&mkdir /b", "operators"),
+        ("mkdir /a;mkdir /b", "operators"),
+        ("mkdir /a||true", "operators"),
+        ("mkdir /a 2>log", "operators"),
+        ("mkdir /a mkdir /b", "two commands"),
+        ("mkdir /a, /b", "commas"),
+        ("mkdir –p /new", "a dash"),
+        ("mkdir '/a' “/b”", "curly quote"),
+        ("mkdir /a\u{3000}/b", "U+3000"),
+        ("mkdir -p /a // why", "comment"),
+        ("mkdir v.img /a", "the image"),
+        ("put x ''", "empty"),
+    ] {
+        println!("line: {line}");
+        let refused = with_script(line.as_bytes()).refuses(1, "v.img", "batch v.img script");
+        refused.said("line 1: ").said(cause);
+    }
+}
+
+#[test]
+fn each_such_name_can_be_given_on_purpose() {
+    let scratch = with_script(r"mkdir /n $'/n/a\\b' '/n/$x?' '/n/–p' /n/a\;b".as_bytes());
+    scratch.qnx6("batch v.img script");
+    assert_eq!(scratch.qnx6("ls v.img /n"), "$x?\na;b\na\\\\b\n–p\n");
+}
