@@ -6,6 +6,7 @@ mod support;
 use std::sync::LazyLock;
 
 use qnx6_core::disk::Disk;
+use qnx6_core::host::{CopyOptions, Source};
 use qnx6_core::{ByteOrder, Layout};
 pub use support::exercise;
 use support::{model, options, raw, sample};
@@ -72,6 +73,25 @@ pub fn disk(input: &[u8]) {
         exercise::disk(&disk);
     }
     std::fs::remove_dir_all(folder).unwrap();
+}
+
+/// The input is the tar itself. Whatever it makes of a volume must be clean.
+pub fn tar(input: &[u8]) {
+    let mut tar = input.to_vec();
+    for header in tar.chunks_exact_mut(512).filter(|block| block[257..].starts_with(b"ustar")) {
+        header[148..156].fill(b' ');
+        let sum: u32 = header.iter().map(|&byte| u32::from(byte)).sum();
+        header[148..155].copy_from_slice(format!("{sum:06o}\0").as_bytes());
+    }
+    let path = std::env::temp_dir().join(format!("qnx6-fuzz-{}.tar", std::process::id()));
+    std::fs::write(&path, tar).unwrap();
+    let source = Source::new(&path, CopyOptions::new()).unwrap();
+    let device = support::formatted(&options(512), 256 << 10);
+    let fill = |_| support::commit(&device, |change| source.fill(change, &|_| {}));
+    if source.survey().and_then(fill).is_ok() {
+        support::assert_clean(&qnx6_core::Volume::from_device(device).unwrap());
+    }
+    std::fs::remove_file(path).unwrap();
 }
 
 fn number(image: &[u8], at: usize) -> Option<usize> {

@@ -7,11 +7,6 @@ pub(crate) fn to_usize(value: impl Into<u64>) -> usize {
     usize::try_from(value.into()).unwrap_or(usize::MAX)
 }
 
-/// Narrows a count, stopping at the largest `u32`.
-pub(crate) fn to_u32(value: impl TryInto<u32>) -> u32 {
-    value.try_into().unwrap_or(u32::MAX)
-}
-
 /// The `len` bytes at `start`, if all of them are there.
 pub(crate) fn slice(bytes: &[u8], start: usize, len: usize) -> Option<&[u8]> {
     bytes.get(start..)?.get(..len)
@@ -31,14 +26,6 @@ pub(crate) fn split_mut(bytes: &mut [u8], len: u64) -> (&mut [u8], &mut [u8]) {
 pub(crate) fn prefix_mut(bytes: &mut [u8], len: u64) -> &mut [u8] {
     let (prefix, _) = split_mut(bytes, len);
     prefix
-}
-
-/// Copies as much of `source` as fits to `start` in `target`.
-pub(crate) fn put(target: &mut [u8], start: usize, source: &[u8]) {
-    let len = source.len().min(target.len().saturating_sub(start));
-    if let (Some(target), Some(source)) = (slice_mut(target, start, len), source.get(..len)) {
-        target.copy_from_slice(source);
-    }
 }
 
 /// The bytes before the first NUL.

@@ -68,6 +68,10 @@ pub enum Remedy {
     EditOutside,
     /// What is there can be overwritten, if that is meant.
     Overwrite,
+    /// An extraction can be told to replace files.
+    ReplaceFiles,
+    /// The limit on holes that are spelled out can be raised.
+    RaiseZeroLimit,
 }
 
 /// A failure: its kind, its cause in words and, where there is one, the path inside the volume.

@@ -24,8 +24,12 @@ pub mod limits;
 mod progress;
 mod span;
 mod text;
+#[cfg(feature = "host")]
+mod threads;
 
 // The layers. Each uses only those before it.
+mod platform;
+
 pub mod device;
 
 mod format;

@@ -23,6 +23,8 @@ fn words(remedy: Remedy) -> Option<String> {
         Remedy::CheckPrevious => "see `qnx6 fsck --snapshot previous`",
         Remedy::Repair => "it must be repaired first, with `qnx6 fsck -y`",
         Remedy::Extract => "`qnx6 extract` saves what is there",
+        Remedy::ReplaceFiles => "use --force to replace it, or another folder",
+        Remedy::RaiseZeroLimit => "`--max-zeros` raises that",
         _ => return None,
     }))
 }

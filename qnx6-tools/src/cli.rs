@@ -34,7 +34,7 @@ enum Command {
     /// Print files
     #[command(after_help = "Example:\n  qnx6 cat -P 5 disk.img /etc/version")]
     Cat(cat::Args),
-    /// Copy files out, to a folder or a tar
+    /// Copy files out, to a folder, a tar or a zip
     #[command(after_help = "Example:\n  qnx6 extract --manifest files.json disk.E01 out")]
     Extract(extract::Args),
     /// Mount read-only, through FUSE
@@ -106,6 +106,8 @@ pub fn main() -> ExitCode {
     // One handle for each level of a deep tree, and one for each segment of a split image.
     let files = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+
+    crate::signals::ignore_file_size_limit();
 
     let mut words: Vec<OsString> = std::env::args_os().collect();
     let program =

@@ -167,7 +167,7 @@ impl Console {
         match notice {
             Notice::Progress(bytes) => lock(&self.bar).iter().for_each(|bar| bar.inc(*bytes)),
             Notice::Damage(error) => self.damage(advised(error)),
-            Notice::Altered(error) => self.note(advised(error)),
+            Notice::Altered(error) | Notice::NoRoom(error) => self.note(advised(error)),
             _ => {}
         }
     }
@@ -225,6 +225,7 @@ impl Console {
     /// Prints a failure, and returns the exit status.
     pub fn conclude(&self, result: Result) -> u8 {
         self.end_progress();
+        let result = result.and_then(|()| crate::outfile::close_standard_output());
         if let Err(Failure::Usage(message) | Failure::Failed(message)) = &result {
             self.note(message);
         }

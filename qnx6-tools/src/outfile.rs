@@ -1,12 +1,16 @@
 //! Files that a command writes its result to.
+//!
+//! One that is not completed and closed without an error is removed, on Ctrl-C too, so that half a
+//! result cannot pass for a whole one.
 
 use std::fs::{File, OpenOptions, TryLockError};
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
+use std::os::fd::AsFd;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, Once};
+use std::sync::{Arc, Mutex, Once};
 
-use qnx6_core::Escaped;
+use qnx6_core::{Escaped, host};
 
 use crate::console::{Failure, Result, lock};
 use crate::signals::Signals;
@@ -14,10 +18,14 @@ use crate::signals::Signals;
 /// What a signal must remove.
 static UNFINISHED: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
 
-/// Removes the file unless it is kept, on Ctrl-C too, so that half a result cannot pass for a whole one.
-#[derive(Debug)]
+/// Removes a file unless it is kept.
+#[derive(Debug, Default)]
 #[must_use]
-pub struct Unfinished(Option<PathBuf>);
+pub struct Unfinished {
+    path: Option<PathBuf>,
+    /// Held here so that no writer closes it unchecked.
+    file: Option<Arc<File>>,
+}
 
 impl Unfinished {
     pub fn new(path: Option<&Path>) -> Self {
@@ -32,40 +40,61 @@ impl Unfinished {
             });
             lock(&UNFINISHED).push(path.to_owned());
         }
-        Self(path.map(Path::to_owned))
+        Self { path: path.map(Path::to_owned), file: None }
     }
 
-    pub fn keep(mut self) {
-        let kept = self.0.take();
-        lock(&UNFINISHED).retain(|path| Some(path) != kept.as_ref());
+    /// Call it once every buffer is flushed.
+    pub fn keep(self) -> Result {
+        Self::keep_all([self])
+    }
+
+    /// Keeps all of these, or none: a record must not outlive what it describes.
+    pub fn keep_all(outputs: impl IntoIterator<Item = Self>) -> Result {
+        let mut outputs: Vec<Self> = outputs.into_iter().collect();
+        outputs.iter().try_for_each(Self::close)?;
+        for kept in outputs.iter_mut().filter_map(|output| output.path.take()) {
+            lock(&UNFINISHED).retain(|path| *path != kept);
+        }
+        Ok(())
+    }
+
+    /// The first handle that is closed gets the filesystem's answer, whichever it is.
+    fn close(&self) -> Result {
+        let Some(file) = &self.file else { return Ok(()) };
+        file.try_clone().and_then(host::close).map_err(|error| match &self.path {
+            Some(path) => Failure::at_host(path, "write it", error),
+            None => error.into(),
+        })
     }
 }
 
 impl Drop for Unfinished {
     fn drop(&mut self) {
-        if let Some(path) = &self.0 {
+        if let Some(path) = &self.path {
             let _ = std::fs::remove_file(path);
         }
     }
 }
 
 /// Creates a file. It replaces one only with `force`, and never an image that is open.
-pub fn create(path: &Path, image: &Path, force: bool) -> Result<(File, Unfinished)> {
+pub fn create(path: &Path, image: &Path, force: bool) -> Result<(Arc<File>, Unfinished)> {
     let failed = |error| Failure::at_host(path, "create it", error);
     let refused = |why: &str| Err(Failure::Failed(format!("{} {why}", Escaped::path(path))));
     if path.as_os_str() == "-" {
         return Err(Failure::Usage("`-` is not a file here; for a pipe, give /dev/stdout".into()));
     }
     match File::create_new(path) {
-        Ok(file) => return Ok((locked(file), Unfinished::new(Some(path)))),
+        Ok(file) => return Ok(guarded(file, Some(path))),
         Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
         Err(error) => return Err(failed(error)),
     }
     let old = path.metadata().map_err(failed)?;
-    let is_image = image.metadata().is_ok_and(|it| (it.dev(), it.ino()) == (old.dev(), old.ino()));
+    let is_image =
+        image.metadata().is_ok_and(|image| (image.dev(), image.ino()) == (old.dev(), old.ino()));
     // Every segment of an open image holds a lock.
-    let is_locked =
-        || File::open(path).is_ok_and(|it| matches!(it.try_lock(), Err(TryLockError::WouldBlock)));
+    let is_locked = || {
+        File::open(path).is_ok_and(|file| matches!(file.try_lock(), Err(TryLockError::WouldBlock)))
+    };
     if old.is_dir() {
         return refused("is a folder; give the name of a file");
     } else if is_image || old.file_type().is_block_device() || (old.is_file() && is_locked()) {
@@ -76,11 +105,26 @@ pub fn create(path: &Path, image: &Path, force: bool) -> Result<(File, Unfinishe
         return refused("exists already; use --force to replace it, or give another name");
     }
     let file = OpenOptions::new().write(true).truncate(old.is_file()).open(path).map_err(failed)?;
-    Ok((locked(file), Unfinished::new(Some(path).filter(|_| old.is_file() && !path.is_symlink()))))
+    Ok(guarded(file, Some(path).filter(|_| old.is_file() && !path.is_symlink())))
 }
 
-/// The lock keeps a second output of the same command off the file.
-fn locked(file: File) -> File {
+fn guarded(file: File, removable: Option<&Path>) -> (Arc<File>, Unfinished) {
+    // The lock keeps a second output of the same command off the file.
     let _ = file.try_lock();
-    file
+    let file = Arc::new(file);
+    let mut unfinished = Unfinished::new(removable);
+    unfinished.file = Some(Arc::clone(&file));
+    (file, unfinished)
+}
+
+/// Standard output without its buffering of lines.
+pub fn standard_output() -> io::Result<(Arc<File>, Unfinished)> {
+    let file = Arc::new(File::from(io::stdout().as_fd().try_clone_to_owned()?));
+    Ok((Arc::clone(&file), Unfinished { path: None, file: Some(file) }))
+}
+
+/// Standard output may be a file too, whose filesystem answers only when it is closed.
+pub fn close_standard_output() -> Result {
+    // One that was never open has lost nothing.
+    standard_output().map_or(Ok(()), |(_, unfinished)| unfinished.keep())
 }

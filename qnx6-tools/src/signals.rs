@@ -4,6 +4,12 @@
 use std::ffi::c_int;
 use std::ptr;
 
+/// Makes a write past `ulimit -f` an error, where it would end the process in the middle of a file.
+pub fn ignore_file_size_limit() {
+    // SAFETY: no handler is installed.
+    unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
+}
+
 /// Signals that are held back from this thread, and from those that it starts later.
 pub struct Signals(libc::sigset_t);
 

@@ -1,4 +1,4 @@
-//! Copies between a volume and the host's folders and tar files.
+//! Copies between a volume and the host's folders and archives.
 //!
 //! ```
 //! use qnx6_core::host::{ExtractOptions, Notice};
@@ -16,17 +16,17 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-mod attributes;
 mod extract;
-mod folder;
-mod folder_file;
-mod from_folder;
-mod from_tar;
-mod output;
-mod source;
-mod to_tar;
+mod import;
+mod notice;
+mod tar_header;
 
 pub use extract::{ExtractOptions, Extractor};
-pub use from_folder::{CopyOptions, copy_in};
-pub use output::{Extracted, Notice};
-pub use source::Source;
+pub use import::{CopyOptions, Source, copy_in};
+pub use notice::{Extracted, Notice};
+
+/// Closes a file that was written, which dropping it does without a word. A quota or a network
+/// may fail only here, and the file is then incomplete.
+pub fn close(file: std::fs::File) -> std::io::Result<()> {
+    crate::platform::close(file)
+}

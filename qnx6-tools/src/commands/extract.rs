@@ -3,24 +3,24 @@
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, IsTerminal};
-use std::os::fd::AsFd;
-use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
-use qnx6_core::host::{ExtractOptions, Notice};
-use qnx6_core::limits;
+use qnx6_core::disk::Disk;
+use qnx6_core::host::{ExtractOptions, Extractor, Notice};
+use qnx6_core::{ErrorKind, limits};
 
 use super::manifest::Records;
 use crate::console::{Console, Failure, Result, lock};
+use crate::numbers;
+use crate::outfile::{self, Unfinished};
 use crate::select::{ReadingSnapshot, Shown};
-use crate::{numbers, outfile};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// The disk or volume
     pub image: PathBuf,
-    /// The folder to write to; with --tar, the file, or - for standard output
+    /// The folder to write to; with --tar or --zip, the file, or - for standard output
     dest: PathBuf,
     /// Only these, each under its whole path
     #[arg(value_name = "PATH")]
@@ -28,6 +28,9 @@ pub struct Args {
     /// Write a tar, which keeps every name, owner and mode
     #[arg(long)]
     tar: bool,
+    /// Write a zip, with times and modes
+    #[arg(long, conflicts_with = "tar")]
+    zip: bool,
     /// Record each file's attributes, SHA-256 and place in the image, as JSON
     #[arg(long, value_name = "FILE")]
     manifest: Option<PathBuf>,
@@ -43,7 +46,7 @@ pub struct Args {
     /// Keep setuid and setgid bits in a folder
     #[arg(long)]
     keep_setid: bool,
-    /// How many bytes of holes to hash, beyond the volume's size
+    /// How many bytes of holes to hash or zip, beyond the volume's size
     #[arg(long, value_name = "BYTES", value_parser = numbers::parse::<u64>, default_value_t = limits::ZERO_BYTES)]
     max_zeros: u64,
     #[command(flatten)]
@@ -61,94 +64,135 @@ impl Args {
     }
 
     fn extract(&self, console: &Console) -> Result {
-        let to_stdout = self.check_destination(console)?;
+        self.check_destination(console)?;
         let disk = self.reading.reading.disk(&self.image)?;
-        let paths: Vec<&[u8]> = self.paths.iter().map(|path| path.as_bytes()).collect();
+        let paths: Vec<&[u8]> = self.paths.iter().map(|path| path.as_encoded_bytes()).collect();
         let volumes = self.reading.volumes(&disk, &paths, console)?;
         volumes.iter().try_for_each(Shown::check_paths)?;
 
-        if !self.tar
-            && self.manifest.iter().chain(&self.checksums).any(|it| it.parent() == Some(&self.dest))
-        {
-            std::fs::create_dir_all(&self.dest)
-                .map_err(|error| Failure::at_host(&self.dest, "create the folder", error))?;
-        }
-        let mut unfinished = Vec::new();
-        let mut create = |path: &PathBuf| {
-            outfile::create(path, &self.image, self.force).map(|(file, guard)| {
-                unfinished.push(guard);
-                file
-            })
-        };
-        let standard_output = || Ok(File::from(io::stdout().as_fd().try_clone_to_owned()?));
-        let manifest = self
-            .manifest
-            .as_ref()
-            .map(&mut create)
-            .or(self.json.then(standard_output))
-            .transpose()?;
-        let checksums = self.checksums.as_ref().map(&mut create).transpose()?;
-        let wants_records = manifest.is_some() || checksums.is_some();
-        let records = Records::new(manifest, checksums, &self.image, &disk)?;
-        let state = Arc::new(Mutex::new((console.clone(), records)));
-        let observer = {
-            let state = Arc::clone(&state);
-            move |notice: Notice<'_>| {
-                let (console, records) = &mut *lock(&state);
-                console.observe(&notice);
-                records.observe(&notice);
-            }
-        };
-
-        let options = ExtractOptions::new().overwrite(self.force).keep_setid(self.keep_setid);
-        let options =
-            options.records(wants_records).zero_limit(self.max_zeros).protect(&self.image);
-        let options =
-            self.manifest.iter().chain(&self.checksums).fold(options, ExtractOptions::protect);
-        let mut extractor = match (self.tar, to_stdout) {
-            (true, true) => options.to_tar(standard_output()?, observer),
-            (true, false) => options.to_tar(create(&self.dest)?, observer),
-            (false, _) => options.to_folder(&self.dest, observer)?,
-        };
+        let mut outputs = Outputs { args: self, unfinished: Vec::new() };
+        let records = outputs.records(&disk)?;
+        let listener = Arc::new(Mutex::new(Listener { console: console.clone(), records }));
+        let mut extractor = outputs.extractor(Arc::clone(&listener))?;
         console.start_progress("extracting", volumes.iter().map(used_bytes).sum());
         for shown in &volumes {
-            {
-                let (console, records) = &mut *lock(&state);
-                *console = shown.console.clone();
-                records.begin_volume(shown)?;
-            }
+            lock(&listener).begin_volume(shown)?;
             extractor.add(&shown.volume, shown.folder.as_deref(), &shown.paths)?;
         }
-        extractor.finish()?;
-        lock(&state).1.finish(console)?;
-        unfinished.into_iter().for_each(outfile::Unfinished::keep);
-        Ok(())
+        lock(&listener).console = console.clone();
+        let verdict = finish(extractor)?;
+        lock(&listener).records.finish(console)?;
+        Unfinished::keep_all(outputs.unfinished)?;
+        verdict
     }
 
-    /// Whether the destination is standard output.
-    fn check_destination(&self, console: &Console) -> Result<bool> {
-        match (self.dest.extension().and_then(|it| it.to_str()), self.tar) {
-            (Some("tar"), false) => console.note("DEST becomes a folder; --tar writes a tar"),
-            (Some("gz" | "tgz" | "xz" | "bz2" | "zst"), true) => {
+    fn is_archive(&self) -> bool {
+        self.tar || self.zip
+    }
+
+    fn record_files(&self) -> impl Iterator<Item = &PathBuf> {
+        self.manifest.iter().chain(&self.checksums)
+    }
+
+    fn check_destination(&self, console: &Console) -> Result {
+        match self.dest.extension().and_then(|extension| extension.to_str()) {
+            Some(kind @ ("tar" | "zip")) if !self.is_archive() => {
+                console.note(format_args!("DEST becomes a folder; --{kind} writes a {kind}"));
+            }
+            Some("gz" | "tgz" | "xz" | "bz2" | "zst") if self.tar => {
                 console.note("the tar is not compressed; give - as DEST, and pipe it");
             }
             _ => {}
         }
-        let to_stdout = self.dest.as_os_str() == "-";
-        let mistake = match (to_stdout, self.tar) {
-            (true, false) => "only a tar can go to standard output; add --tar",
-            (true, true) if self.json => {
-                "the tar and --json cannot share standard output; use --manifest"
-            }
-            (true, true) if io::stdout().is_terminal() => {
-                "a tar is not written to a terminal; redirect it"
-            }
-            _ => return Ok(to_stdout),
+        let mistake = if self.dest.as_os_str() != "-" {
+            return Ok(());
+        } else if !self.is_archive() {
+            "only an archive can go to standard output; add --tar or --zip"
+        } else if self.json {
+            "the archive and --json cannot share standard output; use --manifest"
+        } else if io::stdout().is_terminal() {
+            "an archive is not written to a terminal; redirect it"
+        } else {
+            return Ok(());
         };
         Err(Failure::Usage(mistake.into()))
     }
 }
 
+/// Completes an extraction. The inner failure says that files were too large: the command fails,
+/// but the rest of its output and its records are sound.
+pub fn finish(extractor: Extractor<'_>) -> Result<Result> {
+    match extractor.finish() {
+        Err(error) if error.kind() != ErrorKind::NoSpace => Err(error.into()),
+        verdict => Ok(verdict.map_err(Failure::from)),
+    }
+}
+
+/// Passes each notice to standard error and to the records.
+struct Listener {
+    console: Console,
+    records: Records,
+}
+
+impl Listener {
+    fn begin_volume(&mut self, shown: &Shown) -> io::Result<()> {
+        self.console = shown.console.clone();
+        self.records.begin_volume(shown)
+    }
+}
+
+/// The files that one run writes, which stay only if all are completed.
+struct Outputs<'a> {
+    args: &'a Args,
+    unfinished: Vec<Unfinished>,
+}
+
+impl Outputs<'_> {
+    /// With no path, it is standard output.
+    fn open(&mut self, path: Option<&Path>) -> Result<Arc<File>> {
+        let (file, unfinished) = match path {
+            Some(path) => outfile::create(path, &self.args.image, self.args.force)?,
+            None => outfile::standard_output()?,
+        };
+        self.unfinished.push(unfinished);
+        Ok(file)
+    }
+
+    fn records(&mut self, disk: &Disk) -> Result<Records> {
+        let args = self.args;
+        if !args.is_archive() && args.record_files().any(|path| path.parent() == Some(&args.dest)) {
+            std::fs::create_dir_all(&args.dest)
+                .map_err(|error| Failure::at_host(&args.dest, "create the folder", error))?;
+        }
+        let wants_manifest = args.manifest.is_some() || args.json;
+        let manifest = wants_manifest.then(|| self.open(args.manifest.as_deref())).transpose()?;
+        let checksums = args.checksums.as_deref().map(|path| self.open(Some(path))).transpose()?;
+        Ok(Records::new(manifest, checksums, &args.image, disk)?)
+    }
+
+    fn extractor(&mut self, listener: Arc<Mutex<Listener>>) -> Result<Extractor<'static>> {
+        let args = self.args;
+        let observer = move |notice: Notice<'_>| {
+            let mut listener = lock(&listener);
+            listener.console.observe(&notice);
+            listener.records.observe(&notice);
+        };
+        let options = ExtractOptions::new()
+            .overwrite(args.force)
+            .keep_setid(args.keep_setid)
+            .records(args.json || args.record_files().next().is_some())
+            .zero_limit(args.max_zeros)
+            .protect(&args.image);
+        let options = args.record_files().fold(options, ExtractOptions::protect);
+        if !args.is_archive() {
+            return Ok(options.to_folder(&args.dest, observer)?);
+        }
+        let out = self.open(Some(args.dest.as_path()).filter(|dest| dest.as_os_str() != "-"))?;
+        Ok(if args.zip { options.to_zip(out, observer) } else { options.to_tar(out, observer) })
+    }
+}
+
+/// It only scales the progress bar, so a wrong counter does no harm.
 fn used_bytes(shown: &Shown) -> u64 {
     let superblock = shown.volume.superblock();
     u64::from(superblock.blocks().saturating_sub(superblock.free_blocks()))

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
 use std::path::Path;
+use std::sync::Arc;
 
 use qnx6_core::disk::Disk;
 use qnx6_core::host::{Extracted, Notice};
@@ -17,8 +18,8 @@ use crate::show;
 const MOST_PROBLEMS: usize = 10_000;
 
 pub struct Records {
-    manifest: Option<Json<BufWriter<File>>>,
-    checksums: Option<BufWriter<File>>,
+    manifest: Option<Json<BufWriter<Arc<File>>>>,
+    checksums: Option<BufWriter<Arc<File>>>,
     /// Those of the volume that is being extracted, once there is one.
     problems: Option<Vec<qnx6_core::Error>>,
     failure: Option<io::Error>,
@@ -26,8 +27,8 @@ pub struct Records {
 
 impl Records {
     pub fn new(
-        manifest: Option<File>,
-        checksums: Option<File>,
+        manifest: Option<Arc<File>>,
+        checksums: Option<Arc<File>>,
         image: &Path,
         disk: &Disk,
     ) -> io::Result<Self> {
@@ -77,9 +78,10 @@ impl Records {
             (Notice::Extracted(entry), _) if self.failure.is_none() => {
                 self.failure = self.entry(entry).err()
             }
-            (Notice::Damage(error) | Notice::Altered(error), Some(problems))
-                if problems.len() < MOST_PROBLEMS =>
-            {
+            (
+                Notice::Damage(error) | Notice::Altered(error) | Notice::NoRoom(error),
+                Some(problems),
+            ) if problems.len() < MOST_PROBLEMS => {
                 problems.push((*error).clone());
             }
             _ => {}
@@ -94,7 +96,7 @@ impl Records {
         let Some(out) = &mut self.manifest else { return Ok(()) };
         out.begin_item()?;
         out.name("path", Some(entry.path()))?;
-        out.name("output_path", Some(entry.output_path()))?;
+        out.name("output_path", Some(entry.output_path()).filter(|path| !path.is_empty()))?;
         out.metadata(entry.metadata())?;
         out.name("target", entry.target())?;
         out.field("sha256", sha256)?;

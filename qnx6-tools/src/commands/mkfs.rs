@@ -117,7 +117,7 @@ impl Args {
         } else {
             options.format(target.clone())?;
         }
-        unfinished.keep();
+        unfinished.keep()?;
         self.summarise(&Volume::from_device(target)?, console)
     }
 

@@ -44,6 +44,7 @@ impl Args {
         let volume = self.reading.volume(&self.image, Snapshot::Active, console)?;
         let recovery = recover::find(&volume, &mut |damage| console.damage(damage))?;
         let mut written = vec![None; recovery.items().len()];
+        let mut verdict = Ok(());
         if let Some(dest) = self.dest.as_ref().filter(|_| !self.list) {
             let (options, observer) =
                 (ExtractOptions::new().overwrite(self.force).protect(&self.image), console.clone());
@@ -51,11 +52,12 @@ impl Args {
             let files = recovery.items().iter().filter_map(Item::file);
             console.start_progress("recovering", files.map(qnx6_core::File::stored_len).sum());
             written = extractor.add_recovered(recovery.items())?;
-            extractor.finish()?;
+            verdict = super::extract::finish(extractor)?;
             console.end_progress();
         }
         if self.json {
-            return Ok(print_json(&volume, &recovery, &written, console)?);
+            print_json(&volume, &recovery, &written, console)?;
+            return verdict;
         } else if recovery.items().is_empty() && recovery.names().is_empty() {
             console.note("there is no trace of a deleted file; `qnx6 unallocated` feeds a carver");
             return Ok(());
@@ -64,7 +66,7 @@ impl Args {
         if recovery.items().iter().any(|item| item.verdict() == Verdict::Free) {
             console.note(CAVEAT);
         }
-        Ok(())
+        verdict
     }
 }
 

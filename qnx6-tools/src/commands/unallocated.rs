@@ -88,8 +88,7 @@ impl Args {
         })?;
         out.flush().and_then(|()| map.flush())?;
         console.end_progress();
-        unfinished.keep();
-        unfinished_map.keep();
+        outfile::Unfinished::keep_all([unfinished, unfinished_map])?;
         json.map_or(Ok(()), |json| json.finish(console))?;
         console.note(format_args!(
             "{bytes} bytes are in {}, and their map in {}",

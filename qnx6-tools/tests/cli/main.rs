@@ -1,8 +1,12 @@
 //! Tests of the command, run as a user would run it.
 
+#[cfg(target_os = "linux")]
+mod archives;
 mod batch;
 mod container_variants;
 mod containers;
+#[cfg(target_os = "linux")]
+mod destinations;
 mod disk_map;
 mod disks;
 mod editing;
@@ -23,3 +27,5 @@ mod mount;
 mod reading;
 #[path = "../../../qnx6-core/tests/support/mod.rs"]
 mod support;
+#[cfg(target_os = "linux")]
+mod tar_sources;

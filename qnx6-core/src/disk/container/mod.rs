@@ -38,12 +38,6 @@ pub(super) struct Opened {
     pub warnings: Vec<Error>,
 }
 
-/// The name of a container or a packer, and the command that makes a raw image of it.
-#[cfg(feature = "host")]
-pub(crate) fn recognise(device: &dyn Device) -> Option<(&'static str, &'static str)> {
-    Format::of(device).map(|format| (format.name, format.converter))
-}
-
 pub(super) fn open(path: &Path, mmap: bool) -> Result<Opened> {
     let file = FileDevice::open(path)?;
     if let Some(format) = Format::of(&file) {

@@ -1,9 +1,9 @@
 //! What a new volume is filled from.
 
-use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use super::{CopyOptions, Notice, copy_in, from_folder, from_tar};
+use super::{CopyOptions, copy_in, folder, tar};
+use crate::host::Notice;
 use crate::write::{Demand, Transaction};
 use crate::{Error, Escaped, Result};
 
@@ -36,9 +36,9 @@ impl Source {
         // For `/.boot`.
         demand.add_dir(0);
         if self.is_folder {
-            from_folder::survey(&self.path, &self.options, &mut demand)?;
+            folder::survey(&self.path, &self.options, &mut demand)?;
         } else {
-            from_tar::survey(&self.path, &mut demand)?;
+            tar::survey(&self.path, &mut demand)?;
         }
         Ok(demand)
     }
@@ -49,19 +49,7 @@ impl Source {
             // The dot follows a symbolic link to the folder.
             copy_in(change, self.path.join("."), "/", &self.options, observer)
         } else {
-            from_tar::fill(change, &self.path, observer)
+            tar::fill(change, &self.path, &self.options, observer)
         }
-    }
-}
-
-/// Reports progress as it is read.
-pub(super) struct Counted<'a, R> {
-    pub source: R,
-    pub observer: &'a dyn Fn(Notice<'_>),
-}
-
-impl<R: Read> Read for Counted<'_, R> {
-    fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
-        self.source.read(buf).inspect(|&len| (self.observer)(Notice::Progress(len as u64)))
     }
 }

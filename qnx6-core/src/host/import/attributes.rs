@@ -1,36 +1,18 @@
-//! The owner, mode and times that a file of the host brings into a volume.
+//! Gives a file in a volume the owner, mode and times of its source, as far as they fit.
 
-use std::os::unix::fs::MetadataExt;
-
-use super::Notice;
 use crate::format::{InodeNumber, Timestamp};
+use crate::host::Notice;
+use crate::platform::Attributes;
 use crate::write::Transaction;
 use crate::{Escaped, Result};
 
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Attributes {
-    pub mode: u32,
-    pub uid: u64,
-    pub gid: u64,
-    pub modified: i64,
-    /// Where it is not known, or must not count, the time of modification stands in.
-    pub accessed: Option<i64>,
-}
-
 impl Attributes {
-    pub fn of(metadata: &std::fs::Metadata) -> Self {
-        let (uid, gid) = (metadata.uid().into(), metadata.gid().into());
-        Self {
-            mode: metadata.mode(),
-            uid,
-            gid,
-            modified: metadata.mtime(),
-            accessed: Some(metadata.atime()),
-        }
+    pub(super) fn permissions(&self) -> u16 {
+        (self.mode & 0o7777) as u16
     }
 
     /// `name` is for messages.
-    pub fn apply(
+    pub(super) fn apply(
         &self,
         change: &mut Transaction<'_>,
         number: InodeNumber,
@@ -40,8 +22,8 @@ impl Attributes {
         let (Ok(uid), Ok(gid)) = (self.uid.try_into(), self.gid.try_into()) else {
             fail!(InvalidInput, "the owner {}:{} does not fit in 32 bits", self.uid, self.gid);
         };
-        let clamp = |time: i64| Timestamp(crate::bytes::to_u32(time.max(0)));
-        if i64::from(clamp(self.modified).0) != self.modified {
+        let modified = nearest(self.modified);
+        if i64::from(modified.get()) != self.modified {
             let notice = error!(
                 InvalidInput,
                 "{}: its time is outside 1970 to 2106, and is set to the nearest",
@@ -50,17 +32,24 @@ impl Attributes {
             observer(Notice::Altered(&notice));
         }
         change.edit_inode(number, |_, inode| {
-            inode.mode = inode.file_type().with_permissions(permissions(self.mode));
+            inode.mode = inode.file_type().with_permissions(self.permissions());
             (inode.uid, inode.gid) = (uid, gid);
-            inode.modified = clamp(self.modified);
-            inode.accessed = clamp(self.accessed.unwrap_or(self.modified));
+            inode.modified = modified;
+            inode.accessed = self.accessed.map_or(modified, nearest);
             Ok(())
         })
     }
 }
 
-pub(super) fn permissions(mode: u32) -> u16 {
-    u16::try_from(mode & 0o7777).unwrap_or_default()
+fn nearest(seconds: i64) -> Timestamp {
+    Timestamp::new(u32::try_from(seconds.max(0)).unwrap_or(u32::MAX))
+}
+
+pub(super) fn note_odd_name(path: &[u8], observer: &dyn Fn(Notice<'_>)) {
+    if crate::read::path::file_name(path).iter().any(u8::is_ascii_control) {
+        let notice = error!(InvalidInput, "the name has a control character, and QNX 8 forbids it");
+        observer(Notice::Altered(&notice.at(path)));
+    }
 }
 
 pub(super) fn left_out(name: &[u8], observer: &dyn Fn(Notice<'_>)) {
@@ -70,4 +59,12 @@ pub(super) fn left_out(name: &[u8], observer: &dyn Fn(Notice<'_>)) {
         Escaped::new(name)
     );
     observer(Notice::Altered(&notice));
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_time_that_does_not_fit_becomes_the_nearest() {
+        assert_eq!([-5, 7, 1 << 40].map(|time| super::nearest(time).get()), [0, 7, u32::MAX]);
+    }
 }

@@ -1,0 +1,153 @@
+//! Finds each entry a name that the destination accepts, by its answers alone.
+//!
+//! Only what was there before the extraction can be replaced, and only under its exact name. Any
+//! other name that turns out to be taken belongs to a sibling that the destination cannot tell
+//! apart, such as `README` from `readme`, and the entry gets a substitute.
+
+use std::collections::HashSet;
+use std::hash::{BuildHasher, RandomState};
+use std::io;
+use std::sync::Mutex;
+
+use crate::bytes::lock;
+use crate::host::ExtractOptions;
+use crate::host::extract::dirs::DirId;
+use crate::host::extract::names::{Candidates, trimmed};
+use crate::platform::{self, Dir, FileId, Found};
+
+/// An open directory of the output.
+#[derive(Clone, Copy)]
+pub(super) struct Parent<'a> {
+    pub id: DirId,
+    pub handle: &'a Dir,
+}
+
+/// Why an entry was not made.
+pub(super) enum Obstacle {
+    /// This name was there before, and nothing is to be replaced.
+    Exists(Box<[u8]>),
+    /// This name is the image, or some other file that must stay.
+    InUse(Box<[u8]>),
+    /// The destination refuses it under every name.
+    Refused(io::Error),
+    Failed(io::Error),
+}
+
+impl From<io::Error> for Obstacle {
+    fn from(error: io::Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+pub(super) struct Named<T> {
+    pub made: T,
+    pub substitute: Option<Box<[u8]>>,
+}
+
+pub(super) struct Namer {
+    overwrite: bool,
+    protected: Vec<FileId>,
+    /// The names that were there before and have not been met yet, each hashed with its directory.
+    earlier: Mutex<HashSet<u64>>,
+    hasher: RandomState,
+}
+
+impl Namer {
+    pub fn new(options: &ExtractOptions) -> Self {
+        Self {
+            overwrite: options.overwrite,
+            // A file that is not there needs no protection.
+            protected: options.protected.iter().flat_map(|path| FileId::at(path)).collect(),
+            earlier: Mutex::default(),
+            hasher: RandomState::new(),
+        }
+    }
+
+    /// Notes the names in a directory that was there before. Call it before writing there.
+    pub fn remember(&self, dir: Parent<'_>) -> io::Result<()> {
+        let mut earlier = lock(&self.earlier);
+        dir.handle.list(&mut |name| {
+            earlier.insert(self.hasher.hash_one((dir.id, name)));
+        })
+    }
+
+    /// Whether a name was there before. From now on it counts as this extraction's.
+    fn take_over(&self, dir: DirId, name: &[u8]) -> bool {
+        let mut earlier = lock(&self.earlier);
+        !earlier.is_empty() && earlier.remove(&self.hasher.hash_one((dir, name)))
+    }
+
+    /// Runs `make`, which must fail if the name exists, until it is content with a name. So nothing
+    /// is ever written through a link. Where a folder of that name was there before, `merge` may
+    /// accept it instead.
+    pub fn create<T>(
+        &self,
+        dir: Parent<'_>,
+        name: &[u8],
+        mut merge: Option<T>,
+        mut make: impl FnMut(&[u8]) -> io::Result<T>,
+    ) -> Result<Named<T>, Obstacle> {
+        let mut candidates = Candidates::new(name);
+        let mut first_error = None;
+        loop {
+            let name = candidates.current();
+            if self.take_over(dir.id, name) {
+                let found = dir.handle.find(name)?;
+                if let Some(made) = merge.take_if(|_| found == Found::Folder) {
+                    return Ok(Named { made, substitute: candidates.into_substitute() });
+                }
+                self.clear(dir.handle, name, found)?;
+            }
+            let error = match make_exactly(dir.handle, name, &mut make) {
+                Ok(made) => return Ok(Named { made, substitute: candidates.into_substitute() }),
+                Err(error) => error,
+            };
+            let has_another = match error.kind() {
+                io::ErrorKind::AlreadyExists => candidates.after_clash(),
+                io::ErrorKind::Unsupported => false,
+                io::ErrorKind::InvalidFilename => candidates.after_refusal(),
+                _ if platform::may_refuse_name(&error) => candidates.after_refusal(),
+                _ => return Err(Obstacle::Failed(error)),
+            };
+            let error = first_error.take().unwrap_or(error);
+            if !has_another {
+                return Err(Obstacle::Refused(error));
+            }
+            first_error = Some(error);
+        }
+    }
+
+    /// Removes what was there before, if that is allowed.
+    fn clear(&self, dir: &Dir, name: &[u8], found: Found) -> Result<(), Obstacle> {
+        if found == Found::File && self.is_in_use(dir, name) {
+            Err(Obstacle::InUse(name.into()))
+        } else if self.overwrite {
+            Ok(dir.remove_file(name)?)
+        } else {
+            Err(Obstacle::Exists(name.into()))
+        }
+    }
+
+    /// Whether a file is protected, or is locked as every segment of an open image is. One that
+    /// cannot even be opened is no image that is being read.
+    fn is_in_use(&self, dir: &Dir, name: &[u8]) -> bool {
+        dir.open_file(name).is_ok_and(|file| {
+            FileId::of(&file).is_ok_and(|id| self.protected.contains(&id))
+                || matches!(file.try_lock(), Err(std::fs::TryLockError::WouldBlock))
+        })
+    }
+}
+
+/// Some filesystems drop a name's final dots and spaces without a word. That counts as a refusal.
+fn make_exactly<T>(
+    dir: &Dir,
+    name: &[u8],
+    make: &mut impl FnMut(&[u8]) -> io::Result<T>,
+) -> io::Result<T> {
+    let absent_twin = trimmed(name).filter(|twin| dir.find(twin).is_err());
+    let made = make(name)?;
+    let Some(Ok(found)) = absent_twin.map(|twin| dir.find(twin)) else { return Ok(made) };
+    drop(made);
+    if found == Found::Folder { dir.remove_dir(name) } else { dir.remove_file(name) }?;
+    Err(io::ErrorKind::InvalidFilename.into())
+}

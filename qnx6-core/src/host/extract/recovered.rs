@@ -1,0 +1,77 @@
+//! Plans the extraction of what was recovered. Whatever is not known to be whole goes to a folder
+//! of its own.
+
+use super::Extractor;
+use super::batch::{Body, Leaf, Step};
+use super::dirs::{DirId, Dirs};
+use crate::read::path;
+use crate::recover::{Item, Source, Verdict};
+use crate::{FileType, Result};
+
+impl Extractor<'_> {
+    /// Writes recovered files and links, and returns where each went, in the order of `items`.
+    ///
+    /// They go to `previous/` or `deleted/` by their source, and to `doubtful/previous/` or
+    /// `doubtful/deleted/` if their verdict is not [`Verdict::Free`].
+    pub fn add_recovered(&mut self, items: &[Item]) -> Result<Vec<Option<Vec<u8>>>> {
+        self.recover_into(Dirs::TOP, items)
+    }
+
+    fn recover_into(&mut self, top: DirId, items: &[Item]) -> Result<Vec<Option<Vec<u8>>>> {
+        let mut output_paths = Vec::new();
+        let mut note_path = |dirs: &Dirs, step: &Step| {
+            if let Step::Leaf(leaf) = step {
+                let output_path = || dirs.output_path(leaf.dir, leaf.output_name());
+                output_paths.push(leaf.outcome.is_written.then(output_path));
+            }
+        };
+        let mut are_planned = Vec::new();
+        for item in items {
+            if self.batch.is_full() {
+                self.flush(&mut note_path)?;
+            }
+            let planned = self.plan_item(top, item);
+            are_planned.push(self.survive(planned)? == Some(true));
+        }
+        self.flush(&mut note_path)?;
+        let mut output_paths = output_paths.into_iter();
+        let next_path = |is_planned| if is_planned { output_paths.next().flatten() } else { None };
+        Ok(are_planned.into_iter().map(next_path).collect())
+    }
+
+    /// Returns whether there is anything to write.
+    fn plan_item(&mut self, top: DirId, item: &Item) -> Result<bool> {
+        let is_whole = item.verdict == Verdict::Free;
+        let Some(file) = item.file.as_ref().filter(|file| is_whole || file.stored_len() > 0) else {
+            return Ok(false);
+        };
+        let (metadata, at_item) = (item.metadata, |error: crate::Error| error.at(&item.name));
+        let body = match metadata.file_type() {
+            FileType::File => Body::File(file.clone()),
+            FileType::Symlink if is_whole => {
+                let target = file.volume.view().link_target(&metadata.record).map_err(at_item)?;
+                Body::Symlink { metadata, target: target.into() }
+            }
+            _ => return Ok(false),
+        };
+        let wants_hash = metadata.is_file() && self.admit_holes(file, &item.name)?;
+
+        let mut dir = if is_whole { top } else { self.invent_dir(top, b"doubtful") };
+        let source = if item.source == Source::Previous { "previous" } else { "deleted" };
+        dir = self.invent_dir(dir, source.as_bytes());
+        let (above, name) = path::split(&item.name);
+        for name in above.split(|&byte| byte == b'/').filter(|name| !name.is_empty()) {
+            dir = self.invent_dir(dir, name);
+        }
+        self.batch.push(Step::Leaf(Leaf { wants_hash, ..Leaf::new(dir, name, body) }));
+        Ok(true)
+    }
+
+    fn invent_dir(&mut self, parent: DirId, name: &[u8]) -> DirId {
+        let key = (parent, name.to_vec());
+        let known = self.invented.get(&key).copied();
+        let id = known.unwrap_or_else(|| self.plan_dir(parent, name, None));
+        self.invented.insert(key, id);
+        id
+    }
+}

@@ -1,0 +1,214 @@
+//! Plans the extraction of a volume's tree, within the limits. It reads no file's content.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::Extractor;
+use super::batch::{Body, Leaf, Links, Step};
+use super::dirs::{DirId, Dirs};
+use crate::count::Tally;
+use crate::read::path::{self, Follow, Resolved};
+use crate::{File, FileType, InodeNumber, Metadata, Remedy, Result, Volume, Walk, WalkEntry};
+
+/// One volume's part of an extraction.
+struct Job<'v> {
+    volume: &'v Volume,
+    walk: Walk,
+    linked: HashMap<InodeNumber, Linked>,
+}
+
+/// A file that has several names, of which one was planned.
+struct Linked {
+    links: Arc<Links>,
+    wants_hash: bool,
+    /// What each further name counts as, in bytes of path: it takes a walk to the first.
+    cost: u64,
+}
+
+/// A directory on the way to a file, or an extent in its record, is the work of so many bytes.
+const STEP_COST_SHIFT: u32 = 5;
+
+impl Extractor<'_> {
+    /// Extracts `paths` of a volume, or with none all of it, into the output or its subfolder
+    /// `folder`. Each keeps its whole path, as in a tar.
+    pub fn add(
+        &mut self,
+        volume: &Volume,
+        folder: Option<&str>,
+        paths: &[impl AsRef<[u8]>],
+    ) -> Result<()> {
+        folder.map(str::as_bytes).map_or(Ok(()), crate::write::check_name)?;
+        self.plan_volume(volume, folder, paths)?;
+        self.flush(&mut |_, _| {})
+    }
+
+    fn plan_volume(
+        &mut self,
+        volume: &Volume,
+        folder: Option<&str>,
+        paths: &[impl AsRef<[u8]>],
+    ) -> Result<()> {
+        let starts = self.starts(volume, paths)?;
+        let Some(root) = self.survive(volume.symlink_metadata("/"))? else { return Ok(()) };
+        self.allowances.grant(volume.capacity());
+        let top = folder.map_or(Dirs::TOP, |name| self.dirs.add(Dirs::TOP, name.as_bytes(), None));
+        self.dirs.get_mut(top).metadata = Some(root);
+        self.dirs.get_mut(top).is_root = true;
+        self.batch.push(Step::Dir(top));
+
+        let walk = Walk::new(volume, Vec::new(), root);
+        let mut job = Job { volume, walk, linked: HashMap::new() };
+        let mut planned: HashMap<InodeNumber, DirId> = HashMap::new();
+        for start in starts {
+            let mut parent = top;
+            for path::Step { name, number } in
+                start.steps.split_last().map_or(&[][..], |(_, above)| above)
+            {
+                parent = match planned.get(number) {
+                    Some(&id) => id,
+                    None => self.plan_dir(parent, name, Some(volume.metadata_of(*number)?)),
+                };
+                planned.insert(*number, parent);
+            }
+            job.walk.restart(start.path(), start.metadata());
+            self.plan_tree(&mut job, parent)?;
+        }
+        Ok(())
+    }
+
+    /// Where the paths lead, leaving out those that another one covers.
+    fn starts(&mut self, volume: &Volume, paths: &[impl AsRef<[u8]>]) -> Result<Vec<Resolved>> {
+        fn names(start: &Resolved) -> Vec<&[u8]> {
+            start.steps.iter().map(|step| step.name.as_slice()).collect()
+        }
+        let all = paths.is_empty().then_some(&b"/"[..]);
+        let mut starts = Vec::new();
+        for path in paths.iter().map(AsRef::as_ref).chain(all) {
+            starts.extend(self.survive(volume.view().resolve(path, Follow::No))?);
+        }
+        starts.sort_by(|left, right| names(left).cmp(&names(right)));
+        starts.dedup_by(|next, kept| names(next).starts_with(&names(kept)));
+        Ok(starts)
+    }
+
+    /// Notes damage and goes on; any other error ends the extraction.
+    pub(super) fn survive<T>(&mut self, result: Result<T>) -> Result<Option<T>> {
+        match result {
+            Err(error) if error.is_damage() => {
+                self.batch.push(Step::Damage(error));
+                Ok(None)
+            }
+            result => result.map(Some),
+        }
+    }
+
+    fn plan_tree(&mut self, job: &mut Job<'_>, start: DirId) -> Result<()> {
+        // The directories that the walk is in, by depth.
+        let mut entered = Vec::new();
+        while let Some(entry) = job.walk.next() {
+            if self.batch.is_full() {
+                self.flush(&mut |_, _| {})?;
+            }
+            let Some(entry) = self.survive(entry)? else { continue };
+            entered.truncate(entry.depth);
+            let parent = entered.last().copied().unwrap_or(start);
+            if entry.path == b"/" {
+                entered.push(start);
+            } else if entry.metadata.is_dir() {
+                entered.push(self.plan_dir(parent, entry.file_name(), Some(entry.metadata)));
+            } else {
+                let planned = self.plan_leaf(job, parent, &entry);
+                self.survive(planned.map_err(|error| error.at(&entry.path)))?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn plan_dir(
+        &mut self,
+        parent: DirId,
+        name: &[u8],
+        metadata: Option<Metadata>,
+    ) -> DirId {
+        let id = self.dirs.add(parent, name, metadata);
+        self.batch.push(Step::Dir(id));
+        id
+    }
+
+    fn plan_leaf(&mut self, job: &mut Job<'_>, parent: DirId, entry: &WalkEntry) -> Result<()> {
+        let mut leaf = Leaf::new(parent, entry.file_name(), body(job.volume, entry.metadata)?);
+        job.walk.charge(leaf.target().map_or(0, <[u8]>::len) as u64)?;
+        if let Some(first) = job.linked.get(&entry.metadata.number) {
+            job.walk.charge(first.cost)?;
+            leaf.links = Some(Arc::clone(&first.links));
+            leaf.wants_hash = first.wants_hash;
+            leaf.is_further_name = true;
+        } else {
+            if let Some(file) = leaf.file() {
+                self.claim(job, entry)?;
+                leaf.wants_hash = self.admit_holes(file, &entry.path)?;
+            }
+            if entry.metadata.links() > 1 {
+                let (links, cost) = (Arc::default(), self.cost_of_link(&leaf, entry));
+                leaf.links = Some(Arc::clone(&links));
+                let linked = Linked { links, wants_hash: leaf.wants_hash, cost };
+                job.linked.insert(entry.metadata.number, linked);
+            }
+        }
+        self.batch.push(Step::Leaf(leaf));
+        Ok(())
+    }
+
+    fn cost_of_link(&self, first: &Leaf, entry: &WalkEntry) -> u64 {
+        let recorded = first.file().filter(|_| self.reporter.wants_records);
+        let extents = recorded.map_or(0, |file| file.extents().count() as u64);
+        let depth = self.dirs.get(first.dir).depth as u64;
+        let steps = [depth, extents].map(|count| count << STEP_COST_SHIFT);
+        Tally::of(steps.into_iter().chain([entry.path.len() as u64])).get()
+    }
+
+    fn claim(&mut self, job: &mut Job<'_>, entry: &WalkEntry) -> Result<()> {
+        let tree = job.volume.view().tree(&entry.metadata.record.root)?;
+        let repeats = job.walk.claims.claim(&tree)?;
+        if repeats > 0 {
+            let shared = error!(
+                Corrupt,
+                "{repeats} of its blocks are used twice, so it or another file is wrong"
+            );
+            self.batch.push(Step::Damage(shared.at(&entry.path)));
+        }
+        Ok(())
+    }
+
+    /// Charges for the holes that must be spelled out. Returns whether to hash the file, and fails
+    /// if it cannot even be written.
+    pub(super) fn admit_holes(&mut self, file: &File, path: &[u8]) -> Result<bool> {
+        let must_spell_out = self.destination.spells_out_holes();
+        if !must_spell_out && !self.reporter.wants_records {
+            return Ok(false);
+        }
+        let zeros = file.len().abs_diff(file.stored_len());
+        if self.allowances.zeros.spend(zeros) {
+            return Ok(self.reporter.wants_records);
+        }
+        let result = if must_spell_out { "it is left out" } else { "it is not hashed" };
+        let cause = error!(LimitExceeded, "{result}: its {zeros} bytes of holes pass the limit");
+        let cause = cause.with_remedy(Remedy::RaiseZeroLimit).at(path);
+        if must_spell_out {
+            return Err(cause);
+        }
+        self.batch.push(Step::Damage(cause));
+        Ok(false)
+    }
+}
+
+fn body(volume: &Volume, metadata: Metadata) -> Result<Body> {
+    Ok(match metadata.file_type() {
+        FileType::File => Body::File(volume.open_unbounded(metadata)?),
+        FileType::Symlink => {
+            Body::Symlink { metadata, target: volume.view().link_target(&metadata.record)?.into() }
+        }
+        FileType::Fifo | FileType::Socket => Body::Special(metadata),
+        other => fail!(Corrupt, "it is a {other}, which QNX6 cannot describe, so it is left out"),
+    })
+}

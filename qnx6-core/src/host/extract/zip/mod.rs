@@ -1,0 +1,239 @@
+//! Writes a zip from front to back, so that it can go down a pipe.
+//!
+//! A zip has no holes and no hard links, so both are spelled out, within limits. No name in it
+//! leads out of the folder in which it is unpacked, on Windows either.
+
+mod records;
+
+use std::collections::HashSet;
+use std::io::{self, BufWriter, Seek, Write};
+
+use flate2::{Compress, Compression, FlushCompress, Status};
+use tempfile::SpooledTempFile;
+
+use self::records::{Entry, Method};
+use super::batch::{Body, Context, Destination, Lack, Lacks, Leaf, Step};
+use super::content::{self, Use};
+use super::contested::Contested;
+use super::dirs::{DirId, Dirs};
+use super::names::{Candidates, looks_generated};
+use crate::count::Tally;
+use crate::read::write_zeros;
+use crate::span::Span;
+use crate::{Error, Metadata, Result};
+
+const BUFFER: usize = 128 << 10;
+/// A longer central directory waits in a temporary file.
+const DIRECTORY_IN_MEMORY: usize = 8 << 20;
+const LEVEL: Compression = Compression::new(2);
+
+pub(super) struct Zip<W: Write> {
+    out: Packer<W>,
+    directory: BufWriter<SpooledTempFile>,
+    count: Tally,
+    /// The names that look like substitutes, so that none is given twice.
+    marked: HashSet<(DirId, Box<[u8]>)>,
+}
+
+/// The output. What is written to it is deflated, and [`Self::put`] passes that by.
+struct Packer<W: Write> {
+    out: BufWriter<W>,
+    position: Tally,
+    deflater: Compress,
+    packed: Vec<u8>,
+    crc: crc32fast::Hasher,
+}
+
+impl<W: Write> Packer<W> {
+    fn put(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.position.add(bytes.len() as u64);
+        self.out.write_all(bytes)
+    }
+
+    fn deflate(&mut self, bytes: &[u8], flush: FlushCompress) -> io::Result<Status> {
+        self.packed.clear();
+        let status = self.deflater.compress_vec(bytes, &mut self.packed, flush)?;
+        self.position.add(self.packed.len() as u64);
+        self.out.write_all(&self.packed).map(|()| status)
+    }
+
+    /// Fills a hole.
+    fn zeros_up_to(&mut self, offset: u64) -> io::Result<()> {
+        let hole = Span::between(self.deflater.total_in(), offset);
+        write_zeros(self, hole.len())
+    }
+
+    /// Ends an entry's content, and notes its sizes.
+    fn end(&mut self, entry: &mut Entry<'_>) -> io::Result<()> {
+        self.zeros_up_to(entry.len)?;
+        while self.deflate(b"", FlushCompress::Finish)? != Status::StreamEnd {}
+        entry.crc = std::mem::take(&mut self.crc).finalize();
+        entry.packed_len = self.deflater.total_out();
+        self.deflater.reset();
+        self.put(&entry.descriptor())
+    }
+}
+
+impl<W: Write> Write for Packer<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.crc.update(bytes);
+        let all = Span::inside(u64::MAX, self.deflater.total_in(), bytes.len() as u64)?;
+        while let Some(rest @ [_, ..]) =
+            bytes.get(all.place_of(all.after(self.deflater.total_in())))
+        {
+            self.deflate(rest, FlushCompress::None)?;
+        }
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.out.flush()
+    }
+}
+
+fn failed(error: io::Error) -> Error {
+    Error::io("cannot write the zip", error)
+}
+
+/// Windows reads a backslash as a slash, and a letter with a colon as a drive.
+fn leads_elsewhere(dir: DirId, name: &[u8]) -> bool {
+    let has_drive = dir == Dirs::TOP && name.get(1) == Some(&b':');
+    has_drive || name.contains(&b'\\') || name.trim_ascii_end() == b".."
+}
+
+impl<W: Write> Zip<W> {
+    pub fn new(out: W) -> Self {
+        let out = Packer {
+            out: BufWriter::with_capacity(BUFFER, out),
+            position: Tally::default(),
+            deflater: Compress::new(LEVEL, false),
+            packed: Vec::with_capacity(BUFFER),
+            crc: crc32fast::Hasher::new(),
+        };
+        let directory = BufWriter::new(SpooledTempFile::new(DIRECTORY_IN_MEMORY));
+        Self { out, directory, count: Tally::default(), marked: HashSet::new() }
+    }
+
+    fn substitute(&mut self, dir: DirId, name: &[u8]) -> io::Result<Option<Box<[u8]>>> {
+        let mut candidates = Candidates::new(name);
+        loop {
+            let current = candidates.current();
+            let has_another = if leads_elsewhere(dir, current) {
+                candidates.after_refusal()
+            } else if looks_generated(current) && !self.marked.insert((dir, current.into())) {
+                candidates.after_clash()
+            } else {
+                return Ok(candidates.into_substitute());
+            };
+            if !has_another {
+                return Err(io::ErrorKind::InvalidFilename.into());
+            }
+        }
+    }
+
+    /// `None` if the path is too long for a zip.
+    fn entry<'a>(&self, path: &'a [u8], metadata: Option<&'a Metadata>) -> Option<Entry<'a>> {
+        let Ok(path_len) = path.len().try_into() else { return None };
+        let (method, offset) = (Method::Stored, self.out.position.get());
+        Some(Entry { path, path_len, metadata, method, offset, len: 0, packed_len: 0, crc: 0 })
+    }
+
+    fn stored(&mut self, entry: Entry<'_>, content: &[u8]) -> io::Result<()> {
+        let (len, crc) = (content.len() as u64, crc32fast::hash(content));
+        let entry = Entry { len, packed_len: len, crc, ..entry };
+        self.out.put(&entry.local_header())?;
+        self.out.put(content)?;
+        self.list(&entry)
+    }
+
+    fn deflated(
+        &mut self,
+        entry: Entry<'_>,
+        leaf: &mut Leaf,
+        context: Context<'_>,
+    ) -> io::Result<()> {
+        let mut entry = Entry { method: Method::Deflated, len: leaf.metadata().len(), ..entry };
+        self.out.put(&entry.local_header())?;
+        content::copy(leaf, Use::Read, context, &mut |offset, bytes| {
+            self.out.zeros_up_to(offset)?;
+            self.out.write_all(bytes)
+        })?;
+        self.out.end(&mut entry)?;
+        self.list(&entry)
+    }
+
+    fn list(&mut self, entry: &Entry<'_>) -> io::Result<()> {
+        self.count.add(1);
+        self.directory.write_all(&entry.central_header())
+    }
+
+    fn dir(&mut self, dirs: &mut Dirs, id: DirId) -> io::Result<()> {
+        let dir = dirs.get_mut(id);
+        dir.substitute = self.substitute(dir.parent, &dir.name)?;
+        let path = [&dirs.output_path(id, b"")[..], b"/"].concat();
+        // Each file below a path that is too long is reported.
+        let entry = self.entry(&path, dirs.get(id).metadata.as_ref());
+        entry.map_or(Ok(()), |entry| self.stored(entry, b""))
+    }
+
+    fn leaf(&mut self, dirs: &Dirs, leaf: &mut Leaf, context: Context<'_>) -> io::Result<()> {
+        let substitute = self.substitute(leaf.dir, &leaf.name)?;
+        leaf.set_substitute(substitute);
+        let (path, metadata) = (dirs.output_path(leaf.dir, leaf.output_name()), *leaf.metadata());
+        let Some(entry) = self.entry(&path, Some(&metadata)) else {
+            let refusal = error!(NoSpace, "it is left out: its path is too long for a zip");
+            leaf.outcome.rare().refusal = Some(refusal);
+            return Ok(());
+        };
+        if !leaf.may_copy(context) {
+            return Ok(());
+        }
+        match &leaf.body {
+            Body::File(_) => self.deflated(entry, leaf, context)?,
+            Body::Symlink { target, .. } => self.stored(entry, target)?,
+            Body::Special(_) => {
+                leaf.outcome.lacks.add(Lack::Special);
+                return Ok(());
+            }
+        }
+        if leaf.first_name().is_some() {
+            leaf.outcome.lacks.add(Lack::HardLink);
+        }
+        leaf.set_written();
+        Ok(())
+    }
+
+    fn end(&mut self) -> io::Result<()> {
+        self.directory.flush()?;
+        self.directory.rewind()?;
+        let len = io::copy(self.directory.get_mut(), &mut self.out.out)?;
+        let directory = Span::inside(u64::MAX, self.out.position.get(), len)?;
+        self.out.put(&records::ending(self.count.get(), directory))?;
+        self.out.flush()
+    }
+}
+
+impl<W: Write> Destination for Zip<W> {
+    fn spells_out_holes(&self) -> bool {
+        true
+    }
+
+    fn write(&mut self, dirs: &mut Dirs, steps: &mut [Step], context: Context<'_>) -> Result<()> {
+        let contested = Contested::among(dirs, steps);
+        let write_step = |step: &mut Step| match step {
+            Step::Dir(Dirs::TOP) | Step::Damage(_) => Ok(()),
+            Step::Dir(id) => self.dir(dirs, *id),
+            Step::Leaf(leaf) => {
+                if contested.includes(leaf.dir, &leaf.name) {
+                    leaf.outcome.lacks.add(Lack::DistinctName);
+                }
+                self.leaf(dirs, leaf, context)
+            }
+        };
+        steps.iter_mut().try_for_each(write_step).map_err(failed)
+    }
+
+    fn finish(&mut self, _: &Dirs, _: &mut dyn FnMut(DirId, Lacks)) -> Result<()> {
+        self.end().map_err(failed)
+    }
+}

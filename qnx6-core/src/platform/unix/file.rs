@@ -1,0 +1,79 @@
+//! Single files of the host.
+
+use std::ffi::OsStr;
+use std::fs::{File, Metadata};
+use std::io;
+use std::os::fd::IntoRawFd;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use crate::platform::Attributes;
+
+/// Tells one file from another, whatever their names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct FileId {
+    device: u64,
+    inode: u64,
+}
+
+impl FileId {
+    /// Of what a path leads to.
+    pub fn at(path: &Path) -> io::Result<Self> {
+        Self::of_entry(path, &path.metadata()?)
+    }
+
+    pub fn of(file: &File) -> io::Result<Self> {
+        file.metadata().map(|metadata| Self::from(&metadata))
+    }
+
+    /// Of an entry that has this metadata. A link is not followed.
+    pub fn of_entry(_path: &Path, metadata: &Metadata) -> io::Result<Self> {
+        Ok(Self::from(metadata))
+    }
+
+    fn from(metadata: &Metadata) -> Self {
+        Self { device: metadata.dev(), inode: metadata.ino() }
+    }
+}
+
+pub(crate) fn write_all_at(file: &File, bytes: &[u8], offset: u64) -> io::Result<()> {
+    file.write_all_at(bytes, offset)
+}
+
+/// Lets the ranges that are never written take no room. Here they never do.
+pub(crate) fn allow_holes(_file: &File) {}
+
+/// Dropping a file hides the answer, and a quota or a network may give theirs only here.
+#[allow(unsafe_code)]
+pub(crate) fn close(file: File) -> io::Result<()> {
+    // SAFETY: the descriptor was the file's own, and nothing uses it afterwards.
+    Ok(unsafe { rustix::io::try_close(file.into_raw_fd()) }?)
+}
+
+/// A path of the host, for a message.
+pub(crate) fn path_from(bytes: &[u8]) -> PathBuf {
+    OsStr::from_bytes(bytes).into()
+}
+
+pub(crate) fn attributes_of(_path: &Path, metadata: &Metadata) -> io::Result<Attributes> {
+    Ok(Attributes {
+        mode: metadata.mode(),
+        uid: metadata.uid().into(),
+        gid: metadata.gid().into(),
+        modified: metadata.mtime(),
+        accessed: Some(metadata.atime()),
+    })
+}
+
+pub(crate) fn may_have_other_names(metadata: &Metadata) -> bool {
+    metadata.nlink() > 1
+}
+
+pub(crate) fn is_fifo(metadata: &Metadata) -> bool {
+    metadata.file_type().is_fifo()
+}
+
+pub(crate) fn link_target(link: &Path) -> io::Result<Vec<u8>> {
+    Ok(link.read_link()?.into_os_string().into_encoded_bytes())
+}
