@@ -4,6 +4,7 @@ mod damage;
 mod disks;
 mod forensics;
 mod power_cut;
+mod read_faults;
 mod reading;
 mod refusals;
 mod repair;
