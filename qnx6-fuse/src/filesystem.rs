@@ -10,9 +10,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use fuser::{
-    Errno, FileAttr, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
-    KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory, ReplyDirectoryPlus,
-    ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, Request, StatxAttr, StatxMask,
+    AccessFlags, Errno, FileAttr, FileHandle, FileType, Filesystem, FopenFlags, Generation,
+    INodeNo, InitFlags, KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx,
+    Request, StatxAttr, StatxMask,
 };
 use qnx6_core::{ExtentKind, File};
 
@@ -53,7 +54,9 @@ type Entries<'a> = Box<dyn Iterator<Item = Entry> + 'a>;
 
 impl Qnx6 {
     fn find(&self, dir: INodeNo, name: &OsStr) -> Result<FileAttr, Errno> {
-        if self.names.is_folder_of_volumes(dir) {
+        if name.len() > LONGEST_NAME as usize {
+            return Err(Errno::ENAMETOOLONG);
+        } else if self.names.is_folder_of_volumes(dir) {
             let index = self.names.volumes.iter().position(|named| name == named.folder.as_str());
             return self.names.attributes(Namespace::volume_root(index.ok_or(Errno::ENOENT)?));
         }
@@ -123,6 +126,14 @@ impl Qnx6 {
                 attributes: Err(Errno::EIO),
             },
         })))
+    }
+
+    /// The kernel asks only where it does not enforce permissions itself. Everything may be read
+    /// then, as by root; but not even root may run a file that has no execute bit.
+    fn check_access(&self, node: INodeNo, wanted: AccessFlags) -> Result<(), Errno> {
+        let FileAttr { kind, perm, .. } = self.names.attributes(node)?;
+        let can_run = kind == FileType::Directory || perm & 0o111 != 0;
+        if wanted.contains(AccessFlags::X_OK) && !can_run { Err(Errno::EACCES) } else { Ok(()) }
     }
 
     fn file(&self, node: INodeNo) -> Result<File, Errno> {
@@ -225,6 +236,10 @@ impl Filesystem for Qnx6 {
             let btime = Some(attributes.crtime);
             reply.statx(&FOREVER, &StatxAttr { btime, ..attributes.into() })
         });
+    }
+
+    fn access(&self, _: &Request, node: INodeNo, wanted: AccessFlags, reply: ReplyEmpty) {
+        answer!(reply, self.check_access(node, wanted), |()| reply.ok());
     }
 
     fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {

@@ -5,7 +5,9 @@ mod filesystem;
 mod mount;
 mod namespace;
 mod options;
+mod unmount;
 mod usage;
 
-pub use mount::{Mount, Unmounter};
+pub use mount::Mount;
 pub use options::MountOptions;
+pub use unmount::Unmounter;

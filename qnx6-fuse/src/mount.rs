@@ -8,18 +8,19 @@ use std::fs::{self, OpenOptions};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+
 use std::{fmt, io};
 
 use fuser::{Config, InitFlags, MountOption, Session, SessionACL};
 use qnx6_core::{InodeNumber, Volume};
-use rustix::fs::{AtFlags, CWD, Mode, OFlags, StatxFlags};
+use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
-use rustix::mount::{MountFlags, UnmountFlags};
+use rustix::mount::MountFlags;
 
 use crate::MountOptions;
 use crate::filesystem::Qnx6;
 use crate::namespace::{NamedVolume, Namespace, Top};
+use crate::unmount::{self, Identity, Unmounter};
 
 const DEVICE: &str = "/dev/fuse";
 /// Each has a buffer of 16 MiB.
@@ -31,63 +32,42 @@ const READ_AHEAD_KIB: &str = "4096";
 /// It has started no thread yet, so the process may fork.
 #[must_use = "the mount answers nothing until it runs"]
 pub struct Mount {
-    session: Session<Qnx6>,
+    /// It comes first, so that it is dropped while the filesystem still lives.
     guard: Guard,
-    dir: PathBuf,
+    session: Session<Qnx6>,
 }
 
-/// Unmounts what this crate mounted itself, unless that ran to its end.
+/// Unmounts, unless the mount ran to its end.
 struct Guard {
-    pending: Option<Unmounter>,
+    unmounter: Unmounter,
 }
 
 impl Drop for Guard {
     fn drop(&mut self) {
-        if let Some(unmounter) = &self.pending {
-            // A destructor has nobody to tell; `Unmounter::unmount` gives the error to who asks.
-            let _ = unmounter.unmount();
-        }
+        // A destructor has nobody to tell; `Unmounter::unmount` gives the error to who asks.
+        let _ = self.unmounter.unmount();
+        self.unmounter.set_ended();
     }
 }
 
 impl Mount {
     /// Serves requests until the filesystem is unmounted.
     pub fn run(self) -> io::Result<()> {
-        let Self { session, mut guard, .. } = self;
+        let Self { guard, session } = self;
         session.run()?;
-        guard.pending = None;
+        guard.unmounter.set_ended();
         Ok(())
     }
 
     /// A handle that ends the mount from another thread.
     pub fn unmounter(&self) -> Unmounter {
-        Unmounter { dir: self.dir.clone() }
+        self.guard.unmounter.clone()
     }
 }
 
 impl fmt::Debug for Mount {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Mount").field("dir", &self.dir).finish_non_exhaustive()
-    }
-}
-
-/// Ends a [`Mount`].
-#[derive(Clone, Debug)]
-pub struct Unmounter {
-    dir: PathBuf,
-}
-
-impl Unmounter {
-    /// Detaches the mount at once. [`Mount::run`] returns when its last file is closed.
-    pub fn unmount(&self) -> io::Result<()> {
-        match rustix::mount::unmount(&self.dir, UnmountFlags::DETACH | UnmountFlags::NOFOLLOW) {
-            Err(Errno::PERM) => {
-                let status =
-                    Command::new("fusermount3").args(["-u", "-z", "--"]).arg(&self.dir).status()?;
-                if status.success() { Ok(()) } else { Err(io::Error::other("fusermount3 failed")) }
-            }
-            result => Ok(result?),
-        }
+        f.debug_struct("Mount").field("unmounter", &self.guard.unmounter).finish_non_exhaustive()
     }
 }
 
@@ -119,21 +99,28 @@ impl MountOptions {
         config.n_threads = Some(THREADS);
         config.acl = if self.allow_other { SessionACL::All } else { SessionACL::Owner };
         let source = self.source_name();
-        let mut guard = Guard { pending: None };
-        let session = match self.mount_directly(&device, &source, &dir) {
+        match self.mount_directly(&device, &source, &dir) {
             Ok(()) => {
-                guard.pending = Some(Unmounter { dir: dir.clone() });
+                let unmounter =
+                    Unmounter::new(&dir).inspect_err(|_| drop(unmount::detach(&dir)))?;
+
+                let guard = Guard { unmounter };
                 let session = Session::from_fd(filesystem, device.into(), config.acl, config)?;
-                raise_read_ahead(&dir);
-                session
+                // The handshake has set it, so this must come after.
+                raise_read_ahead(guard.unmounter.identity);
+                Ok(Mount { guard, session })
             }
+            Err(Errno::PERM) if self.no_symlinks => Err(io::Error::new(
+                io::ErrorKind::PermissionDenied,
+                "only root can keep a mount from following symbolic links",
+            )),
             Err(Errno::PERM) => {
                 config.mount_options = self.helper_options(&source);
-                Session::new(filesystem, &dir, &config).map_err(explain_helper)?
+                let session = Session::new(filesystem, &dir, &config).map_err(explain_helper)?;
+                Ok(Mount { guard: Guard { unmounter: Unmounter::new(&dir)? }, session })
             }
-            Err(error) => return Err(error.into()),
-        };
-        Ok(Mount { session, guard, dir })
+            Err(error) => Err(error.into()),
+        }
     }
 
     /// What the mount table shows. It is only a label, so it need not be a path that exists.
@@ -156,6 +143,7 @@ impl MountOptions {
         data.extend(self.checks_permissions().then_some(",default_permissions"));
         let mut flags = MountFlags::RDONLY | MountFlags::NOSUID | MountFlags::NODEV;
         flags.set(MountFlags::NOEXEC, self.no_exec);
+        flags.set(MountFlags::NOSYMFOLLOW, self.no_symlinks);
         let mount = |kind, data: &str| {
             let data = CString::new(data).map_err(|_| Errno::INVAL)?;
             rustix::mount::mount(source, dir, kind, flags, data.as_c_str())
@@ -191,16 +179,10 @@ fn is_free_block_device(source: &Path) -> bool {
 }
 
 /// Large files are read faster with this. Only root may set it, and a failure costs only speed.
-fn raise_read_ahead(dir: &Path) {
-    // Nothing answers yet, so the kernel must not ask.
-    if let Ok(stat) = rustix::fs::statx(CWD, dir, AtFlags::STATX_DONT_SYNC, StatxFlags::empty()) {
-        let (major, minor) = (stat.stx_dev_major, stat.stx_dev_minor);
-        let suffix = if major == 0 { "" } else { "-fuseblk" };
-        let _ = fs::write(
-            format!("/sys/class/bdi/{major}:{minor}{suffix}/read_ahead_kb"),
-            READ_AHEAD_KIB,
-        );
-    }
+fn raise_read_ahead(Identity { major, minor, .. }: Identity) {
+    let suffix = if major == 0 { "" } else { "-fuseblk" };
+    let setting = format!("/sys/class/bdi/{major}:{minor}{suffix}/read_ahead_kb");
+    let _ = fs::write(setting, READ_AHEAD_KIB);
 }
 
 fn explain_device(error: io::Error) -> io::Error {
@@ -210,10 +192,7 @@ fn explain_device(error: io::Error) -> io::Error {
         }
         _ => "load FUSE with `modprobe fuse`, or give the container that device",
     };
-    io::Error::new(
-        error.kind(),
-        format!("cannot open {DEVICE}: {error}; {advice}; `qnx6 extract` needs no FUSE"),
-    )
+    io::Error::new(error.kind(), format!("cannot open {DEVICE}: {error}; {advice}"))
 }
 
 fn explain_helper(error: io::Error) -> io::Error {

@@ -13,6 +13,7 @@ pub struct MountOptions {
     pub(crate) allow_other: bool,
     pub(crate) check_permissions: bool,
     pub(crate) no_exec: bool,
+    pub(crate) no_symlinks: bool,
 }
 
 impl MountOptions {
@@ -45,6 +46,12 @@ impl MountOptions {
     /// Has the kernel enforce the volume's permissions even without [`Self::allow_other`].
     pub fn check_permissions(self, check_permissions: bool) -> Self {
         Self { check_permissions, ..self }
+    }
+
+    /// Keeps paths from following the volume's symbolic links, which may lead to the host's files.
+    /// Only root can mount so.
+    pub fn no_symlinks(self, no_symlinks: bool) -> Self {
+        Self { no_symlinks, ..self }
     }
 
     /// Forbids running programs from the mount.

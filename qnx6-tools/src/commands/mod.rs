@@ -14,6 +14,8 @@ pub mod mkfs;
 pub mod mount;
 #[cfg(feature = "mount")]
 pub mod mount_helper;
+#[cfg(feature = "mount")]
+mod mount_options;
 pub mod recover;
 pub mod rollback;
 pub mod scan;

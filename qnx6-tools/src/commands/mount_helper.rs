@@ -1,12 +1,15 @@
 //! `mount.qnx6`: the arguments and exit codes that mount(8) has for its helpers.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
 
 use clap::Parser;
+use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
-use super::mount::{Args, AsHelper};
-use crate::console::Console;
+use super::mount::Args;
+use super::mount_options::Caller;
+use crate::console::{Console, Failure, Result};
 
 const USAGE: u8 = 1;
 const FAILED: u8 = 32;
@@ -32,6 +35,9 @@ struct Helper {
     /// Do everything but mount
     #[arg(short)]
     fake: bool,
+    /// Mount in the mount namespace that this file stands for
+    #[arg(short = 'N')]
+    namespace: Option<PathBuf>,
     #[arg(short, hide = true)]
     no_mtab: bool,
     #[arg(short, hide = true, action = clap::ArgAction::Count)]
@@ -41,20 +47,38 @@ struct Helper {
 }
 
 pub fn main(words: Vec<OsString>) -> u8 {
-    let Helper { image, dir, options, sloppy, fake, .. } = match Helper::try_parse_from(words) {
+    let helper = match Helper::try_parse_from(words) {
         Ok(helper) => helper,
         Err(error) => {
             let _ = error.print();
             return if error.use_stderr() { USAGE } else { 0 };
         }
     };
-    let console = Console::new(&image);
-    let args = Args { image, dir, options, ..Args::default() };
-    match console
-        .conclude(args.mount(Some(AsHelper { is_sloppy: sloppy, is_fake: fake }), &console))
-    {
+    let console = Console::new(&helper.image);
+    match console.conclude(helper.run(&console)) {
         1 => FAILED,
         2 => USAGE,
         _ => 0,
     }
+}
+
+impl Helper {
+    fn run(self, console: &Console) -> Result {
+        let Self { image, dir, options, sloppy, fake, namespace, .. } = self;
+        if let Some(namespace) = namespace {
+            enter(&namespace).map_err(|error| Failure::at_host(&namespace, "enter it", error))?;
+        }
+        let args = Args { image, dir, options, ..Args::default() };
+        let caller = if sloppy { Caller::SloppySystem } else { Caller::System };
+        let prepared = args.prepare(caller, console)?;
+        // mount(8) makes the mount point itself when it is asked to.
+        let unusable = |error| Failure::at_host(&args.dir, "use it as the mount point", error);
+        args.dir.metadata().map_err(unusable)?;
+        if fake { Ok(()) } else { args.mount(prepared, console) }
+    }
+}
+
+fn enter(namespace: &Path) -> std::io::Result<()> {
+    let (namespace, kind) = (std::fs::File::open(namespace)?, LinkNameSpaceType::Mount);
+    Ok(move_into_link_name_space(namespace.as_fd(), Some(kind))?)
 }

@@ -24,6 +24,8 @@ mod manual;
 mod mkfs;
 #[cfg(all(target_os = "linux", feature = "mount"))]
 mod mount;
+#[cfg(all(target_os = "linux", feature = "mount"))]
+mod mount_contracts;
 mod reading;
 #[path = "../../../qnx6-core/tests/support/mod.rs"]
 mod support;
