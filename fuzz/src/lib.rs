@@ -5,7 +5,7 @@ mod support;
 
 use std::sync::LazyLock;
 
-use qnx6_core::disk::Disk;
+use qnx6_core::disk::DiskOptions;
 use qnx6_core::host::{CopyOptions, Source};
 use qnx6_core::{ByteOrder, Layout};
 pub use support::exercise;
@@ -60,16 +60,26 @@ pub fn history(input: &[u8]) {
     model::run_history(*geometry, 1 << 20, &commits);
 }
 
-/// The input is the image file itself.
+/// Parts the files of one input.
+const NEXT_FILE: &[u8] = b"<next file>";
+/// They can be a split set, an overlay and its backing file, or two segments of an E01.
+const FILE_NAMES: [&str; 3] = ["disk.001", "disk.002", "disk.E02"];
+
+/// The input is the image file itself, and then any files beside it.
 pub fn disk(input: &[u8]) {
-    let mut image = input.to_vec();
-    raw::seal_all(&mut image);
-    seal_gpt(&mut image);
-    seal_ewf(&mut image);
     let folder = std::env::temp_dir().join(format!("qnx6-fuzz-{}", std::process::id()));
     std::fs::create_dir_all(&folder).unwrap();
-    std::fs::write(folder.join("image"), image).unwrap();
-    if let Ok(disk) = Disk::open(folder.join("image")) {
+    let mut start = 0;
+    let ends = memchr::memmem::find_iter(input, NEXT_FILE).chain([input.len()]);
+    for (name, end) in FILE_NAMES.iter().zip(ends) {
+        let mut image = input[start..end].to_vec();
+        raw::seal_all(&mut image);
+        seal_gpt(&mut image);
+        seal_ewf(&mut image);
+        std::fs::write(folder.join(name), image).unwrap();
+        start = end + NEXT_FILE.len();
+    }
+    if let Ok(disk) = DiskOptions::new().search_bytes(0).open(folder.join(FILE_NAMES[0])) {
         exercise::disk(&disk);
     }
     std::fs::remove_dir_all(folder).unwrap();

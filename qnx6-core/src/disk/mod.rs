@@ -64,6 +64,7 @@ pub enum Depth {
 pub struct DiskOptions {
     mmi: bool,
     mmap: bool,
+    search_bytes: Option<u64>,
 }
 
 impl DiskOptions {
@@ -85,6 +86,12 @@ impl DiskOptions {
         Self { mmap, ..self }
     }
 
+    /// How much to search while opening, in place of [`limits::SEARCH_BYTES`].
+    #[must_use]
+    pub fn search_bytes(self, bytes: u64) -> Self {
+        Self { search_bytes: Some(bytes), ..self }
+    }
+
     /// Opens a file or a block device read-only. A container is recognised by its content, and its
     /// further files must lie in the same folder.
     #[cfg(unix)]
@@ -99,7 +106,8 @@ impl DiskOptions {
     pub fn from_device(self, device: impl Device + 'static) -> Disk {
         let medium = Medium { device: Arc::new(device), only_mmi: self.mmi };
         let survey = Survey::of(&medium);
-        let quick = Map::new(&medium, &survey, Reach::Budget(limits::SEARCH_BYTES), &mut |_| {});
+        let budget = self.search_bytes.unwrap_or(limits::SEARCH_BYTES);
+        let quick = Map::new(&medium, &survey, Reach::Budget(budget), &mut |_| {});
         Disk { medium, container: "raw", container_warnings: Vec::new(), survey, quick }
     }
 }

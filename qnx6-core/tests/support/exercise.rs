@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use qnx6_core::check::{self, Outcome, RepairMode};
 use qnx6_core::device::{Device, MemoryDevice};
-use qnx6_core::disk::Disk;
+use qnx6_core::disk::{Depth, Disk};
 use qnx6_core::host::{ExtractOptions, Notice};
 use qnx6_core::write::Editor;
 use qnx6_core::{BlockNumber, Error, Escaped, InodeNumber, Snapshot, Volume, inspect, recover};
@@ -149,14 +149,26 @@ pub fn write(image: &[u8]) {
 
 pub fn disk(disk: &Disk) {
     disk.warnings().iter().chain(disk.table_warnings()).for_each(assert_printable);
-    disk.search(&mut |_| {});
-    for region in disk.regions().iter().take(4) {
-        let _ = (disk.check_writable(region), disk.at(region.offset().saturating_add(512)));
-        let device = disk.device(region);
-        let _ = device.read_exact_at(&mut [0; 3000], device.size().saturating_sub(3000));
+    for offset in [0, disk.size() / 3, disk.size().saturating_sub(3000)] {
+        let _ = disk.whole().read_exact_at(&mut [0; 3000], offset);
+        assert!(disk.whole().next_data(offset) >= offset);
     }
-    let Ok(found) = disk.volumes(&mut |_| {}).inspect_err(assert_printable) else { return };
-    for volume in found.regions().iter().filter_map(|it| Volume::from_device(disk.device(it)).ok())
+    // A search takes as long as the disk is large, and a few bytes of container can claim any size.
+    if disk.size() > 128 << 10 {
+        return;
+    }
+    for region in disk.regions().iter().take(2) {
+        let _ = (disk.check_writable(region), disk.at(region.offset().saturating_add(512)));
+    }
+    let map = disk.map(Depth::Deep, &mut |_| {});
+    map.warnings().iter().for_each(assert_printable);
+    let end = map.stretches().iter().fold(0, |end, stretch| {
+        assert_eq!(stretch.offset(), end, "the map has a hole or an overlap");
+        end + stretch.size()
+    });
+    assert_eq!(end, disk.size());
+    let Ok(found) = disk.volumes_on(&map).inspect_err(assert_printable) else { return };
+    for volume in found.regions().iter().flat_map(|region| Volume::from_device(disk.device(region)))
     {
         volume.walk("/").into_iter().flatten().for_each(drop);
     }
