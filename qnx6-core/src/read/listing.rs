@@ -305,19 +305,26 @@ impl View {
         self.tree(&inode.root)
     }
 
-    /// Visits every entry that was ever used, removed ones too. Lost ones are passed over.
+    /// Visits every entry that was ever used, removed ones too. If some are lost, it visits the rest
+    /// and then fails.
     pub fn scan_entries(
         &self,
         inode: &Inode,
         visit: &mut dyn FnMut(u32, InodeNumber, Name<'_>),
     ) -> Result<()> {
         let tree = self.directory_tree(inode)?;
-        self.scan_records::<{ entry::SIZE }>(&tree, inode.root.size, &mut |scanned| {
-            if let Scanned::Record(slot, raw) = scanned {
-                let (target, name) = entry::decode(raw, self.order());
-                visit(slot, target, name);
-            }
-        });
-        Ok(())
+        let mut result = Ok(());
+        self.scan_records::<{ entry::SIZE }>(
+            &tree,
+            inode.root.size,
+            &mut |scanned| match scanned {
+                Scanned::Record(slot, raw) => {
+                    let (target, name) = entry::decode(raw, self.order());
+                    visit(slot, target, name);
+                }
+                Scanned::Lost(_, error) => result = Err(error),
+            },
+        );
+        result
     }
 }

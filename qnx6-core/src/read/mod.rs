@@ -16,7 +16,7 @@ mod salvage;
 mod slot;
 pub(crate) mod superblocks;
 pub(crate) mod system;
-mod table;
+pub(crate) mod table;
 mod view;
 mod volume;
 mod walk;

@@ -196,6 +196,28 @@ impl Superblocks {
         previous?.valid().filter(|previous| Some(previous.serial) < active.and_then(Slot::serial))
     }
 
+    /// Superblocks of this volume that are older than both snapshots: spare copies that have not
+    /// kept up, and places that are no longer used.
+    pub(crate) fn older(&self, device: &dyn Device) -> Result<Vec<Superblock>> {
+        let active = self.get(Snapshot::Active)?;
+        let oldest = self.slot(Snapshot::Previous).and_then(Slot::serial).unwrap_or(active.serial);
+        let mut older = Vec::new();
+        for address in
+            self.slots().flat_map(|slot| [slot.address, superblock::spare_of(slot.address)])
+        {
+            let copy = Slot::read(device, address, active.layout, Some(active.byte_order));
+            let is_older =
+                |copy: &&Superblock| copy.identity() == active.identity() && copy.serial < oldest;
+            older.extend(copy.valid().filter(is_older).cloned());
+            if let (None, Some(unreadable)) = (copy.superblock, copy.fault)
+                && Span::inside(device.size(), address, 512).is_ok()
+            {
+                return Err(unreadable.within("a spare superblock"));
+            }
+        }
+        Ok(older)
+    }
+
     /// The superblock of a snapshot, or why there is none.
     pub fn get(&self, snapshot: Snapshot) -> Result<&Superblock> {
         self.slot(snapshot).and_then(Slot::valid).ok_or_else(|| {

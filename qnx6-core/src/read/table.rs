@@ -48,7 +48,8 @@ impl View {
         }
     }
 
-    fn scan_extent<const N: usize>(
+    /// Visits the records in a range of a table, whose blocks lie in one piece from `first` on.
+    pub fn scan_extent<const N: usize>(
         &self,
         first: BlockNumber,
         extent: Span,

@@ -1,71 +1,112 @@
 //! Finds out what became of an old file's blocks.
+//!
+//! A block that a snapshot has given to something else is withheld: no read of the item returns it.
 
 use std::collections::HashSet;
 use std::ops::Range;
 
-use super::item::{Item, Source, Verdict, push_range};
+use super::item::{Item, Source, push_range};
+use crate::count::{Budget, Tally};
 use crate::format::BlockNumber;
+use crate::span::Span;
 use crate::tree::{BitSet, Claims, Flow, Node, Place, Tree};
-use crate::{File, Metadata, Result, Volume};
+use crate::{Error, File, Metadata, Result, Volume};
 
 /// How many times over the old files may claim the volume's blocks. History does repeat them.
-const REPEATS: u64 = 8;
+const REPEATS: usize = 8;
 
 pub(super) struct Assessor {
-    /// The blocks that some item claims, and those that several do.
     claimed: BitSet,
-    contested: BitSet,
-    repeats_left: u64,
+    repeats: Budget,
     later_versions: Claims,
 }
 
-/// The same file in a later snapshot, with which an item may share unchanged blocks.
+/// The same file at the commit after, with which an item may share unchanged blocks.
 struct Later<'a> {
     tree: Tree<'a>,
-    /// Its pointer blocks, each with the first index below it.
-    pointers: HashSet<(u64, u32)>,
+    pointer_blocks: HashSet<Position>,
 }
 
-/// Ranges of block indexes.
+/// A block, and the first index of the content that it holds or leads to.
+#[derive(PartialEq, Eq, Hash)]
+struct Position {
+    index: u64,
+    block: u32,
+}
+
+/// What a walk over an item's tree finds. The ranges are of block indexes.
 #[derive(Default)]
-struct Ranges {
+struct Findings {
     reused: Vec<Range<u64>>,
     unreadable: Vec<Range<u64>>,
     unchanged: Vec<Range<u64>>,
     withheld: Vec<Range<u64>>,
+    cause: Option<Error>,
+    /// The blocks that it names and no snapshot has, pointer blocks included.
+    free_blocks: Vec<Range<u32>>,
 }
 
-impl Ranges {
-    fn withhold(&mut self, range: Range<u64>, is_reused: bool) {
-        push_range(if is_reused { &mut self.reused } else { &mut self.unreadable }, range.clone());
-        push_range(&mut self.withheld, range);
+impl Findings {
+    fn reuse(&mut self, indexes: Span) {
+        push_range(&mut self.reused, indexes.range());
+        push_range(&mut self.withheld, indexes.range());
     }
 
-    /// Sorts out a run of data whose blocks are in use.
-    fn taken(&mut self, mut indexes: Range<u64>, first: BlockNumber, later: Option<&Later<'_>>) {
-        let start = indexes.start;
-        while !indexes.is_empty() {
-            let (index, left) = (indexes.start, indexes.end.saturating_sub(indexes.start));
-            let tree = later.map(|it| it.tree).filter(|tree| index < tree.len());
-            let run =
-                tree.map(|tree| tree.run_at(index, left.min(tree.len().saturating_sub(index))));
-            indexes.start = index.saturating_add(run.as_ref().map_or(left, |run| run.count));
-            match run.map(|run| run.place) {
-                Some(Place::Stored(block)) if block == first.plus(index.saturating_sub(start)) => {
-                    push_range(&mut self.unchanged, index..indexes.start);
+    fn lose(&mut self, indexes: Span, cause: Error) {
+        self.cause.get_or_insert(cause);
+        push_range(&mut self.unreadable, indexes.range());
+        push_range(&mut self.withheld, indexes.range());
+    }
+
+    /// Sorts out a run of data from the block `first` on, whose blocks are in use.
+    fn sort_taken(&mut self, indexes: Span, first: BlockNumber, later: Option<&Later<'_>>) {
+        let mut rest = indexes;
+        let shared = later.map(|later| later.tree.extents(indexes.before(later.tree.len())));
+        for (run, place) in shared.into_iter().flatten() {
+            let own = first.plus(indexes.before(run.start()).len());
+            match place {
+                Place::Stored(block) if block == own => {
+                    push_range(&mut self.unchanged, run.range())
                 }
-                _ => self.withhold(index..indexes.start, true),
+                _ => self.reuse(run),
+            }
+            rest = rest.after(run.end());
+        }
+        if !rest.is_empty() {
+            self.reuse(rest);
+        }
+    }
+
+    fn sort_stored(
+        &mut self,
+        node: &Node,
+        blocks: Range<u32>,
+        taken: &BitSet,
+        later: Option<&Later<'_>>,
+    ) -> Flow {
+        let mut indexes = node.indexes();
+        for (run, is_taken) in taken.split(blocks) {
+            let position = Position { index: node.index, block: run.start };
+            let run_indexes =
+                if node.is_pointers { indexes } else { indexes.take(run.len() as u64) };
+            if !is_taken {
+                self.free_blocks.push(run);
+            } else if !node.is_pointers {
+                self.sort_taken(run_indexes, BlockNumber::new(run.start), later);
+            } else if !later.is_some_and(|later| later.pointer_blocks.contains(&position)) {
+                self.reuse(run_indexes);
+                return Flow::Skip;
             }
         }
+        Flow::Continue
     }
 }
 
 impl Assessor {
     pub fn new(volume: &Volume) -> Self {
         let blocks = &volume.view().blocks;
-        let (claimed, contested) = Default::default();
-        let repeats_left = u64::from(blocks.present).saturating_mul(REPEATS);
-        Self { claimed, contested, repeats_left, later_versions: Claims::new(blocks) }
+        let repeats = Budget::new(Tally::of([blocks.present.into(); REPEATS]).get());
+        Self { claimed: BitSet::default(), repeats, later_versions: Claims::new(blocks) }
     }
 
     /// An item without a name. `taken` holds the blocks that were given out since.
@@ -77,23 +118,7 @@ impl Assessor {
         taken: &BitSet,
         later: Option<&Metadata>,
     ) -> Item {
-        let (path, name, reused, unreadable, unchanged, contested, cause, file) =
-            Default::default();
-        let (is_deleted, verdict) = (true, Verdict::Free);
-        let mut item = Item {
-            source,
-            path,
-            name,
-            is_deleted,
-            metadata,
-            verdict,
-            reused,
-            unreadable,
-            unchanged,
-            contested,
-            cause,
-            file,
-        };
+        let mut item = Item::new(metadata, source);
         if let Err(error) = self.examine(volume, &mut item, taken, later) {
             item.unreadable = std::iter::once(0..metadata.len()).collect();
             item.cause = Some(error);
@@ -102,17 +127,17 @@ impl Assessor {
         item
     }
 
-    fn later<'a>(&mut self, volume: &'a Volume, metadata: &'a Metadata) -> Option<Later<'a>> {
-        let tree = volume.view().tree(&metadata.record.root).ok()?;
-        self.later_versions.claim(&tree).ok()?;
-        let mut pointers = HashSet::new();
+    fn later<'a>(&mut self, volume: &'a Volume, metadata: &'a Metadata) -> Result<Later<'a>> {
+        let tree = volume.view().tree(&metadata.record.root)?;
+        self.later_versions.claim(&tree)?;
+        let mut pointer_blocks = HashSet::new();
         tree.visit(&mut |node| {
-            pointers.extend(
-                node.stored().filter(|_| node.is_pointers).map(|span| (node.index, span.start)),
-            );
+            let stored = node.stored().filter(|_| node.is_pointers);
+            pointer_blocks
+                .extend(stored.map(|blocks| Position { index: node.index, block: blocks.start }));
             Flow::Continue
         });
-        Some(Later { tree, pointers })
+        Ok(Later { tree, pointer_blocks })
     }
 
     fn examine(
@@ -126,91 +151,44 @@ impl Assessor {
         if metadata.is_encrypted() {
             fail!(Encrypted, "its content is encrypted");
         }
-        let later = later.and_then(|metadata| self.later(volume, metadata));
-        // Where files have no holes, a hole in a deleted one is a pointer block that was overwritten.
+        // If the later version is damaged, all that it may share counts as reused.
+        let later = later.into_iter().flat_map(|metadata| self.later(volume, metadata)).next();
+        // Where files have no holes, a hole in an old one is a pointer block that was overwritten.
         let may_have_holes = item.source == Source::Previous || volume.superblock().allows_holes();
-        let (mut ranges, mut cause, mut is_over) = (Ranges::default(), None, false);
+        let (mut findings, mut is_over) = (Findings::default(), false);
         volume.view().tree(&metadata.record.root)?.visit(&mut |node: Node| {
-            let indexes = node.index..node.index.saturating_add(node.count);
-            let Some(span) = node.stored() else {
-                match node.place {
-                    Place::Lost(fault) => _ = cause.get_or_insert_with(|| fault.into()),
-                    _ if may_have_holes => return Flow::Continue,
-                    _ => {
-                        _ = cause
-                            .get_or_insert_with(|| error!(Corrupt, "some of its pointers are gone"))
-                    }
-                }
-                ranges.withhold(indexes, false);
-                return Flow::Continue;
-            };
-            if !self.claim(span.clone(), item.source == Source::DeletedInode) {
-                is_over = true;
-                return Flow::Stop;
+            if let Some(blocks) = node.stored() {
+                is_over = !self.repeats.spend(self.claimed.insert_range(blocks.clone()));
+                return if is_over {
+                    Flow::Stop
+                } else {
+                    findings.sort_stored(&node, blocks, taken, later.as_ref())
+                };
             }
-            if !node.is_pointers {
-                for (run, _) in taken.split(span.clone()).filter(|run| run.1) {
-                    let index = |block: u32| {
-                        node.index.saturating_add(block.saturating_sub(span.start).into())
-                    };
-                    ranges.taken(
-                        index(run.start)..index(run.end),
-                        BlockNumber(run.start),
-                        later.as_ref(),
-                    );
-                }
-            } else if taken.contains(span.start)
-                && !later.as_ref().is_some_and(|it| it.pointers.contains(&(node.index, span.start)))
-            {
-                ranges.withhold(indexes, true);
-                return Flow::Skip;
+            let indexes = node.indexes();
+            match node.place {
+                Place::Lost(fault) => findings.lose(indexes, fault.into()),
+                _ if may_have_holes => {}
+                _ => findings.lose(indexes, error!(Corrupt, "some of its pointers are gone")),
             }
             Flow::Continue
         });
         if is_over {
             fail!(LimitExceeded, "old files claim the same blocks more than {REPEATS} times over");
         }
-        let size = volume.block_size();
-        let bytes = |ranges: &[Range<u64>]| {
+        let bytes = |ranges: Vec<Range<u64>>| {
+            let bytes_of = |indexes: Range<u64>| volume.block_size().bytes_of(indexes.into());
             ranges
-                .iter()
-                .map(|it| size.bytes(it.start)..size.bytes(it.end).min(metadata.len()))
+                .into_iter()
+                .map(|indexes| bytes_of(indexes).before(metadata.len()).range())
                 .collect()
         };
-        (item.reused, item.unreadable, item.unchanged) =
-            (bytes(&ranges.reused), bytes(&ranges.unreadable), bytes(&ranges.unchanged));
-        item.cause = cause;
-        item.file = Some(File::new(volume, metadata)?.withholding(ranges.withheld.into()));
+        item.reused = bytes(findings.reused);
+        item.unreadable = bytes(findings.unreadable);
+        item.unchanged = bytes(findings.unchanged);
+        item.cause = findings.cause;
+        item.free_blocks = findings.free_blocks;
+        item.file = Some(File::new(volume, metadata)?.withholding(findings.withheld.into()));
         Ok(())
-    }
-
-    /// Notes a claim, and says whether the bound on repeats still holds.
-    fn claim(&mut self, span: Range<u32>, contests: bool) -> bool {
-        if contests {
-            let repeated: Vec<_> = self.claimed.split(span.clone()).filter(|run| run.1).collect();
-            repeated.into_iter().for_each(|(run, _)| _ = self.contested.insert_range(run));
-        }
-        let left = self.repeats_left.checked_sub(self.claimed.insert_range(span));
-        self.repeats_left = left.unwrap_or(0);
-        left.is_some()
-    }
-
-    /// Once every item is assessed, marks where deleted inodes claim the same free blocks.
-    pub fn mark_contested(&self, item: &mut Item) {
-        let Some(file) = item.file.as_ref().filter(|_| item.source == Source::DeletedInode) else {
-            return;
-        };
-        let size = file.volume.block_size();
-        for (extent, first) in file.extents().filter_map(|extent| Some((extent, extent.block?))) {
-            for (run, _) in
-                self.contested.split(first.span(size.blocks_for(extent.size))).filter(|run| run.1)
-            {
-                let offset = |block: u32| {
-                    extent.offset.saturating_add(size.bytes(block.saturating_sub(first.0)))
-                };
-                push_range(&mut item.contested, offset(run.start)..offset(run.end).min(file.len()));
-            }
-        }
-        item.judge();
     }
 }

@@ -1,72 +1,27 @@
 //! Compares the previous snapshot with the active one.
+//!
+//! Files are followed by their inodes, so a move is no removal. A name that damage may hide is never
+//! called added or removed.
 
-use std::collections::{BTreeMap, HashMap};
-use std::fmt;
+use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
-use super::index::{Comparer, Index, parent};
+use super::change::{Change, ChangeKind};
+use super::content::{Comparer, Kinship};
+use super::side::{Named, Reporter, Side, parent};
 use crate::read::path;
 use crate::{Error, InodeNumber, Metadata, Result, Snapshot, Volume};
 
-/// The greatest difference that a [`Change`] has.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum ChangeKind {
-    /// Only the active snapshot has the name.
-    Added,
-    /// Only the previous snapshot has it.
-    Removed,
-    /// The same inode has another name. Its content or metadata may differ too.
-    Renamed,
-    /// The bytes differ.
-    Content,
-    /// Only attributes differ.
-    Metadata,
+/// The entries of both snapshots that stand for one name.
+#[derive(Clone, Copy)]
+struct Pair<'a> {
+    old: Option<&'a Named>,
+    new: Option<&'a Named>,
 }
-
-impl fmt::Display for ChangeKind {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Added => "added",
-            Self::Removed => "removed",
-            Self::Renamed => "renamed",
-            Self::Content => "content",
-            Self::Metadata => "metadata",
-        })
-    }
-}
-
-record! {
-    /// How one path differs between the snapshots.
-    #[derive(Clone, Debug)]
-    pub struct Change {
-        /// The greatest difference.
-        kind: ChangeKind,
-        /// The path in the active snapshot, or in the previous one if it was removed.
-        path: Vec<u8> => as_slice -> &[u8],
-        /// The path in the previous snapshot, if that is another.
-        old_path: Option<Vec<u8>> => as_deref -> Option<&[u8]>,
-        /// The attributes before.
-        before: Option<Metadata> => as_ref -> Option<&Metadata>,
-        /// The attributes after.
-        after: Option<Metadata> => as_ref -> Option<&Metadata>,
-        /// What differs: `content`, `inode`, `size`, `mode`, `uid`, `gid`, `links`, `btime`,
-        /// `mtime`, `atime` or `ctime`.
-        fields: Vec<&'static str> => as_slice -> &[&'static str],
-    }
-}
-
-/// Positions in the old index and the new.
-type Pair = (Option<usize>, Option<usize>);
 
 struct Sides {
-    old: (Volume, Index),
-    new: (Volume, Index),
-}
-
-fn entry((volume, index): &(Volume, Index), position: Option<usize>) -> Option<(&[u8], Metadata)> {
-    let (path, number) = index.entries.get(position?)?;
-    Some((path, volume.metadata_of(*number).ok()?))
+    old: Side,
+    new: Side,
 }
 
 /// Hands each change to `each`, in order of path. What lies in a renamed directory is listed only
@@ -76,121 +31,105 @@ pub fn diff(
     each: &mut dyn FnMut(Change) -> ControlFlow<()>,
     damage: &mut dyn FnMut(Error),
 ) -> Result<()> {
-    let mut side =
-        |snapshot| volume.with_snapshot(snapshot).map(|it| (it.clone(), Index::new(&it, damage)));
-    let sides = Sides { old: side(Snapshot::Previous)?, new: side(Snapshot::Active)? };
-    let mut comparer = Comparer::new(&sides.old.0, &sides.new.0);
-    let mut compared = HashMap::new();
-    for (old, new) in sides.pairs() {
-        let (old, new) = (entry(&sides.old, old), entry(&sides.new, new));
-        let mut fields = Vec::new();
-        let kind = match (old, new) {
-            (None, Some((path, _))) if !sides.old.1.may_hide(path) => ChangeKind::Added,
-            (Some((path, _)), None) if !sides.new.1.may_hide(path) => ChangeKind::Removed,
-            (Some((old_path, before)), Some((path, after))) => {
-                let is_same = before.is_dir()
-                    || before.root() == after.root()
-                    || *compared.entry((before.number, after.number)).or_insert_with(|| {
-                        let compared = comparer.is_same(&before, &after);
-                        compared
-                            .map_err(|it| damage(it.within("taken as changed").at(path)))
-                            .unwrap_or(false)
-                    });
-                fields = differences(is_same, &before, &after);
-                match (sides.is_renamed(old_path, path), is_same) {
-                    (true, _) => ChangeKind::Renamed,
-                    (_, false) => ChangeKind::Content,
-                    _ if fields.is_empty() => continue,
-                    _ => ChangeKind::Metadata,
-                }
-            }
-            _ => continue,
-        };
-        let path = new.or(old).map(|it| it.0).unwrap_or_default().to_vec();
-        let old_path = old.map(|it| it.0.to_vec()).filter(|old| *old != path);
-        let (before, after) = (old.map(|it| it.1), new.map(|it| it.1));
-        if each(Change { kind, path, old_path, before, after, fields }).is_break() {
-            break;
-        }
-    }
+    let reporter = &mut Reporter::new(damage);
+    let old = Side::new(volume.with_snapshot(Snapshot::Previous)?, reporter);
+    let new = Side::new(volume.with_snapshot(Snapshot::Active)?, reporter);
+    let mut comparer = Comparer::new(&old.volume, &new.volume, Kinship::Snapshots);
+    let sides = Sides { old, new };
+    let pairs = sides.pairs(reporter).into_iter();
+    let _ = pairs.filter_map(|pair| sides.change(pair, &mut comparer, reporter)).try_for_each(each);
     Ok(())
 }
 
-fn differences(same_content: bool, a: &Metadata, b: &Metadata) -> Vec<&'static str> {
-    let all = [
-        ("content", same_content),
-        ("inode", a.number == b.number),
-        ("size", a.len() == b.len()),
-        ("mode", a.mode() == b.mode()),
-        ("uid", a.uid() == b.uid()),
-        ("gid", a.gid() == b.gid()),
-        ("links", a.links() == b.links()),
-        ("btime", a.created() == b.created()),
-        ("mtime", a.modified() == b.modified()),
-        ("atime", a.accessed() == b.accessed()),
-        ("ctime", a.changed() == b.changed()),
-    ];
-    all.into_iter().filter(|(_, same)| !same).map(|(name, _)| name).collect()
-}
-
 impl Sides {
+    fn change(
+        &self,
+        pair: Pair<'_>,
+        comparer: &mut Comparer,
+        reporter: &mut Reporter<'_>,
+    ) -> Option<Change> {
+        match (pair.old, pair.new) {
+            (None, Some(new)) if !self.old.may_hide(&new.path) => {
+                Some(Change::added(&new.path, self.new.metadata(new.inode, reporter)?))
+            }
+            (Some(old), None) if !self.new.may_hide(&old.path) => {
+                Some(Change::removed(&old.path, self.old.metadata(old.inode, reporter)?))
+            }
+            (Some(old), Some(new)) => {
+                let [before, after] = self.both(old, new, reporter)?;
+                let content = comparer.judge(&new.path, &before, &after, reporter);
+                let mut change = Change::between(&new.path, before, after, content);
+                change.old_path = (old.path != new.path).then(|| old.path.to_vec());
+                if self.is_renamed(&old.path, &new.path) {
+                    change.kind = ChangeKind::Renamed;
+                } else if change.fields.is_empty() {
+                    return None;
+                }
+                Some(change)
+            }
+            _ => None,
+        }
+    }
+
+    fn both(&self, old: &Named, new: &Named, reporter: &mut Reporter<'_>) -> Option<[Metadata; 2]> {
+        Some([self.old.metadata(old.inode, reporter)?, self.new.metadata(new.inode, reporter)?])
+    }
+
+    fn is_same_file(&self, old: &Named, new: &Named, reporter: &mut Reporter<'_>) -> bool {
+        old.inode == new.inode
+            && self
+                .both(old, new, reporter)
+                .is_some_and(|[old, new]| old.record.is_same_file(&new.record))
+    }
+
     /// Whether the entry itself moved, and not just a directory above it.
     fn is_renamed(&self, old: &[u8], new: &[u8]) -> bool {
         old != new
-            && (path::split(old).1 != path::split(new).1
-                || self.old.1.inode(parent(old)) != self.new.1.inode(parent(new)))
+            && (path::file_name(old) != path::file_name(new)
+                || self.old.inode(parent(old)) != self.new.inode(parent(new)))
     }
 
     /// Pairs the same file at the same path, then the same file elsewhere, then the same path.
-    fn pairs(&self) -> Vec<Pair> {
-        let (old, new) = (&self.old.1, &self.new.1);
-        let both = |a, b| {
-            entry(&self.old, Some(a)).zip(entry(&self.new, Some(b))).map(|(a, b)| (a.1, b.1))
-        };
-        let is_same_file = |a, b| {
-            both(a, b)
-                .is_some_and(|(a, b)| a.number == b.number && a.record.is_same_file(&b.record))
-        };
-        let mut partners: Vec<Option<usize>> = (0..)
-            .zip(&new.entries)
-            .map(|(b, (path, _))| old.position(path).filter(|&a| is_same_file(a, b)))
-            .collect();
-        let mut is_paired = vec![false; old.entries.len()];
-        let pair = |is_paired: &mut [bool], a: usize| {
-            is_paired.get_mut(a).is_some_and(|it| !std::mem::replace(it, true))
-        };
-        partners.iter().flatten().for_each(|&a| _ = pair(&mut is_paired, a));
-
-        let mut left: BTreeMap<InodeNumber, Vec<usize>> = BTreeMap::new();
-        for (a, (entry, _)) in
-            old.entries.iter().zip(&is_paired).enumerate().rev().filter(|it| !it.1.1)
-        {
-            left.entry(entry.1).or_default().push(a);
-        }
-        for (b, (partner, entry)) in
-            partners.iter_mut().zip(&new.entries).enumerate().filter(|it| it.1.0.is_none())
-        {
-            let moved = left.get_mut(&entry.1).and_then(|it| it.pop_if(|a| is_same_file(*a, b)));
-            *partner = moved.filter(|&a| pair(&mut is_paired, a));
-        }
-        for (b, (partner, entry)) in
-            partners.iter_mut().zip(&new.entries).enumerate().filter(|it| it.1.0.is_none())
-        {
-            let same_type =
-                |&a: &usize| both(a, b).is_some_and(|(a, b)| a.file_type() == b.file_type());
-            *partner =
-                old.position(&entry.0).filter(same_type).filter(|&a| pair(&mut is_paired, a));
+    fn pairs(&self, reporter: &mut Reporter<'_>) -> Vec<Pair<'_>> {
+        let mut unpaired: Vec<Option<&Named>> = self.old.entries.iter().map(Some).collect();
+        let mut pairs: Vec<Pair<'_>> = Vec::new();
+        for new in &self.new.entries {
+            let namesake =
+                self.old.position(&new.path).and_then(|position| unpaired.get_mut(position));
+            let old =
+                namesake.and_then(|old| old.take_if(|old| self.is_same_file(old, new, reporter)));
+            pairs.push(Pair { old, new: Some(new) });
         }
 
-        let removed = is_paired
-            .iter()
-            .enumerate()
-            .filter(|(_, paired)| !**paired)
-            .map(|(a, _)| (Some(a), None));
-        let mut pairs: Vec<Pair> =
-            removed.chain(partners.into_iter().zip((0..).map(Some))).collect();
-        pairs.sort_by_key(|&(a, b)| {
-            b.and_then(|b| new.entries.get(b)).or_else(|| old.entries.get(a?)).map(|it| &it.0)
+        let mut by_inode: BTreeMap<InodeNumber, Vec<usize>> = BTreeMap::new();
+        for (position, old) in unpaired.iter().enumerate().rev() {
+            old.inspect(|old| by_inode.entry(old.inode).or_default().push(position));
+        }
+        for pair in &mut pairs {
+            if let Pair { old: None, new: Some(new) } = *pair
+                && let Some(position) = by_inode.get_mut(&new.inode).and_then(Vec::pop)
+                && let Some(moved) = unpaired.get_mut(position)
+            {
+                pair.old = moved.take_if(|old| self.is_same_file(old, new, reporter));
+            }
+        }
+
+        for pair in &mut pairs {
+            if let Pair { old: None, new: Some(new) } = *pair
+                && let Some(position) = self.old.position(&new.path)
+                && let Some(replaced) = unpaired.get_mut(position)
+            {
+                pair.old = replaced.take_if(|old| {
+                    let both = self.both(old, new, reporter);
+                    both.is_some_and(|[old, new]| old.file_type() == new.file_type())
+                });
+            }
+        }
+
+        pairs.extend(unpaired.into_iter().flatten().map(|old| Pair { old: Some(old), new: None }));
+        // At one path, what was removed comes before what was added.
+        pairs.sort_by_key(|pair| {
+            (pair.new.or(pair.old).map(|entry| &entry.path), pair.new.is_some())
         });
         pairs
     }

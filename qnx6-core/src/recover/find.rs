@@ -1,141 +1,142 @@
-//! Finds what is no longer in the live tree.
-
-use std::collections::BTreeMap;
+//! Finds what is no longer in the live tree: in the previous snapshot, and in older inode records.
+//!
+//! Every old record takes part in the verdicts, even one that is not listed, so that no content is
+//! called free which the volume shows to be another file's.
 
 use super::assess::Assessor;
-use super::index::{Comparer, Index, snapshots, taken_blocks};
+use super::content::{Comparer, Kinship};
+use super::contest;
+use super::item::{Item, Source};
+use super::long_names::LongNames;
 use super::names::{self, RemovedName};
-use super::{Item, Source, Verdict};
-use crate::format::Inode;
-use crate::read::listing::Listing;
-use crate::read::path;
+use super::naming::Namer;
+use super::records::{self, Record};
+use super::side::{Reporter, Side, Snapshots, taken_blocks};
+use crate::read::View;
 use crate::tree::BitSet;
-use crate::{Error, FileType, InodeNumber, Metadata, Result, Volume};
+use crate::{Error, Result, Volume};
 
 record! {
     /// All that a volume still knows of files that are gone.
     #[derive(Clone, Debug)]
     pub struct Recovery {
-        /// Those of the previous snapshot in order of path, then deleted inodes in order of number.
+        /// Those of the previous snapshot in order of path, then older records in order of number.
         items: Vec<Item> => as_slice -> &[Item],
         /// Names in removed directory entries. Nothing joins them to content.
         names: Vec<RemovedName> => as_slice -> &[RemovedName],
     }
 }
 
-/// The same file in a snapshot, if it is alive there.
-pub(super) fn alive(volume: &Volume, old: &Metadata) -> Option<Metadata> {
-    volume.metadata_of(old.number).ok().filter(|now| now.record.is_same_file(&old.record))
-}
-
 /// Lists deleted files and older versions, whichever snapshot `volume` is. It reads their content
 /// once, so that each verdict holds.
 pub fn find(volume: &Volume, damage: &mut dyn FnMut(Error)) -> Result<Recovery> {
-    let mut recovery = list(volume, damage)?;
-    recovery.items.iter_mut().for_each(Item::verify);
-    Ok(recovery)
-}
-
-/// As [`find`], without reading the content.
-pub(super) fn list(volume: &Volume, damage: &mut dyn FnMut(Error)) -> Result<Recovery> {
-    let (active, previous) = snapshots(volume)?;
-    let live = Index::new(&active, damage);
-    let mut taken = taken_blocks(&active, damage);
-    let mut assessor = Assessor::new(&active);
-    let mut items = Vec::new();
-    let previous = previous.map(|volume| (Index::new(&volume, damage), volume));
-    if let Some((index, previous)) = &previous {
-        let (mut comparer, mut seen) = (Comparer::new(previous, &active), BitSet::default());
-        for (path, number) in index.entries.iter().filter(|(_, number)| seen.insert(number.0)) {
-            let Ok(old) = previous.metadata_of(*number) else { continue };
-            let later = alive(&active, &old);
-            if later
-                .is_some_and(|now| old.is_dir() || comparer.is_same(&old, &now).unwrap_or(false))
-            {
-                continue;
-            }
-            let mut item = assessor.assess(previous, old, Source::Previous, &taken, later.as_ref());
-            item.is_deleted = later.is_none() && live.position(path).is_none();
-            item.name = path.strip_prefix(b"/").unwrap_or(path).to_vec();
-            item.path = Some(path.to_vec());
-            items.push(item);
-        }
-        taken.union(&taken_blocks(previous, damage));
-    }
-
-    let old_volume = previous.as_ref().map(|it| &it.1);
-    let mut deleted = Vec::new();
-    for (metadata, suffix) in deleted_inodes(&active, old_volume, damage) {
-        // One that was changed and then deleted within the last commit shares with its old self.
-        let earlier = old_volume.and_then(|volume| alive(volume, &metadata));
-        if earlier.is_none_or(|it| it.root() != metadata.root() && !metadata.is_empty()) {
-            let mut item =
-                assessor.assess(&active, metadata, Source::DeletedInode, &taken, earlier.as_ref());
-            item.name = format!("inode-{}{suffix}", metadata.number).into_bytes();
-            deleted.push(item);
-        }
-    }
-    deleted.iter_mut().for_each(|item| assessor.mark_contested(item));
-    name_from_directories(&active, &mut deleted);
-    items.append(&mut deleted);
-    let names = names::removed(&active, &live, previous.as_ref());
+    let reporter = &mut Reporter::new(damage);
+    let snapshots = Snapshots::of(volume, reporter)?;
+    let older = records::older_views(volume, reporter);
+    let mut finder = Finder::new(&snapshots, &older, reporter);
+    let mut items = finder.previous_items();
+    items.extend(finder.old_items());
+    let names = names::removed(&snapshots, &mut finder.long_names, finder.reporter);
+    items.iter_mut().for_each(Item::verify);
     Ok(Recovery { items, names })
 }
 
-/// The deleted inodes of both tables, each with what keeps its name apart.
-fn deleted_inodes(
-    active: &Volume,
-    previous: Option<&Volume>,
-    damage: &mut dyn FnMut(Error),
-) -> Vec<(Metadata, &'static str)> {
-    let is_deleted = |inode: &Inode| !inode.in_use() && inode.file_type() != FileType::Unknown;
-    let mut found = Vec::new();
-    for (volume, suffix) in [(Some(active), ""), (previous, ".earlier")] {
-        let Some(volume) = volume else { continue };
-        let scanned = volume.view().scan_inodes(&mut |number, inode| {
-            if is_deleted(inode)
-                && (suffix.is_empty() || active.view().inode(number).ok() != Some(*inode))
-            {
-                found.push((Metadata::new(number, *inode), suffix));
-            }
-        });
-        scanned.unwrap_or_else(&mut *damage);
-    }
-    found.sort_by_key(|(metadata, _)| metadata.number);
-    found
+/// The items that are older than the previous snapshot, without reading their content.
+pub(super) fn old_items(snapshots: &Snapshots, reporter: &mut Reporter<'_>) -> Vec<Item> {
+    let older = records::older_views(&snapshots.active.volume, reporter);
+    Finder::new(snapshots, &older, reporter).old_items()
 }
 
-/// Names deleted inodes by the entries of deleted directories, where nothing speaks against it:
-/// the directory's blocks have no other claimant, no other entry names the inode, and the inode
-/// was born before the directory's end, so that it is not a later file under the same number.
-fn name_from_directories(volume: &Volume, items: &mut [Item]) {
-    let mut names: BTreeMap<InodeNumber, Option<(Vec<u8>, crate::Timestamp)>> = BTreeMap::new();
-    let is_witness = |it: &&Item| it.metadata.is_dir() && it.verdict == Verdict::Free;
-    let is_deleted =
-        |number| items.binary_search_by_key(&number, |item| item.metadata.number).is_ok();
-    for dir in items.iter().filter(is_witness) {
-        let listing = Listing::load(volume.view(), dir.metadata.number, &dir.metadata.record);
-        let Ok(listing) = listing else { continue };
-        if listing.entries.iter().any(|it| it.state == crate::read::listing::State::BadDots) {
-            continue;
-        }
-        // A long name's slot was freed with its file, and may hold another name by now.
-        for entry in listing.live_entries().filter(|it| it.long().is_none() && is_deleted(it.inode))
-        {
-            let name = path::join(&dir.name, listing.name(entry));
-            names
-                .entry(entry.inode)
-                .and_modify(|it| *it = None)
-                .or_insert(Some((name, dir.metadata.changed())));
-        }
+struct Finder<'a, 'r> {
+    snapshots: &'a Snapshots,
+    older: &'a [View],
+    reporter: &'a mut Reporter<'r>,
+    long_names: LongNames<'a>,
+    assessor: Assessor,
+    taken: BitSet,
+}
+
+impl<'a, 'r> Finder<'a, 'r> {
+    fn new(snapshots: &'a Snapshots, older: &'a [View], reporter: &'a mut Reporter<'r>) -> Self {
+        let active = &snapshots.active.volume;
+        let taken = taken_blocks(active, reporter);
+        let long_names = LongNames::new(snapshots, older, reporter);
+        Self { snapshots, older, reporter, long_names, assessor: Assessor::new(active), taken }
     }
-    for item in items.iter_mut().filter(|item| !item.metadata.is_dir()) {
-        if let Some(named) = names.get_mut(&item.metadata.number)
-            && let Some((name, _)) = named.take_if(|(_, end)| {
-                item.metadata.created() < *end && item.metadata.changed() >= *end
-            })
-        {
-            item.name = name;
+
+    fn previous_items(&mut self) -> Vec<Item> {
+        let Snapshots { active, previous: Some(previous) } = self.snapshots else {
+            return Vec::new();
+        };
+        let mut comparer = Comparer::new(&previous.volume, &active.volume, Kinship::Snapshots);
+        let (mut items, mut seen) = (Vec::new(), BitSet::default());
+        for named in previous.entries.iter().filter(|named| seen.insert(named.inode.get())) {
+            let Some(old) = previous.metadata(named.inode, self.reporter) else { continue };
+            let later = active.alive(&old, self.reporter);
+            // One that cannot be compared is listed, with its own verdict.
+            let mut is_same =
+                |now| matches!(self.reporter.survive(comparer.is_same(&old, &now)), Some(true));
+            if later.is_some_and(|now| old.is_dir() || is_same(now)) {
+                continue;
+            }
+            let mut item = self.assessor.assess(
+                &previous.volume,
+                old,
+                Source::Previous,
+                &self.taken,
+                later.as_ref(),
+            );
+            item.is_deleted = later.is_none() && active.position(&named.path).is_none();
+            item.name = named.path.strip_prefix(b"/").unwrap_or(&named.path).to_vec();
+            item.path = Some(named.path.to_vec());
+            item.free_blocks = Vec::new();
+            items.push(item);
         }
+        items
+    }
+
+    fn old_items(&mut self) -> Vec<Item> {
+        if let Some(Side { volume, .. }) = &self.snapshots.previous {
+            self.taken.union(&taken_blocks(volume, self.reporter));
+        }
+        let mut items: Vec<Item> = Vec::new();
+        for record in records::gather(self.snapshots, self.older, self.reporter) {
+            let is_repeat = items.last().is_some_and(|newer| {
+                let (newer, older) = (&newer.metadata, &record.metadata);
+                newer.number == older.number
+                    && newer.record.is_same_file(&older.record)
+                    && newer.root() == older.root()
+                    && !older.is_dir()
+            });
+            if !is_repeat {
+                items.extend(self.assess(record));
+            }
+        }
+        contest::mark(&mut items, self.snapshots.active.volume.superblock());
+        let mut namer = Namer::new(self.snapshots, self.reporter, &items);
+        namer.read_directories(&items, &mut self.long_names);
+        // The older states of directories were wanted only for their entries and their claims.
+        items.retain(|item| item.source == Source::DeletedInode || !item.metadata.is_dir());
+        namer.name(&mut items);
+        items
+    }
+
+    /// `None` if a snapshot has the same content as a live file.
+    fn assess(&mut self, record: Record) -> Option<Item> {
+        let Record { metadata, source, is_superseded } = record;
+        let Snapshots { active, previous } = self.snapshots;
+        let now = active.alive(&metadata, self.reporter).filter(|_| source != Source::DeletedInode);
+        // One that was changed and then deleted within the last commit shares with its old self.
+        let kin = now.or_else(|| previous.as_ref()?.alive(&metadata, self.reporter));
+        if kin.is_some_and(|kin| kin.root() == metadata.root() || metadata.is_empty()) {
+            return None;
+        }
+        let mut item =
+            self.assessor.assess(&active.volume, metadata, source, &self.taken, kin.as_ref());
+        item.is_deleted = now.is_none();
+        if is_superseded && source == Source::DeletedInode {
+            item.name.extend(b".earlier");
+        }
+        Some(item)
     }
 }

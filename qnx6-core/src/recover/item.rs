@@ -1,8 +1,9 @@
-//! Something that is no longer in the live tree.
+//! Something that is no longer in the live tree, with its evidence and a verdict on its blocks.
 
 use std::fmt;
 use std::ops::Range;
 
+use crate::span::Span;
 use crate::{Error, File, Metadata};
 
 /// The evidence that an item rests on.
@@ -13,11 +14,20 @@ pub enum Source {
     Previous,
     /// A deleted inode still holds its pointers.
     DeletedInode,
+    /// The unused twin of a block of the inode table holds its record.
+    Twin,
+    /// A spare superblock, older than both snapshots, leads to its record.
+    Spare,
 }
 
 impl fmt::Display for Source {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(if *self == Self::Previous { "previous-snapshot" } else { "deleted-inode" })
+        f.pad(match self {
+            Self::Previous => "previous-snapshot",
+            Self::DeletedInode => "deleted-inode",
+            Self::Twin => "inode-table-twin",
+            Self::Spare => "spare-superblock",
+        })
     }
 }
 
@@ -27,7 +37,7 @@ impl fmt::Display for Source {
 pub enum Verdict {
     /// No other file has them now. That is no proof that none had them meanwhile.
     Free,
-    /// They are free, but another deleted inode claims some too, and may have overwritten them.
+    /// They are free, but another old file claims some too, and may have overwritten them.
     Contested,
     /// Some are in use again. They are never handed out.
     Reused,
@@ -52,11 +62,14 @@ record! {
     pub struct Item {
         /// The evidence for it.
         source: Source,
-        /// Its path in the previous snapshot.
+        /// Its path, where a snapshot or an old directory has one for it.
         path: Option<Vec<u8>> => as_deref -> Option<&[u8]>,
-        /// A relative path that no other item of its source has. For a deleted inode it is
-        /// `inode-12`, or `inode-7/name` if deleted directory 7 still names it.
+        /// A relative path that no other item in its [folder](Self::folder) has. Without a path it
+        /// is `inode-12`, or `inode-7/name` if deleted directory 7 still names it.
         name: Vec<u8> => as_slice -> &[u8],
+        /// Whether its name rests on firm evidence. It does not where a long name has no checksum,
+        /// or where the volume's clock cannot tell two uses of an inode's number apart.
+        is_name_confirmed: bool,
         /// Whether it is gone, and not an older version of a live file.
         is_deleted: bool,
         /// Its attributes.
@@ -69,44 +82,70 @@ record! {
         unreadable: Vec<Range<u64>> => as_slice -> &[Range<u64>],
         /// What the same file's later version still has in the same place, unchanged.
         unchanged: Vec<Range<u64>> => as_slice -> &[Range<u64>],
-        /// What lies in free blocks that another deleted inode claims too. At most one is right.
+        /// What lies in free blocks that another old file claims too. At most one is right.
         contested: Vec<Range<u64>> => as_slice -> &[Range<u64>],
         /// Why it cannot be read.
         cause: Option<Error> => as_ref -> Option<&Error>,
         /// Its content. Reused and unreadable ranges fail to read.
         file: Option<File> => as_ref -> Option<&File>,
     }
+    hidden {
+        // The blocks that it names and no snapshot has, until the claims on them are weighed.
+        free_blocks: Vec<Range<u32>>,
+    }
 }
 
 impl Item {
+    pub(super) fn new(metadata: Metadata, source: Source) -> Self {
+        Self {
+            source,
+            path: None,
+            name: format!("inode-{}", metadata.number).into_bytes(),
+            is_name_confirmed: true,
+            is_deleted: true,
+            metadata,
+            verdict: Verdict::Free,
+            reused: Vec::new(),
+            unreadable: Vec::new(),
+            unchanged: Vec::new(),
+            contested: Vec::new(),
+            cause: None,
+            file: None,
+            free_blocks: Vec::new(),
+        }
+    }
+
+    /// The folder that it is extracted to: `previous`, `deleted` or `older`.
+    pub fn folder(&self) -> &'static str {
+        match self.source {
+            Source::Previous => "previous",
+            _ if self.is_deleted => "deleted",
+            _ => "older",
+        }
+    }
+
     /// Sets the verdict from what is known so far.
     pub(super) fn judge(&mut self) {
-        self.verdict =
-            match (self.cause.is_some(), self.reused.is_empty(), self.contested.is_empty()) {
-                (true, ..) => Verdict::Unreadable,
-                (_, false, _) => Verdict::Reused,
-                (.., false) => Verdict::Contested,
-                _ => Verdict::Free,
-            };
+        self.verdict = if self.cause.is_some() {
+            Verdict::Unreadable
+        } else if !self.reused.is_empty() {
+            Verdict::Reused
+        } else if !self.contested.is_empty() {
+            Verdict::Contested
+        } else {
+            Verdict::Free
+        };
     }
 
     /// Reads the content, and notes what the device cannot give.
     pub(super) fn verify(&mut self) {
-        let Some(Ok(losses)) =
-            self.file.as_ref().map(|file| file.salvage(false, &mut |_, _| Ok(())))
-        else {
-            return;
-        };
+        let salvaged = self.file.as_ref().map(|file| file.salvage(false, &mut |_, _| Ok(())));
+        let Some(Ok(losses)) = salvaged else { return };
         // The losses take in the reused ranges, which are withheld and not unreadable.
-        let mut reused = self.reused.iter().peekable();
-        self.unreadable.clear();
-        for mut lost in losses.ranges {
-            while let Some(next) = reused.next_if(|it| it.start < lost.end) {
-                self.unreadable.extend(Some(lost.start..next.start).filter(|it| !it.is_empty()));
-                lost.start = next.end;
-            }
-            self.unreadable.extend(Some(lost).filter(|it| !it.is_empty()));
-        }
+        let kept = Span::between(0, u64::MAX).without(losses.ranges.into_iter().map(Span::from));
+        let reused = self.reused.iter().cloned().map(Span::from);
+        let lost = Span::between(0, u64::MAX).without(kept.into_iter().chain(reused));
+        self.unreadable = lost.into_iter().map(Span::range).collect();
         if !self.unreadable.is_empty() {
             self.cause
                 .get_or_insert_with(|| error!(Unreadable, "the image lacks some of its bytes"));

@@ -16,17 +16,26 @@
 //! ```
 
 mod assess;
+mod change;
+mod compare;
+mod content;
+mod contest;
 mod diff;
 mod find;
-mod index;
 mod item;
+mod long_names;
 mod names;
+mod naming;
+mod records;
+mod side;
 mod timeline;
 mod unallocated;
 
-pub use diff::{Change, ChangeKind, diff};
+pub use change::{Change, ChangeKind};
+pub use compare::{Times, compare};
+pub use diff::diff;
 pub use find::{Recovery, find};
 pub use item::{Item, Source, Verdict};
 pub use names::{Fate, RemovedName};
 pub use timeline::{Event, Presence, timeline};
-pub use unallocated::{Area, AreaKind, unallocated};
+pub use unallocated::{Area, AreaKind, copy_range, unallocated};

@@ -1,16 +1,20 @@
-//! Names that are left in removed directory entries.
+//! Names that are left in the removed entries of live directories.
+//!
+//! Such an entry has lost its inode's number, so it is never joined to content.
 
 use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
 
-use super::find::alive;
-use super::index::Index;
-use crate::format::checksum;
-use crate::format::entry::{self, Name};
+use super::long_names::{LongNames, visit_entries};
+use super::side::{Reporter, Snapshots};
+use crate::InodeNumber;
+use crate::count::{Budget, Tally};
+use crate::format::entry::Name;
 use crate::read::path;
-use crate::tree::Claims;
-use crate::{InodeNumber, Volume};
+
+/// What the paths that names were moved to may add up to, as a multiple of the volume's size.
+const PATH_BYTES_PER_BYTE: usize = 4;
 
 /// What the evidence says of a removed name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,6 +51,8 @@ record! {
         slot: u32,
         /// The name, unless it was a long one that is gone.
         name: Option<Arc<[u8]>> => as_deref -> Option<&[u8]>,
+        /// Whether the name is certainly this entry's. A long name without a checksum is not.
+        is_name_confirmed: bool,
         /// What became of its file.
         fate: Fate,
         /// Where it was, or probably was, moved to.
@@ -55,75 +61,58 @@ record! {
 }
 
 pub(super) fn removed(
-    active: &Volume,
-    live: &Index,
-    previous: Option<&(Index, Volume)>,
+    snapshots: &Snapshots,
+    long_names: &mut LongNames<'_>,
+    reporter: &mut Reporter<'_>,
 ) -> Vec<RemovedName> {
-    let view = active.view();
-    let mut found = Vec::new();
-    let (mut claims, mut long_names) = (Claims::new(&view.blocks), HashMap::new());
-    // What the names and the paths that are shown with them may add up to.
-    let mut bytes_left = active.capacity().saturating_mul(4);
-    for (path, number) in &live.entries {
-        let Some(inode) = view.inode(*number).ok().filter(|inode| inode.is_dir()) else { continue };
-        if view.directory_tree(&inode).and_then(|tree| claims.claim(&tree)).is_err() {
-            continue;
+    let mut found: Vec<RemovedName> = Vec::new();
+    let mut unread = Vec::new();
+    let mut note_unread = |error| unread.push(error);
+    let mut name_reporter = Reporter::new(&mut note_unread);
+    visit_entries(&snapshots.active, reporter, &mut |directory, seat, target, name| {
+        if target != InodeNumber::NONE || !matches!(name, Name::Short(_) | Name::Long { .. }) {
+            return;
         }
-        let directory: Arc<[u8]> = Arc::from(&**path);
-        // The walk that made the index has reported any damage here.
-        let _ = view.scan_entries(&inode, &mut |slot, target, name| {
-            let name = match name {
-                _ if target.0 != 0 => return,
-                Name::Short(name) => Some(name.into()),
-                Name::Long { index, checksum } => long_names
-                    .entry((index, checksum))
-                    .or_insert_with(|| long_name(active, previous.map(|it| &it.1), index, checksum))
-                    .clone(),
-                _ => return,
-            };
-            found.push(RemovedName {
-                directory: Arc::clone(&directory),
-                slot,
-                name,
-                fate: Fate::Unknown,
-                moved_to: None,
-            });
+        let name = long_names.of(seat, name, &mut name_reporter);
+        let shared = found.last().map(|last| &last.directory).filter(|last| ***last == *directory);
+        found.push(RemovedName {
+            directory: shared.map_or_else(|| directory.into(), Arc::clone),
+            slot: seat.slot,
+            is_name_confirmed: name.as_ref().is_some_and(|name| name.is_confirmed),
+            name: name.map(|name| name.bytes),
+            fate: Fate::Unknown,
+            moved_to: None,
         });
-    }
-    if found.is_empty() {
-        return found;
-    }
-    let by_name: HashMap<&[u8], &[u8]> =
-        live.entries.iter().rev().map(|it| (path::split(&it.0).1, &*it.0)).collect();
-    let by_inode: HashMap<InodeNumber, &[u8]> =
-        live.entries.iter().rev().map(|it| (it.1, &*it.0)).collect();
-    for removed in &mut found {
-        let Some(name) = removed.name.as_deref() else { continue };
-        let path = path::join(&removed.directory, name);
-        let old = previous.and_then(|(index, volume)| volume.metadata_of(index.inode(&path)?).ok());
-        let (fate, moved_to) = match (old, by_name.get(name).filter(|&&it| it != path)) {
-            (Some(old), _) if alive(active, &old).is_none() => (Fate::Deleted, None),
-            (Some(old), _) => (Fate::Moved, by_inode.get(&old.number)),
-            (None, Some(path)) => (Fate::ProbablyMoved, Some(path)),
-            (None, None) => (Fate::Unknown, None),
-        };
-        bytes_left = bytes_left.saturating_sub(moved_to.map_or(0, |path| path.len() as u64));
-        (removed.fate, removed.moved_to) =
-            (fate, moved_to.filter(|_| bytes_left > 0).map(|&path| path.into()));
+    });
+    unread.into_iter().for_each(|error| reporter.report(error));
+    if !found.is_empty() {
+        tell_fates(&mut found, snapshots, reporter);
     }
     found
 }
 
-/// A removed entry's long name, if a snapshot still has one in its slot with its checksum.
-fn long_name(
-    active: &Volume,
-    previous: Option<&Volume>,
-    index: u32,
-    stored: u32,
-) -> Option<Arc<[u8]>> {
-    previous.into_iter().chain([active]).find_map(|volume| {
-        let mut record = [0; entry::LONG_RECORD];
-        let name = volume.view().long_name(index, &mut record).ok()?;
-        (checksum::long_name(name) == stored).then(|| name.into())
-    })
+fn tell_fates(names: &mut [RemovedName], snapshots: &Snapshots, reporter: &mut Reporter<'_>) {
+    let Snapshots { active, previous } = snapshots;
+    let live = || active.entries.iter().rev();
+    let by_name: HashMap<&[u8], &[u8]> =
+        live().map(|named| (path::file_name(&named.path), &*named.path)).collect();
+    let by_inode: HashMap<InodeNumber, &[u8]> =
+        live().map(|named| (named.inode, &*named.path)).collect();
+    let capacity = active.volume.capacity();
+    let mut path_bytes = Budget::new(Tally::of([capacity; PATH_BYTES_PER_BYTE]).get());
+    for removed in names {
+        let Some(name) = removed.name.as_deref() else { continue };
+        let path = path::join(&removed.directory, name);
+        let old = previous.as_ref().and_then(|side| side.metadata(side.inode(&path)?, reporter));
+        let namesake = by_name.get(name).filter(|&&other| other != path);
+        let (fate, moved_to) = match (old, namesake) {
+            (Some(old), _) if active.alive(&old, reporter).is_none() => (Fate::Deleted, None),
+            (Some(old), _) => (Fate::Moved, by_inode.get(&old.number)),
+            (None, Some(other)) => (Fate::ProbablyMoved, Some(other)),
+            (None, None) => (Fate::Unknown, None),
+        };
+        removed.fate = fate;
+        removed.moved_to =
+            moved_to.filter(|path| path_bytes.spend(path.len() as u64)).map(|&path| path.into());
+    }
 }

@@ -3,8 +3,9 @@
 use std::fmt;
 use std::ops::ControlFlow;
 
-use super::index::{Index, snapshots};
-use super::{Source, find};
+use super::find::old_items;
+use super::item::Item;
+use super::side::{Named, Reporter, Side, Snapshots};
 use crate::read::path;
 use crate::{Error, Escaped, Metadata, Result, Volume};
 
@@ -18,11 +19,26 @@ pub enum Presence {
     Previous,
     /// In the previous snapshot, and gone now.
     PreviousDeleted,
-    /// In a deleted inode.
+    /// In a deleted inode, or an older record of a file that is gone.
     Deleted,
+    /// In an older record of a file that is still there.
+    Older,
 }
 
-const MARKS: [&str; 4] = ["", " (previous)", " (previous, deleted)", " (deleted)"];
+impl Presence {
+    const MARKED: [Self; 4] = [Self::Previous, Self::PreviousDeleted, Self::Deleted, Self::Older];
+
+    /// What follows the name in a body file.
+    fn mark(self) -> &'static str {
+        match self {
+            Self::Live => "",
+            Self::Previous => " (previous)",
+            Self::PreviousDeleted => " (previous, deleted)",
+            Self::Deleted => " (deleted)",
+            Self::Older => " (older)",
+        }
+    }
+}
 
 impl fmt::Display for Presence {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -31,6 +47,7 @@ impl fmt::Display for Presence {
             Self::Previous => "previous",
             Self::PreviousDeleted => "previous-deleted",
             Self::Deleted => "deleted",
+            Self::Older => "older",
         })
     }
 }
@@ -39,7 +56,7 @@ record! {
     /// One line of a timeline.
     #[derive(Clone, Debug)]
     pub struct Event {
-        /// The path. Deleted inodes are under `/$OrphanFiles`, as in the Sleuth Kit.
+        /// The path. Files without a confirmed one are under `/$OrphanFiles`, as in the Sleuth Kit.
         path: Vec<u8> => as_slice -> &[u8],
         /// Where the file is.
         presence: Presence,
@@ -49,65 +66,88 @@ record! {
 }
 
 impl Event {
+    /// The same event, as one of a volume that is shown as a folder.
+    #[must_use]
+    pub fn within(self, folder: &str) -> Self {
+        let below = self.path.strip_suffix(b"/").unwrap_or(&self.path);
+        Self { path: [b"/", folder.as_bytes(), below].concat(), ..self }
+    }
+
     /// The line of a body file, without its newline. In the name, `|`, `%` and all that
     /// [`Escaped`] hides become `\xNN`, and so does a bracket that would pass for a mark.
     pub fn body_line(&self) -> String {
         let mut name =
             Escaped::new(&self.path).to_string().replace('|', r"\x7c").replace('%', r"\x25");
-        if MARKS.iter().skip(1).any(|mark| name.ends_with(mark)) {
+        if Presence::MARKED.iter().any(|presence| name.ends_with(presence.mark())) {
             name = name.replace('(', r"\x28");
         }
-        let (it, mark) = (&self.metadata, MARKS.get(self.presence as usize).unwrap_or(&""));
-        let letter = if it.is_file() { 'r' } else { it.file_type().letter() };
-        let permissions: String = it.mode_string().chars().skip(1).collect();
-        let times =
-            format!("{}|{}|{}|{}", it.accessed(), it.modified(), it.changed(), it.created());
+        let (file, mark) = (&self.metadata, self.presence.mark());
+        let letter = if file.is_file() { 'r' } else { file.file_type().letter() };
+        let permissions: String = file.mode_string().chars().skip(1).collect();
+        let times = format!(
+            "{}|{}|{}|{}",
+            file.accessed(),
+            file.modified(),
+            file.changed(),
+            file.created()
+        );
         format!(
             "0|{name}{mark}|{}|{letter}/{letter}{permissions}|{}|{}|{}|{times}",
-            it.inode(),
-            it.uid(),
-            it.gid(),
-            it.len()
+            file.inode(),
+            file.uid(),
+            file.gid(),
+            file.len()
         )
     }
 }
 
-/// Hands `each` the live files, then those of the previous snapshot that differ, then deleted
-/// inodes.
+/// Hands `each` the live files, then those of the previous snapshot that differ, then older records.
 pub fn timeline(
     volume: &Volume,
     each: &mut dyn FnMut(Event) -> ControlFlow<()>,
     damage: &mut dyn FnMut(Error),
 ) -> Result<()> {
-    let (active, previous) = snapshots(volume)?;
-    // The search reports all damage, so the walks below need not.
-    let mut deleted = find::list(volume, damage)?.items;
-    deleted.retain(|item| item.source == Source::DeletedInode);
-    let live = Index::new(&active, &mut drop);
-    let old = previous.as_ref().map(|volume| Index::new(volume, &mut drop)).unwrap_or_default();
-
-    let live_events = live.entries.iter().filter_map(|(path, number)| {
-        Some(Event {
-            path: path.to_vec(),
-            presence: Presence::Live,
-            metadata: active.metadata_of(*number).ok()?,
-        })
-    });
-    let old_events = old.entries.iter().filter_map(|(path, number)| {
-        let metadata = previous.as_ref()?.metadata_of(*number).ok()?;
-        let presence = match find::alive(&active, &metadata) {
-            Some(now) if now == metadata && live.inode(path) == Some(*number) => return None,
-            Some(_) => Presence::Previous,
-            None if live.inode(path).is_some() => Presence::Previous,
-            None => Presence::PreviousDeleted,
+    let reporter = &mut Reporter::new(damage);
+    let snapshots = Snapshots::of(volume, reporter)?;
+    let old = old_items(&snapshots, reporter);
+    let Snapshots { active, previous } = &snapshots;
+    let mut run = || {
+        let live = |named: &Named| {
+            let metadata = active.metadata(named.inode, reporter)?;
+            Some(Event { path: named.path.to_vec(), presence: Presence::Live, metadata })
         };
-        Some(Event { path: path.to_vec(), presence, metadata })
-    });
-    let deleted_events = deleted.iter().map(|item| Event {
-        path: path::join(b"/$OrphanFiles", &item.name),
-        presence: Presence::Deleted,
-        metadata: item.metadata,
-    });
-    let _ = live_events.chain(old_events).chain(deleted_events).try_for_each(each);
+        active.entries.iter().filter_map(live).try_for_each(&mut *each)?;
+        if let Some(previous) = previous {
+            let differing = |named| previous_event(named, previous, active, reporter);
+            previous.entries.iter().filter_map(differing).try_for_each(&mut *each)?;
+        }
+        old.iter().map(old_event).try_for_each(&mut *each)
+    };
+    let _ = run();
     Ok(())
+}
+
+fn previous_event(
+    named: &Named,
+    previous: &Side,
+    active: &Side,
+    reporter: &mut Reporter<'_>,
+) -> Option<Event> {
+    let metadata = previous.metadata(named.inode, reporter)?;
+    let successor = active.inode(&named.path);
+    let presence = match active.alive(&metadata, reporter) {
+        Some(now) if now == metadata && successor == Some(named.inode) => return None,
+        None if successor.is_none() => Presence::PreviousDeleted,
+        _ => Presence::Previous,
+    };
+    Some(Event { path: named.path.to_vec(), presence, metadata })
+}
+
+fn old_event(item: &Item) -> Event {
+    let path = item.path.clone().filter(|_| item.is_name_confirmed);
+    Event {
+        path: path.unwrap_or_else(|| path::join(b"/$OrphanFiles", &item.name)),
+        presence: if item.is_deleted { Presence::Deleted } else { Presence::Older },
+        metadata: item.metadata,
+    }
 }

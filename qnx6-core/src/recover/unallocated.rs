@@ -1,11 +1,15 @@
 //! The bytes that no file owns: free blocks, and the slack after each file's end.
+//!
+//! A block counts as free only if the bitmap says so and no tree names it.
 
 use std::fmt;
 use std::io::{self, Write};
 
-use super::index::taken_blocks;
-use crate::bytes::{split_mut, to_usize};
-use crate::device::read_around_errors;
+use super::side::{Reporter, taken_blocks};
+use crate::bytes::{prefix_mut, to_usize};
+use crate::count::Tally;
+use crate::device::{Device, image_offset, read_around_errors};
+use crate::span::Span;
 use crate::tree::BitSet;
 use crate::{BlockNumber, Error, FileType, InodeNumber, Result, Volume};
 
@@ -46,15 +50,6 @@ record! {
     }
 }
 
-struct Copier<'a> {
-    volume: &'a Volume,
-    out: &'a mut dyn Write,
-    map: &'a mut dyn FnMut(Area) -> io::Result<()>,
-    damage: &'a mut dyn FnMut(Error),
-    written: u64,
-    buf: Vec<u8>,
-}
-
 /// Writes the free blocks to `out` in order, and then with `slack` the slack of every file. Each
 /// area goes to `map` once it is written. Returns the bytes written; unreadable ones are zeros.
 pub fn unallocated(
@@ -65,72 +60,79 @@ pub fn unallocated(
     damage: &mut dyn FnMut(Error),
 ) -> Result<u64> {
     let (view, size) = (volume.view(), volume.block_size());
-    let taken = taken_blocks(volume, damage);
-    let mut copier = Copier { volume, out, map, damage, written: 0, buf: vec![0; to_usize(PIECE)] };
-    for (run, _) in taken.split(0..view.blocks.present).filter(|(_, taken)| !taken) {
-        copier.copy(BlockNumber(run.start), 0, size.bytes(run.len() as u64), None)?;
+    let reporter = &mut Reporter::new(damage);
+    let taken = taken_blocks(volume, reporter);
+    let mut written = Tally::default();
+    let mut copy =
+        |block, within: Span, inode: Option<InodeNumber>, reporter: &mut Reporter<'_>| {
+            let device = &view.blocks.device;
+            let bytes = Span::between(view.blocks.geometry.address(block), u64::MAX).part(within);
+            copy_range(device, bytes.range(), out, &mut |error| reporter.report(error))?;
+            let kind = if inode.is_some() { AreaKind::Slack } else { AreaKind::Free };
+            let (offset, image_offset) = (written.get(), image_offset(device, bytes.start()));
+            written.add(bytes.len());
+            map(Area { kind, offset, image_offset, size: bytes.len(), block, inode })
+                .map_err(cannot_write)
+        };
+    for (run, _) in taken.split(0..view.blocks.present).filter(|(_, is_taken)| !is_taken) {
+        let bytes = Span::between(0, size.bytes(run.len() as u64));
+        copy(BlockNumber::new(run.start), bytes, None, reporter)?;
     }
     let (mut result, mut seen) = (Ok(()), BitSet::default());
     if slack {
-        // What the table lacks was reported when the taken blocks were listed.
-        let _ = view.scan_inodes(&mut |number, inode| {
-            let used = size.within(inode.root.size) as u64;
-            if result.is_ok()
-                && inode.in_use()
-                && used > 0
-                && inode.file_type() != FileType::Directory
-                && let Ok(block) =
-                    view.tree(&inode.root).and_then(|tree| tree.block_at(inode.root.size))
-                && seen.insert(block.0)
+        let scanned = view.scan_inodes(&mut |number, inode| {
+            let tail = Span::between(size.within(inode.root.size) as u64, size.get().into());
+            if result.is_err()
+                || !inode.in_use()
+                || tail.start() == 0
+                || inode.file_type() == FileType::Directory
             {
-                result =
-                    copier.copy(block, used, size.bytes(1u32).saturating_sub(used), Some(number));
+                return;
+            }
+            match view.tree(&inode.root).and_then(|tree| tree.block_at(inode.root.size)) {
+                Ok(block) if seen.insert(block.get()) => {
+                    result = copy(block, tail, Some(number), reporter)
+                }
+                Err(error) if error.io_error().is_some() => reporter.report(error),
+                // The file ends in a hole, or has no last block of its own.
+                _ => {}
             }
         });
+        reporter.survive(scanned);
     }
-    result.map(|()| copier.written)
+    result.map(|()| written.get())
 }
 
-impl Copier<'_> {
-    fn copy(
-        &mut self,
-        block: BlockNumber,
-        skip: u64,
-        size: u64,
-        inode: Option<InodeNumber>,
-    ) -> Result<()> {
-        let blocks = &self.volume.view().blocks;
-        let address = blocks.geometry.address(block).saturating_add(skip);
-        let image_offset = blocks.image_offset(block).saturating_add(skip);
-        let failed = |error| Error::io("cannot write", error);
-        let (mut done, mut lost, mut first_loss) = (0, 0u64, None);
-        while done < size {
-            let piece = split_mut(&mut self.buf, size.saturating_sub(done)).0;
-            read_around_errors(
-                &blocks.device,
-                piece,
-                address.saturating_add(done),
-                &mut |start, len, error| {
-                    first_loss.get_or_insert((
-                        image_offset.saturating_add(done).saturating_add(start as u64),
-                        error,
-                    ));
-                    lost = lost.saturating_add(len as u64);
-                },
-            );
-            self.out.write_all(piece).map_err(failed)?;
-            done = done.saturating_add(piece.len() as u64);
-        }
-        if let Some((offset, error)) = first_loss {
-            (self.damage)(error!(
-                Unreadable,
-                "{lost} bytes from image offset {offset} are given as zeros: {error}"
-            ));
-        }
-        let kind = if inode.is_some() { AreaKind::Slack } else { AreaKind::Free };
-        (self.map)(Area { kind, offset: self.written, image_offset, size, block, inode })
-            .map_err(failed)?;
-        self.written = self.written.saturating_add(size);
-        Ok(())
+fn cannot_write(error: io::Error) -> Error {
+    Error::io("cannot write", error)
+}
+
+/// Writes a range of a device to `out`, with zeros for what cannot be read. That goes to `damage`.
+pub fn copy_range(
+    device: &dyn Device,
+    range: std::ops::Range<u64>,
+    out: &mut dyn Write,
+    damage: &mut dyn FnMut(Error),
+) -> Result<()> {
+    let mut rest = Span::from(range);
+    let mut buf = vec![0; to_usize(rest.len().min(PIECE))];
+    let (mut lost, mut first_loss) = (Tally::default(), None);
+    while !rest.is_empty() {
+        let piece = rest.take(PIECE);
+        let bytes = prefix_mut(&mut buf, piece.len());
+        read_around_errors(device, bytes, piece.start(), &mut |start, len, error| {
+            first_loss
+                .get_or_insert((image_offset(device, piece.skip(start as u64).start()), error));
+            lost.add(len as u64);
+        });
+        out.write_all(bytes).map_err(cannot_write)?;
     }
+    if let Some((offset, error)) = first_loss {
+        let lost = lost.get();
+        damage(error!(
+            Unreadable,
+            "{lost} bytes from image offset {offset} are given as zeros: {error}"
+        ));
+    }
+    Ok(())
 }

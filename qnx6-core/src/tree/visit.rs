@@ -28,6 +28,14 @@ impl Node {
         Span::between(self.index, u64::MAX).first(self.count)
     }
 
+    /// Why the device could not give the pointers to this part, if that is why it is lost.
+    pub fn read_error(&self) -> Option<crate::Error> {
+        match &self.place {
+            Place::Lost(Fault::Unreadable(error)) => Some(error.clone()),
+            _ => None,
+        }
+    }
+
     /// The blocks that the node itself takes up.
     pub fn stored(&self) -> Option<std::ops::Range<u32>> {
         match self.place {

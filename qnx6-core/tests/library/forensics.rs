@@ -112,12 +112,12 @@ fn deleted_inodes_are_named_only_on_evidence_and_reused_blocks_are_withheld() {
     let source = Source::DeletedInode;
     assert_eq!(
         found,
-        [(source, &b"inode-3/kept"[..], pattern(1, 3000)), (source, b"inode-5", pattern(2, 4000))]
+        [(source, &b"dir/kept"[..], pattern(1, 3000)), (source, b"lost", pattern(2, 4000))]
     );
 
     while commit(&device, |it| it.append("/last", &pattern(3, 512))).is_ok() {}
     let recovery = find(&Volume::from_device(device).unwrap());
-    let lost = recovery.items().iter().find(|it| it.name() == b"inode-5").unwrap();
+    let lost = recovery.items().iter().find(|it| it.metadata().inode().get() == 5).unwrap();
     assert_eq!(lost.verdict(), Verdict::Reused);
     let bytes = content(lost.file().unwrap());
     assert!(

@@ -3,6 +3,7 @@
 mod damage;
 mod disks;
 mod forensics;
+mod older_records;
 mod power_cut;
 mod read_faults;
 mod reading;

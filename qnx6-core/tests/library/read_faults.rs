@@ -248,3 +248,45 @@ fn diff() {
         Ok(())
     });
 }
+#[test]
+fn recover() {
+    assert_no_fault_is_hidden(|volume, seen| {
+        let recovery = seen.surviving(|damage| recover::find(volume, damage))?;
+        for item in recovery.items() {
+            seen.warn_of(item.cause());
+            seen.show((item.name(), item.verdict(), item.reused(), item.is_deleted()));
+        }
+        seen.show(recovery.names());
+        extract(seen, |options, observer| {
+            options.to_tar(io::sink(), observer).add_recovered(recovery.items()).map(drop)
+        })
+    });
+}
+
+#[test]
+fn timeline() {
+    assert_no_fault_is_hidden(|volume, seen| {
+        let mut lines = Vec::new();
+        let mut note = |event: recover::Event| {
+            lines.push(event.body_line());
+            ControlFlow::Continue(())
+        };
+        seen.surviving(|damage| recover::timeline(volume, &mut note, damage))?;
+        lines.into_iter().for_each(|line| seen.show(line));
+        Ok(())
+    });
+}
+
+#[test]
+fn unallocated() {
+    assert_no_fault_is_hidden(|volume, seen| {
+        let (mut bytes, mut areas) = (Vec::new(), Vec::new());
+        let mut note = |area| {
+            areas.push(area);
+            Ok(())
+        };
+        seen.surviving(|damage| recover::unallocated(volume, true, &mut bytes, &mut note, damage))?;
+        seen.show((areas, bytes));
+        Ok(())
+    });
+}

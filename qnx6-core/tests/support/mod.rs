@@ -2,6 +2,7 @@
 #![allow(dead_code)]
 
 pub mod exercise;
+pub mod history;
 pub mod hostile;
 pub mod model;
 pub mod raw;

@@ -5,16 +5,26 @@ use super::Extractor;
 use super::batch::{Body, Leaf, Step};
 use super::dirs::{DirId, Dirs};
 use crate::read::path;
-use crate::recover::{Item, Source, Verdict};
+use crate::recover::{Item, Verdict};
 use crate::{FileType, Result};
 
 impl Extractor<'_> {
     /// Writes recovered files and links, and returns where each went, in the order of `items`.
     ///
-    /// They go to `previous/` or `deleted/` by their source, and to `doubtful/previous/` or
-    /// `doubtful/deleted/` if their verdict is not [`Verdict::Free`].
+    /// Each goes to its [`Item::folder`], and below `doubtful/` if its verdict is not
+    /// [`Verdict::Free`].
     pub fn add_recovered(&mut self, items: &[Item]) -> Result<Vec<Option<Vec<u8>>>> {
         self.recover_into(Dirs::TOP, items)
+    }
+
+    /// As [`Self::add_recovered`], into a folder of this name.
+    pub fn add_recovered_in(
+        &mut self,
+        folder: &str,
+        items: &[Item],
+    ) -> Result<Vec<Option<Vec<u8>>>> {
+        let top = self.invent_dir(Dirs::TOP, folder.as_bytes());
+        self.recover_into(top, items)
     }
 
     fn recover_into(&mut self, top: DirId, items: &[Item]) -> Result<Vec<Option<Vec<u8>>>> {
@@ -57,8 +67,7 @@ impl Extractor<'_> {
         let wants_hash = metadata.is_file() && self.admit_holes(file, &item.name)?;
 
         let mut dir = if is_whole { top } else { self.invent_dir(top, b"doubtful") };
-        let source = if item.source == Source::Previous { "previous" } else { "deleted" };
-        dir = self.invent_dir(dir, source.as_bytes());
+        dir = self.invent_dir(dir, item.folder().as_bytes());
         let (above, name) = path::split(&item.name);
         for name in above.split(|&byte| byte == b'/').filter(|name| !name.is_empty()) {
             dir = self.invent_dir(dir, name);

@@ -1,0 +1,95 @@
+//! Compares two volumes by path and content, whatever their geometries.
+//!
+//! What only says where or when a copy was made, such as an inode's number, is no difference. A name
+//! that damage may hide is never called added or removed.
+
+use std::collections::BTreeSet;
+use std::ops::ControlFlow;
+
+use super::change::Change;
+use super::content::{Comparer, Kinship};
+use super::side::{Reporter, Side};
+use crate::{Error, Metadata, Volume};
+
+/// Whether [`compare`] counts a file's times.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Times {
+    /// They differ between any two builds of a firmware.
+    Ignored,
+    /// They tell what happened between two acquisitions of one disk.
+    Compared,
+}
+
+/// Hands each difference to `each`, in order of path. A side that is `None` has no files.
+pub fn compare(
+    old: Option<&Volume>,
+    new: Option<&Volume>,
+    times: Times,
+    each: &mut dyn FnMut(Change) -> ControlFlow<()>,
+    damage: &mut dyn FnMut(Error),
+) {
+    let mut side = |volume: Option<&Volume>, which: &str| {
+        let mut labelled =
+            |error: Error| damage(error.within(format_args!("in the {which} image")));
+        volume.map(|volume| Side::new(volume.clone(), &mut Reporter::new(&mut labelled)))
+    };
+    let sides = [side(old, "first"), side(new, "second")];
+    let reporter = &mut Reporter::new(damage);
+    let mut comparer = old.zip(new).map(|(old, new)| Comparer::new(old, new, Kinship::Strangers));
+    let entries = sides.iter().flatten().flat_map(|side| &side.entries);
+    let paths: BTreeSet<&[u8]> = entries.map(|entry| &*entry.path).collect();
+    let mut changes = paths.into_iter().flat_map(|path| {
+        let changes = match sides.each_ref().map(|side| look_up(side.as_ref(), path, reporter)) {
+            [Found::File(before), Found::File(after)]
+                if before.file_type() == after.file_type() =>
+            {
+                let judge =
+                    |comparer: &mut Comparer| comparer.judge(path, &before, &after, reporter);
+                let content = comparer.as_mut().map(judge);
+                let change = content.map(|content| Change::between(path, before, after, content));
+                [change.and_then(|change| essential(change, times)), None]
+            }
+            [Found::Unknown, _] | [_, Found::Unknown] => [None, None],
+            [before, after] => [
+                before.file().map(|before| Change::removed(path, before)),
+                after.file().map(|after| Change::added(path, after)),
+            ],
+        };
+        changes.into_iter().flatten()
+    });
+    let _ = changes.try_for_each(each);
+}
+
+enum Found {
+    File(Metadata),
+    Absent,
+    Unknown,
+}
+
+impl Found {
+    fn file(self) -> Option<Metadata> {
+        if let Self::File(metadata) = self { Some(metadata) } else { None }
+    }
+}
+
+fn look_up(side: Option<&Side>, path: &[u8], reporter: &mut Reporter<'_>) -> Found {
+    let Some(side) = side else { return Found::Absent };
+    match side.inode(path) {
+        Some(inode) => side.metadata(inode, reporter).map_or(Found::Unknown, Found::File),
+        None if side.may_hide(path) => Found::Unknown,
+        None => Found::Absent,
+    }
+}
+
+/// The change without what follows from the geometry, if anything is left.
+fn essential(mut change: Change, times: Times) -> Option<Change> {
+    let is_dir = change.after.is_some_and(|after| after.is_dir());
+    change.fields.retain(|&field| match field {
+        "inode" => false,
+        "size" | "links" => !is_dir,
+        "btime" | "mtime" | "atime" | "ctime" => times == Times::Compared,
+        _ => true,
+    });
+    (!change.fields.is_empty()).then_some(change)
+}
