@@ -104,6 +104,18 @@ pub fn tar(input: &[u8]) {
     std::fs::remove_file(path).unwrap();
 }
 
+/// The input is a ddrescue map. Whatever it calls unread must fail to read, and nothing else.
+pub fn bad_map(input: &[u8]) {
+    let Ok(map) = qnx6_core::disk::BadMap::parse(input) else { return };
+    let image = concat!(env!("CARGO_MANIFEST_DIR"), "/../fixtures/demo.img");
+    let disk = DiskOptions::new().search_bytes(0).open_rescued(image, &map).unwrap();
+    for offset in (0..disk.size()).step_by(4096) {
+        let is_read =
+            qnx6_core::device::Device::read_exact_at(&disk.whole(), &mut [0; 4096], offset).is_ok();
+        assert_eq!(is_read, disk.unread(offset..offset + 4096).next().is_none());
+    }
+}
+
 fn number(image: &[u8], at: usize) -> Option<usize> {
     Some(u32::from_le_bytes(*image.get(at..)?.first_chunk()?) as usize)
 }

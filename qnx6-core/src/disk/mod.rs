@@ -14,6 +14,7 @@
 //! # Ok::<(), qnx6_core::Error>(())
 //! ```
 
+mod bad_map;
 #[cfg(unix)]
 pub(crate) mod container;
 mod gpt;
@@ -27,6 +28,7 @@ mod region;
 mod search;
 mod settle;
 mod signatures;
+mod stored_hash;
 mod stretch;
 mod survey;
 mod sweep;
@@ -35,10 +37,12 @@ mod table;
 use std::ops::Range;
 use std::sync::Arc;
 
+pub use bad_map::BadMap;
 pub use map::Map;
 use map::Reach;
 use region::Medium;
 pub use region::{Content, Found, Region};
+pub use stored_hash::StoredHash;
 pub use stretch::{Stretch, Use};
 use survey::Survey;
 pub use table::Scheme;
@@ -96,9 +100,28 @@ impl DiskOptions {
     /// further files must lie in the same folder.
     #[cfg(unix)]
     pub fn open(self, path: impl AsRef<std::path::Path>) -> Result<Disk> {
-        let opened = container::open(path.as_ref(), self.mmap)?;
-        let disk = self.from_device(opened.device);
-        Ok(Disk { container: opened.format, container_warnings: opened.warnings, ..disk })
+        Ok(self.in_container(container::open(path.as_ref(), self.mmap)?))
+    }
+
+    /// As [`Self::open`], for an image that ddrescue made. What it did not read fails to read.
+    #[cfg(unix)]
+    pub fn open_rescued(self, path: impl AsRef<std::path::Path>, map: &BadMap) -> Result<Disk> {
+        let mut opened = container::open(path.as_ref(), self.mmap)?;
+        let (size, read) = (opened.device.size(), map.finished_end());
+        if read > size {
+            opened.warnings.push(error!(
+                Unreadable,
+                "its map says that {read} bytes were read, and it has {size}; it is cut short, or the map is another image's"
+            ));
+        }
+        opened.device = Arc::new(map.apply(opened.device));
+        Ok(Disk { unread: map.unread(size).collect(), ..self.in_container(opened) })
+    }
+
+    #[cfg(unix)]
+    fn in_container(self, opened: container::Opened) -> Disk {
+        let container::Opened { device, format, warnings, hashes } = opened;
+        Disk { container: format, container_warnings: warnings, hashes, ..self.from_device(device) }
     }
 
     /// Takes a raw disk on any device.
@@ -108,7 +131,15 @@ impl DiskOptions {
         let survey = Survey::of(&medium);
         let budget = self.search_bytes.unwrap_or(limits::SEARCH_BYTES);
         let quick = Map::new(&medium, &survey, Reach::Budget(budget), &mut |_| {});
-        Disk { medium, container: "raw", container_warnings: Vec::new(), survey, quick }
+        Disk {
+            medium,
+            container: "raw",
+            container_warnings: Vec::new(),
+            hashes: Vec::new(),
+            unread: Vec::new(),
+            survey,
+            quick,
+        }
     }
 }
 
@@ -138,6 +169,9 @@ pub struct Disk {
     medium: Medium,
     container: &'static str,
     container_warnings: Vec<Error>,
+    hashes: Vec<Result<StoredHash>>,
+    /// What a rescue's map does not mark as finished.
+    unread: Vec<Span>,
     survey: Survey,
     /// The map that a search within the budget gave.
     quick: Map,
@@ -173,6 +207,21 @@ impl Disk {
     /// What is missing from the container. Any result may be incomplete because of it.
     pub fn warnings(&self) -> &[Error] {
         &self.container_warnings
+    }
+
+    /// The hashes of the whole disk that its container stores, or why one cannot be read.
+    pub fn stored_hashes(&self) -> &[Result<StoredHash>] {
+        &self.hashes
+    }
+
+    /// The parts of a range that the [map of its rescue](DiskOptions::open_rescued) calls unread.
+    pub fn unread(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+        let mut rest = Span::from(range);
+        std::iter::from_fn(move || {
+            let unread = rest.first_overlap(&self.unread)?.intersection(rest);
+            rest = rest.after(unread.end());
+            Some(unread.range())
+        })
     }
 
     /// What is wrong with the partition table, so that partitions may be missing.

@@ -29,6 +29,7 @@ use std::sync::Arc;
 
 use formats::Format;
 
+use super::stored_hash::StoredHash;
 use crate::device::{Device, FileDevice, WritableDevice};
 use crate::{Error, Result};
 
@@ -36,6 +37,13 @@ pub(super) struct Opened {
     pub device: Arc<dyn Device>,
     pub format: &'static str,
     pub warnings: Vec<Error>,
+    pub hashes: Vec<Result<StoredHash>>,
+}
+
+impl Opened {
+    pub fn new(device: Arc<dyn Device>, format: &'static str, warnings: Vec<Error>) -> Self {
+        Self { device, format, warnings, hashes: Vec::new() }
+    }
 }
 
 pub(super) fn open(path: &Path, mmap: bool) -> Result<Opened> {
@@ -59,7 +67,7 @@ pub(super) fn open(path: &Path, mmap: bool) -> Result<Opened> {
         true => file.mapped(),
         _ => file,
     };
-    Ok(Opened { device: Arc::new(file), format: "raw", warnings: Vec::new() })
+    Ok(Opened::new(Arc::new(file), "raw", Vec::new()))
 }
 
 pub(super) fn open_writable(path: &Path) -> Result<Arc<dyn WritableDevice>> {

@@ -98,7 +98,7 @@ struct Clusters {
 pub(super) fn open(path: &Path, file: FileDevice) -> Result<Opened> {
     let mut chain = Chain::from_top(path)?;
     let device = layer(&mut chain, file).map_err(|error| error.within("the qcow2 image"))?;
-    Ok(Opened { device, format: "qcow2", warnings: chain.warnings })
+    Ok(Opened::new(device, "qcow2", chain.warnings))
 }
 
 fn layer(chain: &mut Chain, file: FileDevice) -> Result<Arc<dyn Device>> {

@@ -3,6 +3,8 @@
 //! Every checksum on the way to a byte is verified. The disk is as long as what was acquired, also
 //! where that was no whole number of sectors.
 
+mod checksum;
+mod hashes;
 mod segment;
 mod set;
 
@@ -10,7 +12,8 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
-use segment::{CHECKSUM_BYTES, Media, summed};
+use checksum::{CHECKSUM_BYTES, summed};
+use segment::Media;
 use set::{Placed, Set};
 
 use super::Opened;
@@ -51,7 +54,7 @@ pub(super) fn open(path: &Path, given: FileDevice) -> Result<Opened> {
 fn open_set(path: &Path, given: FileDevice) -> Result<Opened> {
     let mut set = Set::gather(path, given)?;
     let grid = Grid::new(set.media.size, set.media.chunk_size)?;
-    let bad = set.bad_ranges();
+    let (bad, hashes) = (set.bad_ranges(), set.hashes());
     // Part of a sector can be a chunk of its own, which only the stated count includes.
     let stated = u64::from(set.media.chunks);
     let total = if stated.checked_sub(grid.count()) == Some(1) { stated } else { grid.count() };
@@ -62,7 +65,7 @@ fn open_set(path: &Path, given: FileDevice) -> Result<Opened> {
         chunks.grid = Grid::new(size, grid.unit_size())?;
     }
     let device = Arc::new(UnitDevice::new(chunks, Cache::new(CACHE_BYTES), None));
-    Ok(Opened { device, format: "ewf", warnings: set.warnings })
+    Ok(Opened { hashes, ..Opened::new(device, "ewf", set.warnings) })
 }
 
 impl Chunks {

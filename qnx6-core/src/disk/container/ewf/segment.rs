@@ -9,12 +9,15 @@ use zerocopy::little_endian::{U16, U32, U64};
 
 use super::super::formats::EWF_MAGIC;
 use super::super::stored::{self, cannot_read, damaged};
+use super::checksum::{CHECKSUM_BYTES, summed};
+use super::hashes;
 use crate::bytes::until_nul;
 use crate::device::{Device, FileDevice};
+use crate::disk::stored_hash::StoredHash;
 use crate::span::Span;
 use crate::{Error, Result};
 
-pub(super) const CHECKSUM_BYTES: u64 = 4;
+const MOST_HASH_SECTIONS: usize = 8;
 const MOST_ENTRIES: u32 = 1 << 20;
 /// The volume section without its checksum, and its older form, which SMART uses.
 const VOLUME_BYTES: u64 = 1048;
@@ -96,22 +99,11 @@ pub(super) struct Segment {
     pub tables: Vec<Table>,
     /// Sectors that the acquisition could not read, and filled with zeros.
     pub bad_sectors: Vec<Span>,
+    /// What each section of hashes holds.
+    pub hashes: Vec<Result<Vec<StoredHash>>>,
     pub is_last: bool,
     /// Why the chain of sections ends early.
     pub fault: Option<Error>,
-}
-
-/// `len` bytes that are followed by their Adler-32.
-pub(super) fn summed(file: &dyn Device, offset: u64, len: u64) -> io::Result<Vec<u8>> {
-    let bad_sum = || damaged("the E01 data fails its checksum");
-    let mut raw =
-        stored::bytes(file, offset, len.checked_add(CHECKSUM_BYTES).ok_or_else(bad_sum)?)?;
-    let (content, sum) = raw.split_last_chunk().ok_or_else(bad_sum)?;
-    if adler2::adler32_slice(content) != u32::from_le_bytes(*sum) {
-        return Err(bad_sum());
-    }
-    raw.truncate(content.len());
-    Ok(raw)
 }
 
 /// Takes a record and its checksum from the start of `place`.
@@ -138,6 +130,7 @@ impl Segment {
             media: None,
             tables: Vec::new(),
             bad_sectors: Vec::new(),
+            hashes: Vec::new(),
             is_last: false,
             fault: None,
         };
@@ -169,6 +162,10 @@ impl Segment {
                 _ if next < rest.start() => fail!(Corrupt, "its sections loop at offset {offset}"),
                 b"volume" | b"disk" | b"data" if self.media.is_none() => {
                     self.media = self.read_media(body);
+                }
+                b"hash" | b"digest" | b"xhash" if self.hashes.len() < MOST_HASH_SECTIONS => {
+                    let read = hashes::read(&self.file, kind, body);
+                    self.hashes.push(read.map_err(cannot_read("a hash that the E01 image stores")));
                 }
                 b"sectors" => chunks = Some(body),
                 b"table" => {

@@ -10,8 +10,12 @@ use std::sync::Arc;
 use super::super::folder::Folder;
 use super::segment::{self, Media, Segment, Table};
 use crate::device::FileDevice;
+use crate::disk::stored_hash::StoredHash;
 use crate::span::Span;
 use crate::{Error, Result};
+
+/// Only a forged set has several last segments, and so more sections of hashes than this.
+const MOST_SECTIONS: usize = 64;
 
 pub(super) struct Set {
     pub media: Media,
@@ -72,6 +76,22 @@ impl Set {
             ));
         }
         ranges
+    }
+
+    /// The stored hashes, each once, and why any more cannot be read.
+    pub fn hashes(&self) -> Vec<Result<StoredHash>> {
+        let mut hashes: Vec<Result<StoredHash>> = Vec::new();
+        let last = self.segments.values().filter(|segment| segment.is_last);
+        for section in last.flat_map(|segment| segment.hashes.clone()).take(MOST_SECTIONS) {
+            match section {
+                Ok(mut own) => {
+                    own.retain(|hash| !hashes.iter().flatten().any(|known| known == hash));
+                    hashes.extend(own.into_iter().map(Ok));
+                }
+                Err(error) => hashes.push(Err(error)),
+            }
+        }
+        hashes
     }
 
     /// The tables whose place is known, in the order of the disk's `total` chunks.

@@ -181,7 +181,7 @@ impl Set {
                 ));
             }
         }
-        Ok(Opened { device, format: "split", warnings })
+        Ok(Opened::new(device, "split", warnings))
     }
 }
 

@@ -48,7 +48,7 @@ fn open_top(path: &Path, file: FileDevice) -> Result<Opened> {
         }
         head => assemble(&mut chain, head)?.device,
     };
-    Ok(Opened { device, format: "vmdk", warnings: chain.warnings })
+    Ok(Opened::new(device, "vmdk", chain.warnings))
 }
 
 /// Without its descriptor, nothing says whether an extent has a parent.
