@@ -82,7 +82,10 @@ enum Command {
     /// Make the previous snapshot the active one
     #[command(after_help = "Example:\n  qnx6 rollback disk.img")]
     Rollback(rollback::Args),
-    /// Compare the previous snapshot with the active one
+    /// Hash a whole image, and compare with the hashes that an E01 stores
+    #[command(after_help = "Example:\n  qnx6 verify disk.E01")]
+    Verify(verify::Args),
+    /// Compare the previous snapshot with the active one, or two images
     #[command(after_help = "Example:\n  qnx6 diff -P 5 disk.img")]
     Diff(diff::Args),
     /// Bring back deleted files and older versions
@@ -166,6 +169,7 @@ fn run(command: Command) -> u8 {
         Chown,
         Batch,
         Rollback,
+        Verify,
         Diff,
         Recover,
         Timeline,

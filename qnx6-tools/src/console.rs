@@ -80,17 +80,17 @@ pub fn stdout() -> BufWriter<StdoutLock<'static>> {
     BufWriter::with_capacity(64 << 10, io::stdout().lock())
 }
 
-/// Runs a listing of the library's, and stops it when `print` fails.
-pub fn until_failure<T>(
+/// Runs a listing of the library's and returns its outcome, unless `print` fails and stops it.
+pub fn until_failure<T, Outcome>(
     print: &mut dyn FnMut(T) -> io::Result<()>,
-    list: impl FnOnce(&mut dyn FnMut(T) -> ControlFlow<()>) -> qnx6_core::Result<()>,
-) -> Result {
+    list: impl FnOnce(&mut dyn FnMut(T) -> ControlFlow<()>) -> Outcome,
+) -> io::Result<Outcome> {
     let mut printed = Ok(());
-    list(&mut |item| {
+    let outcome = list(&mut |item| {
         printed = print(item);
         if printed.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
-    })?;
-    Ok(printed?)
+    });
+    printed.map(|()| outcome)
 }
 
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -106,6 +106,7 @@ pub struct Console {
     is_damaged: Arc<AtomicBool>,
     bar: Arc<Mutex<Option<ProgressBar>>>,
     said: Arc<Mutex<Vec<String>>>,
+    most_remembered: usize,
 }
 
 impl Console {
@@ -116,6 +117,7 @@ impl Console {
             is_damaged: Arc::default(),
             bar: Arc::default(),
             said: Arc::default(),
+            most_remembered: REMEMBERED,
         }
     }
 
@@ -124,13 +126,23 @@ impl Console {
         Self { scope: format!("{volume}: "), ..self.clone() }
     }
 
+    /// The same console, keeping more messages for [`Self::said`].
+    pub fn remembering(&self, most_remembered: usize) -> Self {
+        Self { most_remembered, ..self.clone() }
+    }
+
+    /// The same console, for a second image.
+    pub fn of_image(&self, image: &Path) -> Self {
+        Self { image: Escaped::path(image).to_string(), ..self.clone() }
+    }
+
     pub fn note(&self, message: impl Display) {
         let message = format!("{}{message}", self.scope);
         let line = format!("qnx6: {}: {message}\n", self.image);
         let write = || drop(io::stderr().write_all(line.as_bytes()));
         lock(&self.bar).as_ref().map_or_else(write, |bar| bar.suspend(write));
         let mut said = lock(&self.said);
-        if said.len() < REMEMBERED {
+        if said.len() < self.most_remembered {
             said.push(message);
         }
     }

@@ -59,6 +59,11 @@ impl<W: Write> Json<W> {
         self.out.write_all(self.open.pop().map_or("", |it| it.0).as_bytes())
     }
 
+    /// Closes all that is open inside the latest member of the top object.
+    pub fn end_to_top_member(&mut self) -> io::Result<()> {
+        (2..self.open.len()).try_for_each(|_| self.end())
+    }
+
     pub fn field(&mut self, key: &str, value: impl Into<Value>) -> io::Result<()> {
         self.member(Some(key))?;
         let text = value.into().to_string();
@@ -167,7 +172,12 @@ impl<W: Write> Json<W> {
 
     /// Which snapshot of which volume a result is of.
     pub fn volume(&mut self, volume: &Volume) -> io::Result<()> {
-        self.begin_object("volume")?;
+        self.volume_as("volume", Some(volume))
+    }
+
+    pub fn volume_as(&mut self, key: &str, volume: Option<&Volume>) -> io::Result<()> {
+        let Some(volume) = volume else { return self.field(key, ()) };
+        self.begin_object(key)?;
         self.field("offset", volume.offset())?;
         self.field("snapshot", volume.snapshot().to_string())?;
         self.identity(volume.superblock())?;

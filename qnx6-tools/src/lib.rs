@@ -8,6 +8,7 @@ mod console;
 #[cfg(feature = "mount")]
 mod daemon;
 mod edit;
+mod folders;
 mod json;
 mod numbers;
 mod outfile;

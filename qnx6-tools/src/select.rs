@@ -1,10 +1,11 @@
 //! Chooses the volume or volumes of an image that a command works on.
 
-use std::path::Path;
+use std::io::Read;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use qnx6_core::device::WritableDevice;
-use qnx6_core::disk::{self, Content, Depth, Disk, DiskOptions, Map, Region};
+use qnx6_core::disk::{self, BadMap, Content, Depth, Disk, DiskOptions, Map, Region};
 use qnx6_core::write::Editor;
 use qnx6_core::{OpenOptions, Snapshot, Volume};
 
@@ -34,6 +35,9 @@ pub struct Reading {
     /// Search the whole image, and take every volume found
     #[arg(long, conflicts_with_all = ["partition", "offset"])]
     pub deep: bool,
+    /// A GNU ddrescue map: what it does not mark as finished is unreadable
+    #[arg(long, value_name = "FILE")]
+    pub bad_map: Option<PathBuf>,
     /// Do not map the image into memory
     #[arg(long)]
     pub no_mmap: bool,
@@ -87,7 +91,18 @@ impl Select {
     }
 
     /// The volumes that the user named, or else all of them.
-    fn regions(&self, disk: &Disk, depth: Depth, console: &Console) -> Result<Vec<Region>> {
+    pub fn regions(&self, disk: &Disk, depth: Depth, console: &Console) -> Result<Vec<Region>> {
+        let map = || console.searching(disk.size(), |progress| disk.map(depth, progress));
+        self.regions_on(disk, map, console)
+    }
+
+    /// As [`Self::regions`], for a caller that has the disk's map.
+    pub fn regions_on(
+        &self,
+        disk: &Disk,
+        map: impl FnOnce() -> Map,
+        console: &Console,
+    ) -> Result<Vec<Region>> {
         disk.warnings().iter().for_each(|warning| console.damage(advised(warning)));
         if disk.uses_backup_table() {
             console.note("the first GPT is damaged, so its backup is used");
@@ -95,7 +110,7 @@ impl Select {
         if let Some(region) = self.named_volume(disk, console)? {
             return Ok(vec![region]);
         }
-        let map = console.searching(disk.size(), |progress| disk.map(depth, progress));
+        let map = map();
         let found = disk.volumes_on(&map)?;
         found.warnings().iter().for_each(|warning| console.damage(advised(warning)));
         for region in found.regions().iter().filter(|region| region.is_found()) {
@@ -137,7 +152,7 @@ impl Select {
 }
 
 /// The one volume, or the choices that the user has.
-fn only(regions: Vec<Region>) -> Result<Region> {
+pub fn only(regions: Vec<Region>) -> Result<Region> {
     let regions = match <[Region; 1]>::try_from(regions) {
         Ok([region]) => return Ok(region),
         Err(regions) => regions,
@@ -186,7 +201,7 @@ pub fn note_unsearched(map: &Map, console: &Console) {
 }
 
 /// Says how a volume was reached, where that bears on what is read from it.
-fn explain(region: &Region, console: &Console) {
+pub fn explain(region: &Region, console: &Console) {
     if let Some(doubt) = region.doubt() {
         console.damage(format_args!("the volume at {}: {}", region.place(), advised(doubt)));
     }
@@ -197,6 +212,22 @@ fn explain(region: &Region, console: &Console) {
             "it is read through {path} of the volume at offset {outer}{offsets}"
         ));
     }
+}
+
+/// Opens an image for reading, with the map of its rescue if there is one.
+pub fn open_disk(options: DiskOptions, image: &Path, bad_map: Option<&Path>) -> Result<Disk> {
+    const MOST_BYTES: u64 = 64 << 20;
+    let Some(path) = bad_map else { return Ok(options.open(image)?) };
+    let failed =
+        |error: &dyn std::fmt::Display| Failure::at_host(path, "use it as a ddrescue map", error);
+    let mut text = Vec::new();
+    let read =
+        std::fs::File::open(path).and_then(|file| file.take(MOST_BYTES).read_to_end(&mut text));
+    if read.map_err(|error| failed(&error))? as u64 == MOST_BYTES {
+        return Err(failed(&"it has 64 MiB or more"));
+    }
+    let map = BadMap::parse(&text).map_err(|error| failed(&error))?;
+    Ok(options.open_rescued(image, &map)?)
 }
 
 impl Reading {
@@ -210,8 +241,10 @@ impl Reading {
         explain(&region, console);
         Ok(region)
     }
+
     pub fn disk(&self, image: &Path) -> Result<Disk> {
-        Ok(DiskOptions::new().mmi(self.select.mmi).mmap(!self.no_mmap).open(image)?)
+        let options = DiskOptions::new().mmi(self.select.mmi).mmap(!self.no_mmap);
+        open_disk(options, image, self.bad_map.as_deref())
     }
 
     pub fn options(&self, snapshot: Snapshot) -> OpenOptions {
@@ -234,103 +267,17 @@ impl Reading {
     }
 }
 
-fn warn(volume: &Volume, console: &Console) {
-    volume.warnings().iter().for_each(|warning| console.damage(warning));
+pub fn warn(volume: &Volume, console: &Console) {
+    volume.warnings().iter().for_each(|warning| console.damage(advised(warning)));
     if volume.snapshot() == Snapshot::Previous {
         note_if_no_history(volume, console);
     }
 }
 
 pub fn note_if_no_history(volume: &Volume, console: &Console) {
-    let get = |snapshot| volume.superblocks().get(snapshot).ok();
-    if get(Snapshot::Previous) == get(Snapshot::Active) {
+    let both =
+        [Snapshot::Previous, Snapshot::Active].map(|snapshot| volume.superblocks().get(snapshot));
+    if matches!(both, [Ok(previous), Ok(active)] if previous == active) {
         console.note("the previous snapshot is the same as the active one");
-    }
-}
-
-/// A volume, and the folder that it is shown as if the image has several.
-#[derive(Debug)]
-pub struct Shown {
-    pub folder: Option<String>,
-    pub partition: Option<u32>,
-    pub volume: Volume,
-    pub console: Console,
-    /// The paths that were asked for in it. Without any, all of it is meant.
-    pub paths: Vec<Vec<u8>>,
-}
-
-impl Shown {
-    /// Fails for a path that is the user's mistake, before there is any output.
-    pub fn check_paths(&self) -> Result {
-        let mut errors =
-            self.paths.iter().filter_map(|path| self.volume.symlink_metadata(path).err());
-        errors.find(|error| !error.is_damage()).map_or(Ok(()), |error| Err(error.into()))
-    }
-}
-
-impl ReadingSnapshot {
-    pub fn volume(&self, image: &Path, console: &Console) -> Result<Volume> {
-        self.reading.volume(image, self.snapshot, console)
-    }
-
-    /// The volumes that `paths` lead into. With several volumes, a path starts with a folder's name.
-    pub fn volumes(&self, disk: &Disk, paths: &[&[u8]], console: &Console) -> Result<Vec<Shown>> {
-        let regions = self.reading.select.regions(disk, self.reading.depth(), console)?;
-        let open = |region| self.reading.options(self.snapshot).from_device(disk.device(region));
-        if let [region] = regions.as_slice() {
-            explain(region, console);
-            let volume = open(region).inspect(|volume| warn(volume, console))?;
-            let paths = paths.iter().map(|path| path.to_vec()).collect();
-            return Ok(vec![Shown {
-                folder: None,
-                partition: region.number(),
-                volume,
-                console: console.clone(),
-                paths,
-            }]);
-        }
-        let ids: Vec<String> = regions.iter().map(Region::id).collect();
-        let split: Vec<(&[u8], &[u8])> = paths.iter().map(|path| first_name(path)).collect();
-        if let Some((folder, _)) =
-            split.iter().find(|it| !it.0.is_empty() && !ids.iter().any(|id| id.as_bytes() == it.0))
-        {
-            let (folder, ids) = (qnx6_core::Escaped::new(folder), ids.join(", "));
-            return Err(Failure::Failed(format!(
-                "{folder}: no such volume; start the path with one of {ids}, or use -P"
-            )));
-        }
-        let wants_all = split.is_empty() || split.iter().any(|it| it.0.is_empty());
-        let mut shown = Vec::new();
-        for (region, id) in regions.iter().zip(ids) {
-            let own = split.iter().filter(|it| it.0 == id.as_bytes() && !wants_all);
-            let paths: Vec<Vec<u8>> = own.map(|it| [b"/", it.1].concat()).collect();
-            if wants_all || !paths.is_empty() {
-                let console = console.within(&id);
-                explain(region, &console);
-                match open(region).inspect(|volume| warn(volume, &console)) {
-                    Ok(volume) => shown.push(Shown {
-                        folder: Some(id),
-                        partition: region.number(),
-                        volume,
-                        console,
-                        paths,
-                    }),
-                    Err(error) => console.damage(error),
-                }
-            }
-        }
-        if shown.is_empty() { Err(Failure::Reported) } else { Ok(shown) }
-    }
-}
-
-/// The first name of a path, and the rest. The name is empty for the root.
-fn first_name(mut path: &[u8]) -> (&[u8], &[u8]) {
-    loop {
-        let mut parts = path.splitn(2, |&byte| byte == b'/');
-        match (parts.next().unwrap_or_default(), parts.next()) {
-            (b"" | b".", Some(rest)) => path = rest,
-            (b".", None) => return (b"", b""),
-            (name, rest) => return (name, rest.unwrap_or_default()),
-        }
     }
 }

@@ -1,23 +1,20 @@
-//! `qnx6 cat`.
+//! `qnx6 cat`: the content of files, with zeros and a warning for what cannot be read.
 
 use std::ffi::OsString;
-use std::fs::File;
-use std::io;
-use std::os::fd::AsFd;
-use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use qnx6_core::{Escaped, limits};
+use qnx6_core::{Escaped, File, Volume, limits};
 
+use crate::advice::advised;
 use crate::console::{Console, Failure, Result};
-use crate::numbers;
 use crate::select::ReadingSnapshot;
+use crate::{numbers, outfile};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// The disk or volume
     pub image: PathBuf,
-    /// The files in the volume
+    /// The files. With several volumes each starts with a folder, as in p5/etc/version
     #[arg(required = true, value_name = "PATH")]
     paths: Vec<OsString>,
     /// How many bytes of holes to print, beyond the volume's size
@@ -29,38 +26,46 @@ pub struct Args {
 
 impl Args {
     pub fn run(&self, console: &Console) -> Result {
-        let volume = self.reading.volume(&self.image, console)?;
+        let disk = self.reading.reading.disk(&self.image)?;
+        let paths: Vec<&[u8]> = self.paths.iter().map(|path| path.as_encoded_bytes()).collect();
+        let volumes = self.reading.volumes_of_files(&disk, &paths, console)?;
         // The standard handle would search every byte for newlines.
-        let mut out = File::from(io::stdout().as_fd().try_clone_to_owned()?);
-        let mut zeros_left = self.max_zeros.saturating_add(volume.capacity());
+        let (mut out, _closed_at_exit) = outfile::standard_output()?;
+        let capacities = volumes.iter().map(|shown| u128::from(shown.volume.capacity()));
+        let mut zeros_left = u128::from(self.max_zeros) + capacities.sum::<u128>();
         let mut result = Ok(());
-        for path in self.paths.iter().map(|path| path.as_bytes()) {
-            let shown = Escaped::new(path);
-            let opened =
-                volume.open_file(path).map_err(|error| error.to_string()).and_then(|file| {
-                    let zeros = file.metadata().len() - file.stored_len();
-                    let advice = "use `qnx6 extract`, which keeps holes, or raise --max-zeros";
-                    let refusal =
-                        || format!("{shown}: its {zeros} bytes of holes pass the limit; {advice}");
-                    zeros_left = zeros_left.checked_sub(zeros).ok_or_else(refusal)?;
-                    Ok(file)
-                });
-            match opened {
+        for path in paths {
+            // A volume that is not here could not be opened, and that was reported.
+            let Some((shown, inner)) =
+                volumes.iter().find_map(|shown| Some((shown, shown.inner_path(path)?)))
+            else {
+                result = Err(Failure::Reported);
+                continue;
+            };
+            match open(&shown.volume, &inner, &mut zeros_left) {
                 Ok(file) => {
-                    let losses = file.copy_to(&mut out)?;
+                    let (losses, path) = (file.copy_to(&mut out)?, Escaped::new(path));
+                    losses.error().inspect(|error| console.damage(format_args!("{path}: {error}")));
                     losses
-                        .error()
-                        .inspect(|error| console.damage(format_args!("{shown}: {error}")));
-                    losses.doubt().inspect(|doubt| {
-                        console.note(format_args!("{shown}: {}", crate::advice::advised(doubt)))
-                    });
+                        .doubt()
+                        .inspect(|doubt| console.note(format_args!("{path}: {}", advised(doubt))));
                 }
                 Err(cause) => {
-                    console.note(cause);
+                    shown.console.note(cause);
                     result = Err(Failure::Reported);
                 }
             }
         }
         result
     }
+}
+
+fn open(volume: &Volume, path: &[u8], zeros_left: &mut u128) -> std::result::Result<File, String> {
+    let file = volume.open_file(path).map_err(|error| advised(&error))?;
+    let zeros = file.metadata().len() - file.stored_len();
+    *zeros_left = zeros_left.checked_sub(zeros.into()).ok_or_else(|| {
+        let advice = "use `qnx6 extract`, which keeps holes, or raise --max-zeros";
+        format!("{}: its {zeros} bytes of holes pass the limit; {advice}", Escaped::new(path))
+    })?;
+    Ok(file)
 }

@@ -1,74 +1,222 @@
-//! `qnx6 diff`.
+//! `qnx6 diff`: what the last commit changed, or how two images differ.
 
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use qnx6_core::recover::{self, Change, ChangeKind};
+use qnx6_core::disk::Disk;
+use qnx6_core::recover::{self, Change, ChangeKind, Times};
 use qnx6_core::{Escaped, Snapshot};
 
-use crate::console::{Console, Result, stdout, until_failure};
-use crate::json::Json;
-use crate::select::{self, Reading};
+use crate::advice::advised;
+use crate::console::{Console, Failure, Result, until_failure};
+use crate::folders::{Output, Place, Scope, Shown, path_in};
+use crate::numbers;
+use crate::select::{self, Reading, Select};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// The disk or volume
     pub image: PathBuf,
+    /// A later image, to compare with by path and content, volume by volume
+    other: Option<PathBuf>,
+    /// Count differences in times between the two images
+    #[arg(long, requires = "other")]
+    times: bool,
     /// Print JSON, with the attributes before and after
     #[arg(long)]
     json: bool,
+    /// The partition of OTHER, if it is not that of -P
+    #[arg(long, value_name = "N", requires = "other", value_parser = select::partition)]
+    other_partition: Option<u32>,
+    /// Where the volume starts in OTHER, if that is not --offset
+    #[arg(long, value_name = "BYTES", requires = "other", conflicts_with = "other_partition", value_parser = numbers::parse::<u64>)]
+    other_offset: Option<u64>,
+    /// The ddrescue map of OTHER
+    #[arg(long, value_name = "FILE", requires = "other")]
+    other_bad_map: Option<PathBuf>,
+    #[command(flatten)]
+    scope: Scope,
     #[command(flatten)]
     reading: Reading,
 }
 
+/// The volumes of two images that stand for each other.
+struct Pair {
+    old: Option<Place>,
+    new: Option<Place>,
+}
+
 impl Args {
     pub fn run(&self, console: &Console) -> Result {
-        let volume = self.reading.volume(&self.image, Snapshot::Active, console)?;
-        // Without one there is nothing to compare, and no output starts.
-        volume.superblocks().get(Snapshot::Previous)?;
-        select::note_if_no_history(&volume, console);
-        let each = |print: &mut dyn FnMut(Change) -> io::Result<()>| {
-            until_failure(print, |each| recover::diff(&volume, each, &mut |it| console.damage(it)))
-        };
-        if !self.json {
-            let mut out = stdout();
-            each(&mut |change| line(&mut out, &change))?;
-            return Ok(out.flush()?);
+        let disk = self.reading.disk(&self.image)?;
+        match &self.other {
+            Some(other) => self.compare_images(&disk, other, console),
+            None => self.compare_snapshots(&disk, console),
         }
-        let mut out = Json::new(stdout())?;
-        out.volume(&volume)?;
-        out.begin_array("changes")?;
-        each(&mut |change| {
-            out.begin_item()?;
-            out.field("change", change.kind().to_string())?;
-            out.name("path", Some(change.path()))?;
-            out.name("old_path", change.old_path())?;
-            out.field("fields", change.fields())?;
-            for (key, metadata) in [("before", change.before()), ("after", change.after())] {
-                if let Some(metadata) = metadata {
-                    out.begin_object(key)?;
-                    out.metadata(metadata)?;
-                    out.end()?;
-                } else {
-                    out.field(key, ())?;
+    }
+
+    fn compare_snapshots(&self, disk: &Disk, console: &Console) -> Result {
+        let mut volumes = Vec::new();
+        for shown in self.scope.volumes(&self.reading, Snapshot::Active, disk, console)? {
+            // Without a previous snapshot there is nothing to compare, and no output starts.
+            match shown.volume.superblocks().get(Snapshot::Previous) {
+                Ok(_) => {
+                    select::note_if_no_history(&shown.volume, &shown.console);
+                    volumes.push(shown);
                 }
+                // If that is damage, it was reported when the volume was opened.
+                Err(error) if shown.folder.is_some() => shown.console.note(error),
+                Err(error) => return Err(error.into()),
             }
-            out.end()
-        })?;
+        }
+        let mut out = Output::new(self.json, self.scope)?;
+        for shown in &volumes {
+            let folder = shown.folder.as_deref();
+            out.begin(self.scope, folder)?;
+            if let Output::Json(json) = &mut out {
+                json.volume(&shown.volume)?;
+                json.begin_array("changes")?;
+            }
+            let listed = until_failure(&mut |change| print(&mut out, folder, &change), |each| {
+                recover::diff(&shown.volume, each, &mut shown.report_damage())
+            })?;
+            shown.tolerate(listed)?;
+        }
         Ok(out.finish(console)?)
+    }
+
+    /// How to read OTHER. What chooses a volume of IMAGE does so there too, if it has several.
+    fn other_reading(&self, other: &Disk) -> Reading {
+        let Select { partition, offset, mmi } = self.reading.select;
+        let is_bare = other.scheme().is_none()
+            && matches!(other.regions(), [only] if only.superblocks().is_some() && only.size() == other.size());
+        let select = match (self.other_partition, self.other_offset) {
+            (None, None) if !is_bare => Select { partition, offset, mmi },
+            (partition, offset) => Select { partition, offset, mmi },
+        };
+        Reading { select, ..self.reading.clone() }
+    }
+
+    fn compare_images(&self, disk: &Disk, other: &Path, console: &Console) -> Result {
+        let other_console = console.of_image(other);
+        let in_other = |failure: Failure| {
+            other_console.conclude(Err(failure));
+            Failure::Reported
+        };
+        let opening = Reading { bad_map: self.other_bad_map.clone(), ..self.reading.clone() };
+        let other_disk = opening.disk(other).map_err(in_other)?;
+        let other_reading = self.other_reading(&other_disk);
+        let every = Scope { all: true };
+        let old = every.places(&self.reading, disk, console)?;
+        let new = every.places(&other_reading, &other_disk, &other_console).map_err(in_other)?;
+        let has_folders = old.len() > 1 || new.len() > 1;
+
+        let mut opened = Vec::new();
+        for Pair { old, new } in pair(old, new)? {
+            let folder = new
+                .as_ref()
+                .or(old.as_ref())
+                .filter(|_| has_folders)
+                .map(|place| place.region.id());
+            let open = |place: Option<Place>, disk| {
+                let in_folder = |place: Place| Place { folder: folder.clone(), ..place };
+                place
+                    .map(|place| in_folder(place).open(&self.reading, Snapshot::Active, disk))
+                    .transpose()
+            };
+            let sides = [open(old, disk)?, open(new, &other_disk).map_err(in_other)?];
+            // A volume that is there and cannot be opened must not look removed or added.
+            if !sides.iter().any(|side| matches!(side, Some(None))) {
+                opened.push(sides.map(Option::flatten));
+            }
+        }
+        let mut out = Output::new(self.json, every)?;
+        opened.iter().try_for_each(|sides| self.compare_volumes(sides, &mut out, console))?;
+        Ok(out.finish(console)?)
+    }
+
+    fn compare_volumes(
+        &self,
+        sides: &[Option<Shown>; 2],
+        out: &mut Output,
+        console: &Console,
+    ) -> Result {
+        let folder = sides.iter().flatten().find_map(|shown| shown.folder.as_deref());
+        let [old, new] = sides.each_ref().map(|side| side.as_ref().map(|shown| &shown.volume));
+        out.begin(Scope { all: true }, folder)?;
+        if let Output::Json(json) = out {
+            json.volume_as("volume", old)?;
+            json.volume_as("other_volume", new)?;
+            json.begin_array("changes")?;
+        }
+        let console = folder.map_or_else(|| console.clone(), |folder| console.within(folder));
+        let times = if self.times { Times::Compared } else { Times::Ignored };
+        Ok(until_failure(&mut |change| print(out, folder, &change), |each| {
+            recover::compare(old, new, times, each, &mut |error| console.damage(advised(&error)))
+        })?)
     }
 }
 
-fn line(out: &mut dyn Write, change: &Change) -> io::Result<()> {
-    write!(out, "{:8}  ", change.kind())?;
-    if let (ChangeKind::Renamed, Some(old)) = (change.kind(), change.old_path()) {
-        write!(out, "{} -> ", Escaped::new(old))?;
+/// Volumes pair by their folders. Offsets move between versions of a firmware, so those without a
+/// partition's number pair in order, if both images have as many.
+fn pair(old: Vec<Place>, mut new: Vec<Place>) -> Result<Vec<Pair>> {
+    let count_unnumbered =
+        |places: &[Place]| places.iter().filter(|place| place.region.number().is_none()).count();
+    let unnumbered = [count_unnumbered(&old), count_unnumbered(&new)];
+    let are_all_in_order =
+        old.len() == new.len() && (old.len() == 1 || unnumbered.contains(&old.len()));
+    let mut pairs = Vec::new();
+    for place in old {
+        let is_partner = |other: &Place| match [place.region.number(), other.region.number()] {
+            _ if are_all_in_order => true,
+            [None, None] if unnumbered[0] == unnumbered[1] => true,
+            _ => place.region.id() == other.region.id(),
+        };
+        let partner = new.iter().position(is_partner).map(|position| new.remove(position));
+        pairs.push(Pair { old: Some(place), new: partner });
     }
-    let fields = Some(change.fields()).filter(|fields| !fields.is_empty());
-    writeln!(
-        out,
-        "{}{}",
-        Escaped::new(change.path()),
-        fields.map_or(String::new(), |it| format!("  ({})", it.join(", ")))
-    )
+    if pairs.iter().all(|pair| pair.new.is_none()) {
+        let advice =
+            "choose one of each with -P or --offset, and --other-partition or --other-offset";
+        return Err(Failure::Usage(format!(
+            "no volume of the two images stands for another; {advice}"
+        )));
+    }
+    pairs.extend(new.into_iter().map(|place| Pair { old: None, new: Some(place) }));
+    Ok(pairs)
+}
+
+fn print(out: &mut Output, folder: Option<&str>, change: &Change) -> io::Result<()> {
+    let path = path_in(folder, change.path());
+    let old_path = change.old_path().map(|path| path_in(folder, path));
+    match out {
+        Output::Text(out) => {
+            write!(out, "{:8}  ", change.kind())?;
+            if let (ChangeKind::Renamed, Some(old_path)) = (change.kind(), old_path) {
+                write!(out, "{} -> ", Escaped::new(&old_path))?;
+            }
+            write!(out, "{}", Escaped::new(&path))?;
+            match change.fields() {
+                [] => writeln!(out),
+                fields => writeln!(out, "  ({})", fields.join(", ")),
+            }
+        }
+        Output::Json(json) => {
+            json.begin_item()?;
+            json.field("change", change.kind().to_string())?;
+            json.name("path", Some(&path))?;
+            json.name("old_path", old_path.as_deref())?;
+            json.field("fields", change.fields())?;
+            for (key, metadata) in [("before", change.before()), ("after", change.after())] {
+                if let Some(metadata) = metadata {
+                    json.begin_object(key)?;
+                    json.metadata(metadata)?;
+                    json.end()?;
+                } else {
+                    json.field(key, ())?;
+                }
+            }
+            json.end()
+        }
+    }
 }

@@ -12,9 +12,10 @@ use qnx6_core::{ErrorKind, limits};
 
 use super::manifest::Records;
 use crate::console::{Console, Failure, Result, lock};
+use crate::folders::Shown;
 use crate::numbers;
 use crate::outfile::{self, Unfinished};
-use crate::select::{ReadingSnapshot, Shown};
+use crate::select::ReadingSnapshot;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {

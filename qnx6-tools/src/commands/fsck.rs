@@ -79,6 +79,8 @@ impl Args {
             let reading = Reading { no_mmap: true, ..reading.clone() };
             let volume = reading.quiet_volume(&self.image, *snapshot, console)?;
             return Ok((volume.clone(), check::check(&volume)?, None));
+        } else if reading.bad_map.is_some() {
+            return Err(Failure::Usage("a repair cannot use --bad-map; check with -n".into()));
         } else if *snapshot == Snapshot::Previous {
             return Err(Failure::Usage("only the active snapshot can be repaired".into()));
         }

@@ -1,15 +1,16 @@
-//! `qnx6 ls`.
+//! `qnx6 ls`: names and attributes. Damage is reported where it lies, and the listing goes on.
 
 use std::ffi::OsString;
 use std::io::{self, Write};
-use std::os::unix::ffi::OsStrExt;
+
 use std::path::PathBuf;
 
 use qnx6_core::{Escaped, Metadata};
 
 use crate::console::{Console, Result, stdout};
+use crate::folders::Shown;
 use crate::json::Json;
-use crate::select::{ReadingSnapshot, Shown};
+use crate::select::ReadingSnapshot;
 use crate::show;
 
 #[derive(Debug, clap::Args)]
@@ -42,7 +43,7 @@ type Print<'a> = dyn FnMut(&[u8], &Metadata, Option<&[u8]>) -> io::Result<()> + 
 
 impl Args {
     pub fn run(&self, console: &Console) -> Result {
-        let paths: Vec<&[u8]> = self.path.iter().map(|path| path.as_bytes()).collect();
+        let paths: Vec<&[u8]> = self.path.iter().map(|path| path.as_encoded_bytes()).collect();
         let volumes =
             self.reading.volumes(&self.reading.reading.disk(&self.image)?, &paths, console)?;
         volumes.iter().try_for_each(Shown::check_paths)?;
@@ -70,7 +71,7 @@ impl Args {
         for Shown { folder, volume, console, paths, .. } in volumes {
             let mut start = paths.first().cloned().unwrap_or_default();
             // As in ls, a link to a directory stands for that directory, except with -l.
-            if !self.long && volume.metadata(&start).is_ok_and(|it| it.is_dir()) {
+            if !self.long && volume.metadata(&start).is_ok_and(|metadata| metadata.is_dir()) {
                 start.push(b'/');
             }
             let is_folder = folder.is_some() && paths.is_empty();
@@ -103,21 +104,21 @@ impl Args {
         &self,
         out: &mut dyn Write,
         path: &[u8],
-        it: &Metadata,
+        metadata: &Metadata,
         target: Option<&[u8]>,
     ) -> io::Result<()> {
         if self.inodes {
-            write!(out, "{:7} ", it.inode())?;
+            write!(out, "{:7} ", metadata.inode())?;
         }
         if self.long {
-            let (mode, time) = (it.mode_string(), show::time(it.modified()));
+            let (mode, time) = (metadata.mode_string(), show::time(metadata.modified()));
             write!(
                 out,
                 "{mode} {:3} {:5} {:5} {:10} {time} ",
-                it.links(),
-                it.uid(),
-                it.gid(),
-                it.len()
+                metadata.links(),
+                metadata.uid(),
+                metadata.gid(),
+                metadata.len()
             )?;
         }
         let name = path.rsplit(|&byte| byte == b'/').next().filter(|_| !self.recursive);
@@ -125,6 +126,6 @@ impl Args {
         if let Some(target) = target {
             write!(out, " -> {}", Escaped::new(target))?;
         }
-        writeln!(out, "{}", if self.long && it.is_encrypted() { " [encrypted]" } else { "" })
+        writeln!(out, "{}", if self.long && metadata.is_encrypted() { " [encrypted]" } else { "" })
     }
 }

@@ -10,8 +10,8 @@ use qnx6_core::host::{Extracted, Notice};
 use serde_json::json;
 
 use crate::console::Console;
+use crate::folders::Shown;
 use crate::json::Json;
-use crate::select::Shown;
 use crate::show;
 
 /// Standard error has all of them.

@@ -4,7 +4,7 @@ pub mod batch;
 pub mod cat;
 pub mod diff;
 pub mod dump;
-mod dump_details;
+
 pub mod extract;
 pub mod fsck;
 pub mod ls;
@@ -22,3 +22,4 @@ pub mod scan;
 mod script;
 pub mod timeline;
 pub mod unallocated;
+pub mod verify;

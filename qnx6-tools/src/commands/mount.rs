@@ -10,7 +10,8 @@ use qnx6_fuse::MountOptions;
 use super::mount_options::{Caller, Chosen};
 use crate::console::{Console, Failure, Result};
 use crate::daemon;
-use crate::select::{ReadingSnapshot, Shown};
+use crate::folders::Shown;
+use crate::select::ReadingSnapshot;
 use crate::signals::Signals;
 
 /// How long a program that still has a file open may keep a mount alive that was told to end.

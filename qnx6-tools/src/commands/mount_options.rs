@@ -104,6 +104,7 @@ impl Chosen {
                     if is_previous { Snapshot::Previous } else { Snapshot::Active };
             }
             ("snapshot", _) => return Err("the snapshot is `active` or `previous`".into()),
+            ("bad_map", _) => self.reading.reading.bad_map = Some(value.into()),
             ("uid", _) => self.options = options.uid(self.only("uid", id(value)?)?),
             ("gid", _) => self.options = options.gid(self.only("gid", id(value)?)?),
             _ if IGNORED_WITH_VALUE.contains(&key) => {}

@@ -10,7 +10,7 @@ use serde_json::json;
 use crate::advice::advised;
 use crate::console::{Console, Failure, Result, stdout};
 use crate::json::Json;
-use crate::select::note_unsearched;
+use crate::select::{note_unsearched, open_disk};
 use crate::show;
 
 #[derive(Debug, clap::Args)]
@@ -23,6 +23,9 @@ pub struct Args {
     /// Accept only the Audi MMI layout
     #[arg(long)]
     mmi: bool,
+    /// A GNU ddrescue map: what it does not mark as finished is unreadable
+    #[arg(long, value_name = "FILE")]
+    bad_map: Option<PathBuf>,
     /// Do not map the image into memory
     #[arg(long)]
     no_mmap: bool,
@@ -33,7 +36,8 @@ pub struct Args {
 
 impl Args {
     pub fn run(&self, console: &Console) -> Result {
-        let disk = DiskOptions::new().mmi(self.mmi).mmap(!self.no_mmap).open(&self.image)?;
+        let options = DiskOptions::new().mmi(self.mmi).mmap(!self.no_mmap);
+        let disk = open_disk(options, &self.image, self.bad_map.as_deref())?;
         let depth = if self.deep { Depth::Deep } else { Depth::Usual };
         let map = console.searching(disk.size(), |progress| disk.map(depth, progress));
         let regions: Vec<&Region> = map.regions().collect();
@@ -64,7 +68,7 @@ impl Args {
     }
 }
 
-pub fn health(superblocks: &Superblocks) -> &'static str {
+fn health(superblocks: &Superblocks) -> &'static str {
     match superblocks.get(Snapshot::Active) {
         Err(_) => "unusable",
         Ok(active) if active.check_readable().is_err() => "unsupported",
@@ -96,13 +100,18 @@ fn describe(region: &Region) -> String {
     facts.join("; ")
 }
 
-fn print_text(disk: &Disk, map: &Map) -> Result {
-    let mut out = stdout();
+/// The container, the size and the table.
+pub fn headline(disk: &Disk) -> String {
     let table = disk.scheme().map_or("no partition table".into(), |(scheme, sector)| {
         let copy = if disk.uses_backup_table() { " (read from its backup)" } else { "" };
         format!("{} with {sector}-byte sectors{copy}", scheme.to_string().to_uppercase())
     });
-    writeln!(out, "{} image of {}, {table}", disk.container(), show::size(disk.size()))?;
+    format!("{} image of {}, {table}", disk.container(), show::size(disk.size()))
+}
+
+fn print_text(disk: &Disk, map: &Map) -> Result {
+    let mut out = stdout();
+    writeln!(out, "{}", headline(disk))?;
     let mut rows =
         vec![["PART", "OFFSET", "SIZE", "TYPE", "NAME", "CONTENT"].map(String::from).to_vec()];
     rows.extend(map.regions().map(|region| {

@@ -1,4 +1,4 @@
-//! `qnx6 timeline`.
+//! `qnx6 timeline`: every file with its times, as a body file or as JSON.
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use qnx6_core::Snapshot;
 use qnx6_core::recover::{self, Event};
 
-use crate::console::{Console, Result, stdout, until_failure};
-use crate::json::Json;
+use crate::console::{Console, Result, until_failure};
+use crate::folders::{Output, Scope};
 use crate::select::Reading;
 
 #[derive(Debug, clap::Args)]
@@ -18,32 +18,44 @@ pub struct Args {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
+    scope: Scope,
+    #[command(flatten)]
     reading: Reading,
 }
 
 impl Args {
     pub fn run(&self, console: &Console) -> Result {
-        let volume = self.reading.volume(&self.image, Snapshot::Active, console)?;
-        let each = |print: &mut dyn FnMut(Event) -> io::Result<()>| {
-            until_failure(print, |each| {
-                recover::timeline(&volume, each, &mut |it| console.damage(it))
-            })
-        };
-        if !self.json {
-            let mut out = stdout();
-            each(&mut |event| writeln!(out, "{}", event.body_line()))?;
-            return Ok(out.flush()?);
+        let disk = self.reading.disk(&self.image)?;
+        let volumes = self.scope.volumes(&self.reading, Snapshot::Active, &disk, console)?;
+        let mut out = Output::new(self.json, self.scope)?;
+        for shown in &volumes {
+            out.begin(self.scope, shown.folder.as_deref())?;
+            if let Output::Json(json) = &mut out {
+                json.volume(&shown.volume)?;
+                json.begin_array("entries")?;
+            }
+            let mut print_in_folder = |event: Event| match &shown.folder {
+                Some(folder) => print(&mut out, &event.within(folder)),
+                None => print(&mut out, &event),
+            };
+            let listed = until_failure(&mut print_in_folder, |each| {
+                recover::timeline(&shown.volume, each, &mut shown.report_damage())
+            })?;
+            shown.tolerate(listed)?;
         }
-        let mut out = Json::new(stdout())?;
-        out.volume(&volume)?;
-        out.begin_array("entries")?;
-        each(&mut |event| {
-            out.begin_item()?;
-            out.name("path", Some(event.path()))?;
-            out.field("state", event.presence().to_string())?;
-            out.metadata(event.metadata())?;
-            out.end()
-        })?;
         Ok(out.finish(console)?)
+    }
+}
+
+fn print(out: &mut Output, event: &Event) -> io::Result<()> {
+    match out {
+        Output::Text(out) => writeln!(out, "{}", event.body_line()),
+        Output::Json(json) => {
+            json.begin_item()?;
+            json.name("path", Some(event.path()))?;
+            json.field("state", event.presence().to_string())?;
+            json.metadata(event.metadata())?;
+            json.end()
+        }
     }
 }

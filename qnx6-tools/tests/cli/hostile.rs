@@ -124,6 +124,8 @@ fn every_reading_command_ends() {
             "dump --map h.img",
             "dump --block 30 h.img",
             "diff h.img",
+            "diff h.img h.img",
+            "ls -R --deep h.img",
             "timeline h.img",
             "recover --list h.img",
             "fsck h.img",

@@ -10,6 +10,7 @@ mod destinations;
 mod disk_map;
 mod disks;
 mod editing;
+mod evidence;
 mod extract;
 mod forensics;
 mod fsck;
@@ -31,3 +32,4 @@ mod reading;
 mod support;
 #[cfg(target_os = "linux")]
 mod tar_sources;
+mod whole_disk;

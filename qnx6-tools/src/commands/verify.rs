@@ -1,0 +1,219 @@
+//! `qnx6 verify`: the hashes of a whole disk, held against those that its acquisition stored.
+//!
+//! The disk is read once, and each hash is made on a thread of its own.
+
+use std::io::{self, Write};
+use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+
+use qnx6_core::device::Device;
+use qnx6_core::disk::{Disk, DiskOptions};
+use qnx6_core::host::Notice;
+use serde_json::json;
+use sha2::Digest;
+
+use crate::advice::advised;
+use crate::console::{Console, Result, stdout};
+use crate::json::Json;
+use crate::{select, show};
+
+const PIECE: usize = 1 << 20;
+const SECTOR: usize = 512;
+/// How many pieces the reader may be ahead of a hash.
+const AHEAD: usize = 8;
+/// Past this many unreadable bytes it stops, since a small file can claim any size.
+const MOST_LOST: u64 = 1 << 30;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The disk or volume
+    pub image: PathBuf,
+    /// A GNU ddrescue map: what it does not mark as finished is unreadable
+    #[arg(long, value_name = "FILE")]
+    bad_map: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+type Piece = Arc<Vec<u8>>;
+
+struct Hash {
+    algorithm: &'static str,
+    /// `None` if the reading stopped early.
+    computed: Option<String>,
+    stored: Vec<String>,
+}
+
+impl Hash {
+    /// `None` if there is nothing to compare.
+    fn matches(&self) -> Option<bool> {
+        let computed = self.computed.as_ref().filter(|_| !self.stored.is_empty())?;
+        Some(self.stored.iter().all(|stored| stored == computed))
+    }
+}
+
+/// The bytes that could not be read, which are hashed as zeros.
+#[derive(Default)]
+struct Losses {
+    ranges: Vec<Range<u64>>,
+    bytes: u64,
+    first_cause: Option<io::Error>,
+    stopped_at: Option<u64>,
+}
+
+impl Args {
+    pub fn run(&self, console: &Console) -> Result {
+        let options = DiskOptions::new().search_bytes(0);
+        let disk = select::open_disk(options, &self.image, self.bad_map.as_deref())?;
+        let unread_hashes = disk.stored_hashes().iter().filter_map(|hash| hash.as_ref().err());
+        disk.warnings()
+            .iter()
+            .chain(unread_hashes)
+            .for_each(|warning| console.damage(advised(warning)));
+
+        console.start_progress("hashing", disk.size());
+        let (computed, losses) = hash_all(&disk.whole(), console);
+        console.end_progress();
+        let hashes = computed.map(|(algorithm, computed)| {
+            let own =
+                disk.stored_hashes().iter().flatten().filter(|hash| hash.algorithm() == algorithm);
+            let stored = own.map(|hash| hash.hex().to_owned()).collect();
+            Hash {
+                algorithm,
+                computed: Some(computed).filter(|_| losses.stopped_at.is_none()),
+                stored,
+            }
+        });
+        losses.report(console);
+        for hash in hashes.iter().filter(|hash| hash.matches() == Some(false)) {
+            let algorithm = hash.algorithm;
+            console.damage(format_args!(
+                "its {algorithm} is not the stored one, so this is not what was acquired"
+            ));
+        }
+        if disk.container() == "ewf" && disk.stored_hashes().is_empty() {
+            console.note("it stores no hash, so nothing was compared");
+        }
+        if self.json {
+            self.print_json(&disk, &hashes, &losses, console)?
+        } else {
+            print_text(&hashes)?
+        }
+        Ok(())
+    }
+
+    fn print_json(
+        &self,
+        disk: &Disk,
+        hashes: &[Hash],
+        losses: &Losses,
+        console: &Console,
+    ) -> io::Result<()> {
+        let mut out = Json::new(stdout())?;
+        out.image(&self.image, disk)?;
+        for hash in hashes {
+            let differing =
+                hash.stored.iter().find(|&stored| Some(stored) != hash.computed.as_ref());
+            let stored = differing.or(hash.stored.first());
+            out.field(
+                hash.algorithm,
+                json!({"computed": hash.computed, "stored": stored, "matches": hash.matches()}),
+            )?;
+        }
+        out.ranges("unreadable", &losses.ranges)?;
+        out.finish(console)
+    }
+}
+
+fn print_text(hashes: &[Hash]) -> io::Result<()> {
+    let mut out = stdout();
+    for hash in hashes {
+        write!(out, "{:6}  {}", hash.algorithm, hash.computed.as_deref().unwrap_or("-"))?;
+        match hash.matches() {
+            Some(true) => writeln!(out, "  matches the stored hash")?,
+            Some(false) => writeln!(out, "  DIFFERS from the stored {}", hash.stored.join(", "))?,
+            None => writeln!(out)?,
+        }
+    }
+    out.flush()
+}
+
+fn hash_all(disk: &dyn Device, console: &Console) -> ([(&'static str, String); 3], Losses) {
+    type Hasher = fn(Receiver<Piece>) -> String;
+    let hashers: [(&str, Hasher); 3] =
+        [("md5", hash::<md5::Md5>), ("sha1", hash::<sha1::Sha1>), ("sha256", hash::<sha2::Sha256>)];
+    std::thread::scope(|scope| {
+        let mut senders = Vec::new();
+        let threads = hashers.map(|(algorithm, hasher)| {
+            let (sender, pieces) = sync_channel(AHEAD);
+            senders.push(sender);
+            (algorithm, scope.spawn(move || hasher(pieces)))
+        });
+        let losses = read_all(disk, senders, console);
+        let join = |thread: std::thread::ScopedJoinHandle<'_, String>| {
+            thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        };
+        (threads.map(|(algorithm, thread)| (algorithm, join(thread))), losses)
+    })
+}
+
+fn hash<D: Digest>(pieces: Receiver<Piece>) -> String {
+    let mut digest = D::new();
+    pieces.iter().for_each(|piece| digest.update(&piece[..]));
+    show::hex(&digest.finalize())
+}
+
+fn read_all(disk: &dyn Device, hashers: Vec<SyncSender<Piece>>, console: &Console) -> Losses {
+    let mut losses = Losses::default();
+    // By the time that a buffer comes round again, every hash has let go of it.
+    let mut buffers = vec![Piece::default(); AHEAD + 2];
+    for (turn, offset) in (0..buffers.len()).cycle().zip((0..disk.size()).step_by(PIECE)) {
+        if losses.bytes >= MOST_LOST {
+            losses.stopped_at = Some(offset);
+            break;
+        }
+        let buf = Arc::make_mut(&mut buffers[turn]);
+        buf.resize((disk.size() - offset).min(PIECE as u64) as usize, 0);
+        if disk.read_exact_at(buf, offset).is_err() {
+            losses.read_by_sector(disk, buf, offset);
+        }
+        console.observe(&Notice::Progress(buf.len() as u64));
+        // A hash that has gone has panicked, which joining its thread passes on.
+        hashers.iter().for_each(|hasher| drop(hasher.send(Arc::clone(&buffers[turn]))));
+    }
+    losses
+}
+
+impl Losses {
+    fn read_by_sector(&mut self, disk: &dyn Device, buf: &mut [u8], offset: u64) {
+        for (sector, start) in buf.chunks_mut(SECTOR).zip((offset..).step_by(SECTOR)) {
+            let Err(error) = disk.read_exact_at(sector, start) else { continue };
+            sector.fill(0);
+            self.first_cause.get_or_insert(error);
+            self.bytes += sector.len() as u64;
+            let end = start + sector.len() as u64;
+            match self.ranges.last_mut() {
+                Some(last) if last.end == start => last.end = end,
+                _ => self.ranges.push(start..end),
+            }
+        }
+    }
+
+    fn report(&self, console: &Console) {
+        if let Some(cause) = &self.first_cause {
+            let ranges = show::ranges(&self.ranges);
+            console.damage(format_args!(
+                "bytes {ranges} are unreadable, and hashed as zeros: {cause}"
+            ));
+        }
+        if let Some(offset) = self.stopped_at {
+            let lost = show::size(self.bytes);
+            console.damage(format_args!(
+                "it stopped at offset {offset} without a hash, after {lost} of unreadable bytes"
+            ));
+        }
+    }
+}

@@ -1,0 +1,288 @@
+//! The volumes of a disk as folders: `p1`, `p5`, or an offset where there is no number.
+//!
+//! A disk with one volume has no folder. A volume that cannot be opened is reported, and does not
+//! stop the others.
+
+use std::borrow::Cow;
+use std::io::{self, BufWriter, StdoutLock, Write};
+
+use qnx6_core::disk::{Disk, Region};
+use qnx6_core::{ErrorKind, Escaped, Snapshot, Volume};
+
+use crate::advice::advised;
+use crate::console::{Console, Failure, Result, stdout};
+use crate::json::Json;
+use crate::select::{self, Reading, ReadingSnapshot};
+
+/// A volume that is not open yet, and its folder.
+#[derive(Debug)]
+pub struct Place {
+    pub folder: Option<String>,
+    pub region: Region,
+    /// It names the folder in each message.
+    pub console: Console,
+}
+
+/// A volume, and the folder that it is shown as if the image has several.
+#[derive(Debug)]
+pub struct Shown {
+    pub folder: Option<String>,
+    pub partition: Option<u32>,
+    pub region: Region,
+    pub volume: Volume,
+    pub console: Console,
+    /// The paths that were asked for in it. Without any, all of it is meant.
+    pub paths: Vec<Vec<u8>>,
+}
+
+/// The flag of the commands that examine one volume unless they are told otherwise.
+#[derive(Clone, Copy, Debug, Default, clap::Args)]
+pub struct Scope {
+    /// Take every volume, with paths under the folders that extract uses
+    #[arg(long, conflicts_with_all = ["partition", "offset"], help_heading = "Choosing a volume")]
+    pub all: bool,
+}
+
+impl Scope {
+    pub fn places(self, reading: &Reading, disk: &Disk, console: &Console) -> Result<Vec<Place>> {
+        let regions = reading.select.regions(disk, reading.depth(), console)?;
+        let regions = if self.all { regions } else { vec![select::only(regions)?] };
+        Ok(Place::all(regions, console))
+    }
+
+    pub fn volumes(
+        self,
+        reading: &Reading,
+        snapshot: Snapshot,
+        disk: &Disk,
+        console: &Console,
+    ) -> Result<Vec<Shown>> {
+        open_all(self.places(reading, disk, console)?, reading, snapshot, disk)
+    }
+}
+
+impl Place {
+    pub fn all(regions: Vec<Region>, console: &Console) -> Vec<Self> {
+        let has_folders = regions.len() > 1;
+        let place = |region: Region| {
+            let folder = has_folders.then(|| region.id());
+            let console =
+                folder.as_ref().map_or_else(|| console.clone(), |folder| console.within(folder));
+            Self { folder, region, console }
+        };
+        regions.into_iter().map(place).collect()
+    }
+
+    /// Opens it without a word on its health.
+    pub fn open_quietly(
+        self,
+        reading: &Reading,
+        snapshot: Snapshot,
+        disk: &Disk,
+    ) -> qnx6_core::Result<Shown> {
+        let Self { folder, region, console } = self;
+        select::explain(&region, &console);
+        let volume = reading.options(snapshot).from_device(disk.device(&region))?;
+        Ok(Shown { folder, partition: region.number(), region, volume, console, paths: Vec::new() })
+    }
+
+    /// `None` if it is one of several and cannot be opened, which has been reported.
+    pub fn open(self, reading: &Reading, snapshot: Snapshot, disk: &Disk) -> Result<Option<Shown>> {
+        let console = self.folder.is_some().then(|| self.console.clone());
+        match (self.open_quietly(reading, snapshot, disk), console) {
+            (Ok(shown), _) => {
+                select::warn(&shown.volume, &shown.console);
+                Ok(Some(shown))
+            }
+            (Err(error), Some(console)) => {
+                console.damage(advised(&error));
+                Ok(None)
+            }
+            (Err(error), None) => Err(error.into()),
+        }
+    }
+}
+
+fn open_all(
+    places: Vec<Place>,
+    reading: &Reading,
+    snapshot: Snapshot,
+    disk: &Disk,
+) -> Result<Vec<Shown>> {
+    let opened =
+        places.into_iter().filter_map(|place| place.open(reading, snapshot, disk).transpose());
+    let shown = opened.collect::<Result<Vec<Shown>>>()?;
+    if shown.is_empty() { Err(Failure::Reported) } else { Ok(shown) }
+}
+
+/// A path of a volume as the disk shows it.
+pub fn path_in<'a>(folder: Option<&str>, path: &'a [u8]) -> Cow<'a, [u8]> {
+    match folder {
+        Some(folder) => {
+            [b"/", folder.as_bytes(), path.strip_suffix(b"/").unwrap_or(path)].concat().into()
+        }
+        None => path.into(),
+    }
+}
+
+impl Shown {
+    /// Fails for a path that is the user's mistake, before there is any output.
+    pub fn check_paths(&self) -> Result {
+        let mut errors =
+            self.paths.iter().filter_map(|path| self.volume.symlink_metadata(path).err());
+        errors.find(|error| !error.is_damage()).map_or(Ok(()), |error| Err(error.into()))
+    }
+
+    pub fn outer_path<'a>(&self, path: &'a [u8]) -> Cow<'a, [u8]> {
+        path_in(self.folder.as_deref(), path)
+    }
+
+    /// The path in this volume that a path of the disk stands for, if it leads here.
+    pub fn inner_path(&self, path: &[u8]) -> Option<Vec<u8>> {
+        let Some(folder) = &self.folder else { return Some(path.to_vec()) };
+        let step = FirstStep::of(path);
+        (step.name == folder.as_bytes()).then(|| [b"/", step.rest].concat())
+    }
+
+    /// Lets the fault of one of several volumes pass, as damage.
+    pub fn tolerate<T>(&self, result: qnx6_core::Result<T>) -> Result<Option<T>> {
+        match result {
+            Err(error) if self.folder.is_some() && error.kind() != ErrorKind::Io => {
+                self.console.damage(advised(&error));
+                Ok(None)
+            }
+            result => Ok(Some(result?)),
+        }
+    }
+
+    pub fn report_damage(&self) -> impl FnMut(qnx6_core::Error) {
+        |error| self.console.damage(advised(&error))
+    }
+}
+
+impl ReadingSnapshot {
+    pub fn volume(&self, image: &std::path::Path, console: &Console) -> Result<Volume> {
+        self.reading.volume(image, self.snapshot, console)
+    }
+
+    /// The volumes that `paths` lead into. With several volumes, a path starts with a folder's name.
+    pub fn volumes(&self, disk: &Disk, paths: &[&[u8]], console: &Console) -> Result<Vec<Shown>> {
+        let places = Scope { all: true }.places(&self.reading, disk, console)?;
+        let folders: Vec<&str> =
+            places.iter().filter_map(|place| place.folder.as_deref()).collect();
+        let is_lost = |name: &&[u8]| {
+            !name.is_empty() && !folders.iter().any(|folder| folder.as_bytes() == *name)
+        };
+        let lost = paths.iter().map(|path| FirstStep::of(path).name).find(is_lost);
+        if let Some(name) = lost.filter(|_| !folders.is_empty()) {
+            let (name, folders) = (Escaped::new(name), folders.join(", "));
+            return Err(Failure::Failed(format!(
+                "{name}: no such volume; start the path with one of {folders}, or use -P"
+            )));
+        }
+        self.open_for(places, disk, paths)
+    }
+
+    /// As [`Self::volumes`], for paths of single files. Unless each starts with a folder, the user
+    /// is asked to choose a volume.
+    pub fn volumes_of_files(
+        &self,
+        disk: &Disk,
+        paths: &[&[u8]],
+        console: &Console,
+    ) -> Result<Vec<Shown>> {
+        let places = Scope { all: true }.places(&self.reading, disk, console)?;
+        if !paths.iter().all(|path| places.iter().any(|place| leads_into(path, place))) {
+            select::only(places.iter().map(|place| place.region.clone()).collect())?;
+        }
+        self.open_for(places, disk, paths)
+    }
+
+    fn open_for(&self, mut places: Vec<Place>, disk: &Disk, paths: &[&[u8]]) -> Result<Vec<Shown>> {
+        let wants_all =
+            paths.is_empty() || paths.iter().any(|path| FirstStep::of(path).name.is_empty());
+        places.retain(|place| wants_all || paths.iter().any(|path| leads_into(path, place)));
+        let mut volumes = open_all(places, &self.reading, self.snapshot, disk)?;
+        for shown in volumes.iter_mut().filter(|shown| !wants_all || shown.folder.is_none()) {
+            shown.paths = paths.iter().filter_map(|path| shown.inner_path(path)).collect();
+        }
+        Ok(volumes)
+    }
+}
+
+fn leads_into(path: &[u8], place: &Place) -> bool {
+    place.folder.as_ref().is_none_or(|folder| folder.as_bytes() == FirstStep::of(path).name)
+}
+
+/// The first name of a path, and the rest. The name is empty for the root.
+#[derive(Debug, PartialEq, Eq)]
+struct FirstStep<'a> {
+    name: &'a [u8],
+    rest: &'a [u8],
+}
+
+impl<'a> FirstStep<'a> {
+    fn of(mut path: &'a [u8]) -> Self {
+        loop {
+            let (name, rest) = match path.iter().position(|&byte| byte == b'/') {
+                Some(slash) => (&path[..slash], &path[slash + 1..]),
+                None => (path, &[][..]),
+            };
+            if path.is_empty() || !matches!(name, b"" | b".") {
+                return Self { name, rest };
+            }
+            path = rest;
+        }
+    }
+}
+
+pub type Stdout = BufWriter<StdoutLock<'static>>;
+
+/// A command's result for one volume or, with `--all`, for each.
+pub enum Output {
+    Text(Stdout),
+    Json(Json<Stdout>),
+}
+
+impl Output {
+    /// With `--all`, JSON has a list `volumes` of what it otherwise has at the top.
+    pub fn new(as_json: bool, scope: Scope) -> io::Result<Self> {
+        if !as_json {
+            return Ok(Self::Text(stdout()));
+        }
+        let mut json = Json::new(stdout())?;
+        if scope.all {
+            json.begin_array("volumes")?;
+        }
+        Ok(Self::Json(json))
+    }
+
+    /// Starts the part for a volume, and ends the one before.
+    pub fn begin(&mut self, scope: Scope, folder: Option<&str>) -> io::Result<()> {
+        if let (Self::Json(json), true) = (self, scope.all) {
+            json.end_to_top_member()?;
+            json.begin_item()?;
+            json.field("folder", folder)?;
+        }
+        Ok(())
+    }
+
+    pub fn finish(self, console: &Console) -> io::Result<()> {
+        match self {
+            Self::Text(mut out) => out.flush(),
+            Self::Json(json) => json.finish(console),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn slashes_and_dots_before_a_folder_mean_nothing() {
+        assert_eq!(FirstStep::of(b"/.//p5/etc/"), FirstStep { name: b"p5", rest: b"etc/" });
+        assert_eq!(FirstStep::of(b"p5"), FirstStep { name: b"p5", rest: b"" });
+        assert!(["", "/", "./."].iter().all(|root| FirstStep::of(root.as_bytes()).name.is_empty()));
+    }
+}
