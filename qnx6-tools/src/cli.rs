@@ -97,6 +97,9 @@ enum Command {
     /// Write the free blocks to a file, for a carver
     #[command(after_help = "Example:\n  qnx6 unallocated --slack disk.img free.bin")]
     Unallocated(unallocated::Args),
+    /// Write one HTML page on a whole disk, for a case folder
+    #[command(after_help = "Example:\n  qnx6 report disk.E01 report.html")]
+    Report(report::Args),
 }
 
 /// The description of the command line, for man pages and completions.
@@ -172,6 +175,7 @@ fn run(command: Command) -> u8 {
         Verify,
         Diff,
         Recover,
+        Report,
         Timeline,
         Unallocated
     )

@@ -17,6 +17,7 @@ pub mod mount_helper;
 #[cfg(feature = "mount")]
 mod mount_options;
 pub mod recover;
+pub mod report;
 pub mod rollback;
 pub mod scan;
 mod script;

@@ -93,6 +93,7 @@ fn what_ddrescue_did_not_read_is_named_and_never_passes_for_content() {
         "cat --no-mmap copy data",
         "extract copy out",
         "extract --tar copy out.tar",
+        "report copy page",
     ] {
         scratch
             .exits(3, &format!("{command} --bad-map map"))

@@ -126,6 +126,7 @@ fn every_reading_command_ends() {
             "diff h.img",
             "diff h.img h.img",
             "ls -R --deep h.img",
+            "report --force h.img page",
             "timeline h.img",
             "recover --list h.img",
             "fsck h.img",

@@ -28,6 +28,7 @@ mod mount;
 #[cfg(all(target_os = "linux", feature = "mount"))]
 mod mount_contracts;
 mod reading;
+mod report;
 #[path = "../../../qnx6-core/tests/support/mod.rs"]
 mod support;
 #[cfg(target_os = "linux")]

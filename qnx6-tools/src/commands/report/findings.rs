@@ -1,0 +1,306 @@
+//! What the page says of each volume: its health, its files, its last commit and what was deleted.
+
+use std::collections::{BTreeMap, HashSet};
+use std::fmt::Write as _;
+use std::ops::{ControlFlow, Range};
+
+use qnx6_core::disk::{Disk, Region};
+use qnx6_core::recover::{self, Change};
+use qnx6_core::{Error, Escaped, Metadata, Snapshot, Timestamp, WalkEntry, check};
+
+use crate::advice::advised;
+use crate::commands::recover::{item_name, item_notes, removed_name, state};
+use crate::folders::Shown;
+use crate::{select, show};
+
+/// A longer table would make the page slow to open and too long to print.
+const MOST_ROWS: usize = 1000;
+
+#[derive(Default)]
+pub struct Findings {
+    pub volumes: Vec<VolumeRow>,
+    pub changes: Table<ChangeRow>,
+    pub old_files: Table<OldRow>,
+    pub verdicts: BTreeMap<String, usize>,
+    pub files: usize,
+    /// All that can be searched, as lines of kind, size, time, path and note. Tabs part the fields,
+    /// and escaped text has none.
+    pub index: String,
+    pub modified: Vec<Timestamp>,
+    pub deleted_times: Vec<Timestamp>,
+}
+
+/// The first rows of a list. The search has them all.
+pub struct Table<Row> {
+    pub rows: Vec<Row>,
+    pub total: usize,
+}
+
+#[derive(Default)]
+pub struct VolumeRow {
+    pub name: String,
+    pub offset: u64,
+    pub size: String,
+    pub identity: String,
+    pub format: String,
+    pub serial: String,
+    pub committed: String,
+    pub files: usize,
+    pub is_sound: bool,
+    pub health: String,
+}
+
+pub struct ChangeRow {
+    pub kind: String,
+    pub path: String,
+    pub details: String,
+}
+
+pub struct OldRow {
+    pub name: String,
+    pub state: String,
+    pub verdict: String,
+    pub size: String,
+    pub source: String,
+    pub notes: String,
+}
+
+impl<Row> Default for Table<Row> {
+    fn default() -> Self {
+        Self { rows: Vec::new(), total: 0 }
+    }
+}
+
+impl<Row> Table<Row> {
+    fn push(&mut self, row: Row) {
+        self.total += 1;
+        if self.rows.len() < MOST_ROWS {
+            self.rows.push(row);
+        }
+    }
+}
+
+impl VolumeRow {
+    fn of(region: &Region) -> Self {
+        Self {
+            name: region.id(),
+            offset: region.offset(),
+            size: show::size(region.occupied()),
+            ..Self::default()
+        }
+    }
+}
+
+impl Findings {
+    pub fn add_unopened(&mut self, region: &Region, cause: &Error) {
+        self.volumes.push(VolumeRow { health: cause.to_string(), ..VolumeRow::of(region) });
+    }
+
+    /// Whatever fails is reported, and the rest is still found.
+    pub fn add(&mut self, disk: &Disk, shown: &Shown) {
+        select::warn(&shown.volume, &shown.console);
+        let active = shown.volume.superblock();
+        let (layout, order, block_size) =
+            (active.layout(), active.byte_order(), active.block_size());
+        let problems = problems(shown);
+        let files = self.add_files(disk, shown);
+        self.files += files;
+        self.volumes.push(VolumeRow {
+            identity: show::identity(active),
+            format: format!("{layout}, {order}-endian, {block_size}-byte blocks"),
+            serial: active.serial().to_string(),
+            committed: show::time(active.commit_time()),
+            files,
+            is_sound: problems.is_empty(),
+            health: if problems.is_empty() { "clean".into() } else { problems.join(", ") },
+            ..VolumeRow::of(&shown.region)
+        });
+        self.add_changes(shown);
+        self.add_old_files(shown);
+    }
+
+    fn add_to_index(&mut self, kind: &str, metadata: Option<&Metadata>, path: &str, note: &str) {
+        let size =
+            metadata.filter(|metadata| metadata.is_file()).map(|file| file.len().to_string());
+        let time = metadata.map(|metadata| metadata.modified().to_string());
+        let [size, time] = [&size, &time].map(|cell| cell.as_deref().unwrap_or(""));
+        // Writing to a string cannot fail.
+        let _ = writeln!(self.index, "{kind}\t{size}\t{time}\t{path}\t{note}");
+    }
+
+    /// Returns how many there are, without the directories.
+    fn add_files(&mut self, disk: &Disk, shown: &Shown) -> usize {
+        let mut report = shown.report_damage();
+        let mut unread = Unread::new(disk, shown);
+        let mut files = 0;
+        let walk =
+            shown.volume.walk("/").map_err(&mut report).into_iter().flat_map(|walk| walk.sorted());
+        for entry in walk.flat_map(|entry| entry.map_err(&mut report)) {
+            let (metadata, path) = (entry.metadata(), shown.outer_path(entry.path()));
+            let target = metadata.is_symlink().then(|| shown.volume.read_link_of(metadata.inode()));
+            let note = match target {
+                Some(Ok(target)) => format!("-> {}", Escaped::new(&target)),
+                Some(Err(error)) => {
+                    shown.console.damage(format_args!("{}: {error}", Escaped::new(entry.path())));
+                    error.to_string()
+                }
+                None if metadata.is_encrypted() => "encrypted".into(),
+                None => unread.note(&entry),
+            };
+            let kind = if metadata.is_dir() { "dir" } else { "file" };
+            self.add_to_index(kind, Some(metadata), &Escaped::new(&path).to_string(), &note);
+            if !metadata.is_dir() {
+                self.modified.push(metadata.modified());
+                files += 1;
+            }
+        }
+        files
+    }
+
+    fn add_changes(&mut self, shown: &Shown) {
+        if let Err(none) = shown.volume.superblocks().get(Snapshot::Previous) {
+            return shown.console.note(none);
+        }
+        let mut add = |change: Change| {
+            let name = |path| Escaped::new(&shown.outer_path(path)).to_string();
+            let origin = change.old_path().map(|path| format!("from {}", name(path)));
+            let details = origin.as_deref().into_iter().chain(change.fields().iter().copied());
+            let details = details.collect::<Vec<&str>>().join(", ");
+            let (kind, path) = (change.kind().to_string(), name(change.path()));
+            let note = format!("last commit: {kind} {details}");
+            self.add_to_index("change", change.after().or(change.before()), &path, note.trim_end());
+            self.changes.push(ChangeRow { kind, path, details });
+            ControlFlow::Continue(())
+        };
+        recover::diff(&shown.volume, &mut add, &mut shown.report_damage())
+            .unwrap_or_else(shown.report_damage());
+    }
+
+    fn add_old_files(&mut self, shown: &Shown) {
+        let recovery = match recover::find(&shown.volume, &mut shown.report_damage()) {
+            Ok(recovery) => recovery,
+            Err(error) => return shown.console.damage(advised(&error)),
+        };
+        for item in recovery.items() {
+            let metadata = item.metadata();
+            let row = OldRow {
+                name: item_name(shown, item),
+                state: state(item).into(),
+                verdict: item.verdict().to_string(),
+                size: metadata.len().to_string(),
+                source: item.source().to_string(),
+                notes: item_notes(item).join("; "),
+            };
+            *self.verdicts.entry(row.verdict.clone()).or_default() += 1;
+            // Only a deleted inode's last change is its deletion.
+            if item.source() == recover::Source::DeletedInode {
+                self.deleted_times.push(metadata.changed());
+            } else if item.source() == recover::Source::Previous && item.is_deleted() {
+                self.deleted_times.push(shown.volume.superblock().commit_time());
+            }
+            self.add_old_row(Some(metadata), row);
+        }
+        for removed in recovery.names() {
+            let row = OldRow {
+                name: removed_name(shown, removed),
+                state: removed.fate().to_string(),
+                verdict: "name only".into(),
+                size: String::new(),
+                source: "removed-entry".into(),
+                notes: String::new(),
+            };
+            self.add_old_row(None, row);
+        }
+    }
+
+    fn add_old_row(&mut self, metadata: Option<&Metadata>, row: OldRow) {
+        let OldRow { name, state, verdict, source, notes, .. } = &row;
+        self.add_to_index(
+            "old",
+            metadata,
+            name,
+            format!("{state}, {verdict}, {source} {notes}").trim_end(),
+        );
+        self.old_files.push(row);
+    }
+}
+
+/// What the check finds, by code. Each problem is reported too.
+fn problems(shown: &Shown) -> Vec<String> {
+    match check::check(&shown.volume) {
+        Ok(report) => {
+            report.problems().iter().for_each(|problem| shown.console.damage(problem));
+            report.counts().map(|(code, count)| format!("{count} × {code}")).collect()
+        }
+        Err(error) => {
+            shown.console.damage(advised(&error));
+            vec!["cannot be checked".into()]
+        }
+    }
+}
+
+/// Finds the bytes of files that a rescue did not read, without reading any file.
+struct Unread<'a> {
+    disk: &'a Disk,
+    shown: &'a Shown,
+    has_any: bool,
+    /// Files that share their blocks could otherwise take without end.
+    extents_left: u64,
+    whole: HashSet<u32>,
+}
+
+impl<'a> Unread<'a> {
+    fn new(disk: &'a Disk, shown: &'a Shown) -> Self {
+        let has_any = !shown.region.is_scattered() && disk.unread(0..disk.size()).next().is_some();
+        Self {
+            disk,
+            shown,
+            has_any,
+            extents_left: shown.volume.capacity() / 64,
+            whole: HashSet::new(),
+        }
+    }
+
+    /// Reports a file's unread bytes, and returns a note on them.
+    fn note(&mut self, entry: &WalkEntry) -> String {
+        let inode = entry.metadata().inode();
+        if !self.has_any || !entry.metadata().is_file() || self.whole.contains(&inode.get()) {
+            return String::new();
+        }
+        let note = match self.ranges(entry) {
+            Ok(ranges) if ranges.is_empty() => {
+                self.whole.insert(inode.get());
+                return String::new();
+            }
+            Ok(ranges) => format!("bytes {} are unreadable", show::ranges(&ranges)),
+            Err(cause) => cause,
+        };
+        self.shown.console.damage(format_args!("{}: {note}", Escaped::new(entry.path())));
+        note
+    }
+
+    fn ranges(&mut self, entry: &WalkEntry) -> Result<Vec<Range<u64>>, String> {
+        let too_many = "not held against the rescue's map: too many blocks are shared";
+        let file = self
+            .shown
+            .volume
+            .open_file_of(entry.metadata().inode())
+            .map_err(|error| error.to_string())?;
+        let mut ranges = Vec::new();
+        for extent in file.extents() {
+            self.extents_left = self.extents_left.checked_sub(1).ok_or(too_many)?;
+            match extent.image_offset() {
+                Some(start) => {
+                    let in_file = |offset: u64| offset - start + extent.offset();
+                    let unread = self.disk.unread(start..start + extent.size());
+                    ranges.extend(unread.map(|range| in_file(range.start)..in_file(range.end)));
+                }
+                None if extent.kind() == qnx6_core::ExtentKind::Unreadable => {
+                    ranges.push(extent.range())
+                }
+                None => {}
+            }
+        }
+        Ok(ranges)
+    }
+}

@@ -1,0 +1,114 @@
+//! `qnx6 report`: one page on a whole disk, which opens offline and is the same on every run.
+//!
+//! Text from the image reaches the page only through the template, which escapes it, and the page's
+//! script sets it only as text. Its policy lets it load nothing.
+
+mod activity;
+mod findings;
+mod picture;
+
+use std::io::{BufWriter, Write};
+use std::path::PathBuf;
+
+use askama::Template;
+use qnx6_core::{Escaped, Snapshot};
+
+use crate::advice::advised;
+use crate::console::{Console, Failure, Result};
+use crate::folders::Place;
+use crate::outfile;
+use crate::select::Reading;
+use activity::Chart;
+use findings::Findings;
+use picture::Segment;
+
+/// More than anyone reads, and few enough for a hostile image's to fit in memory.
+const MOST_WARNINGS: usize = 100_000;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The disk or volume
+    pub image: PathBuf,
+    /// The file to write
+    #[arg(value_name = "PAGE.html")]
+    page: PathBuf,
+    /// Replace the file if it exists
+    #[arg(long)]
+    force: bool,
+    #[command(flatten)]
+    reading: Reading,
+}
+
+#[derive(Template)]
+#[template(path = "report.html")]
+struct Page {
+    image: String,
+    description: String,
+    version: &'static str,
+    command_line: String,
+    caveat: &'static str,
+    is_damaged: bool,
+    warnings: Vec<String>,
+    has_more_warnings: bool,
+    segments: Vec<Segment>,
+    chart: Chart,
+    findings: Findings,
+}
+
+impl Args {
+    pub fn run(&self, console: &Console) -> Result {
+        let console = &console.remembering(MOST_WARNINGS);
+        let disk = self.reading.disk(&self.image)?;
+        let map =
+            console.searching(disk.size(), |progress| disk.map(self.reading.depth(), progress));
+        let regions = self.reading.select.regions_on(&disk, || map.clone(), console)?;
+        let (file, unfinished) = outfile::create(&self.page, &self.image, self.force)?;
+
+        let mut findings = Findings::default();
+        for place in Place::all(regions, console) {
+            let (region, volume_console) = (place.region.clone(), place.console.clone());
+            match place.open_quietly(&self.reading, Snapshot::Active, &disk) {
+                Ok(shown) => findings.add(&disk, &shown),
+                Err(error) => {
+                    volume_console.damage(advised(&error));
+                    findings.add_unopened(&region, &error);
+                }
+            }
+        }
+        let mut warnings = console.said();
+        let has_more_warnings = warnings.len() == MOST_WARNINGS;
+        warnings.dedup();
+        let page = Page {
+            image: Escaped::path(&self.image).to_string(),
+            description: super::scan::headline(&disk),
+            version: env!("CARGO_PKG_VERSION"),
+            command_line: command_line(),
+            caveat: super::recover::CAVEAT,
+            is_damaged: console.is_damaged(),
+            warnings,
+            has_more_warnings,
+            segments: picture::segments(&map),
+            chart: Chart::of(&findings.modified, &findings.deleted_times),
+            findings,
+        };
+        let mut out = BufWriter::new(file);
+        let written = page.write_into(&mut out).and_then(|()| out.flush());
+        written.map_err(|error| Failure::at_host(&self.page, "write it", error))?;
+        unfinished.keep()
+    }
+}
+
+/// As a shell would take it, whatever name the program was started under.
+fn command_line() -> String {
+    let quote = |word: std::ffi::OsString| {
+        let word = Escaped::new(word.as_encoded_bytes()).to_string();
+        let is_plain =
+            word.chars().all(|letter| letter.is_alphanumeric() || "-_./=:,+@".contains(letter));
+        if is_plain && !word.is_empty() {
+            format!(" {word}")
+        } else {
+            format!(" '{}'", word.replace('\'', r"'\''"))
+        }
+    };
+    format!("qnx6{}", std::env::args_os().skip(1).map(quote).collect::<String>())
+}
