@@ -3,7 +3,7 @@
 use crate::shell::{Result, Shell, binary};
 use crate::timing::{Job, compare};
 use crate::workload::SmallFiles;
-use crate::{limits, scale};
+use crate::{limits, recovery, scale};
 
 const MOUNT: &str = "qnx6 mount q.img mnt";
 const EXT4: &str = "mount -o loop,ro e.img mnt";
@@ -26,6 +26,12 @@ copy(QNX6(open(\"q.img\", \"rb\")).get(\"/\"), \"out\")'";
 
 pub fn run(parts: &[String]) -> Result {
     let wants = |part: &str| parts.is_empty() || parts.iter().any(|named| named == part);
+    if wants("recovery") {
+        recovery::run();
+    }
+    if parts == ["recovery"] {
+        return Ok(());
+    }
     let scratch = tempfile::tempdir_in("/dev/shm")?;
     let shell = Shell::new(scratch.path(), &binary()?)?;
     let small = SmallFiles { count: 20_000, per_folder: 100, mean_size: 8192 };
@@ -70,9 +76,21 @@ fn speed(shell: &Shell) -> Result {
     compare(shell, "scan --deep, against dd", scan, dd)?;
     shell.run("rm disk.img")?;
 
+    compare_verify(shell)?;
+
     compare_mounts(shell, "--no-mmap", "qnx6 mount --no-mmap q.img mnt")?;
     let unmapped = Job::new("qnx6 extract --no-mmap q.img out").checked_by(SAME);
     compare_extract(shell, "--no-mmap", unmapped)
+}
+
+/// `ewfverify` makes the MD5 and the stored SHA-1. We make the SHA-256 too.
+fn compare_verify(shell: &Shell) -> Result {
+    shell.run("ewfacquire -q -u -c fast -d sha1 -t q q.img >/dev/null")?;
+    let verify =
+        Job::new("qnx6 verify q.E01 >result").checked_by("[ $(grep -c matches result) = 2 ]");
+    compare(shell, "verify, against ewfverify", verify, Job::new("ewfverify -q -d sha1 q.E01"))?;
+    shell.run("rm q.E0?")?;
+    Ok(())
 }
 
 /// Against other readers that run outside the kernel.

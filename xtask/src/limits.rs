@@ -4,7 +4,7 @@ use crate::shell::{Result, Shell};
 use crate::support::hostile;
 
 /// Every command, on `h.img`.
-const COMMANDS: [&str; 15] = [
+const COMMANDS: &[&str] = &[
     "scan --deep h.img",
     "ls -lR h.img",
     "ls -R --json h.img",
@@ -15,6 +15,8 @@ const COMMANDS: [&str; 15] = [
     "dump h.img --block 100",
     "dump h.img --map",
     "diff h.img",
+    "diff h.img h.img",
+    "report --deep h.img out",
     "timeline h.img",
     "recover --json h.img out",
     "unallocated --slack h.img out --map /dev/null",

@@ -4,6 +4,7 @@ mod bench;
 mod deb;
 mod fixtures;
 mod limits;
+mod recovery;
 mod scale;
 mod shell;
 #[path = "../../qnx6-core/tests/support/mod.rs"]
@@ -12,7 +13,8 @@ mod timing;
 mod workload;
 
 const USAGE: &str = "\
-usage: cargo xtask bench [speed] [peers] [scale] [limits]   measure; needs root
+usage: cargo xtask bench [speed] [peers] [scale] [limits] [recovery]
+                                                            measure; needs root
        cargo xtask deb [BINARY]                             build target/qnx6_*.deb
        cargo xtask fixtures                                 add the fixtures that are missing";
 
