@@ -24,7 +24,7 @@ pub mod limits;
 mod progress;
 mod span;
 mod text;
-#[cfg(feature = "host")]
+#[cfg(any(feature = "host", feature = "ewf", feature = "qcow2", feature = "vmdk"))]
 mod threads;
 
 // The layers. Each uses only those before it.

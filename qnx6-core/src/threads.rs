@@ -1,8 +1,10 @@
 //! Spreads work over the cores. The caller's thread takes part, so the work is done even where no
 //! other thread can be started, and none outlives the call.
 
+use std::cell::Cell;
+use std::convert::Infallible;
 use std::sync::{LazyLock, Mutex};
-use std::thread::{self, Scope};
+use std::thread;
 
 use crate::bytes::lock;
 
@@ -17,43 +19,60 @@ pub(crate) fn count() -> usize {
     *COUNT
 }
 
-/// Starts the further threads for so many jobs, or as many as the system allows.
-fn start_helpers<'scope>(
-    scope: &'scope Scope<'scope, '_>,
-    jobs: usize,
-    help: &'scope (impl Fn() + Sync),
-) {
-    for _ in 1..count().min(jobs) {
-        if thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, help).is_err() {
-            break;
-        }
-    }
+thread_local! {
+    static IS_SHARING: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Whether this thread is one of several at work, so that there is no core to spare.
+pub(crate) fn are_busy() -> bool {
+    count() == 1 || IS_SHARING.get()
 }
 
 /// Begins the jobs in order, each on a thread that is free. After a failure no more are begun, and
 /// the result is that of the earliest job that failed.
-pub(crate) fn share<J: Send, E: Send>(
-    jobs: Vec<J>,
+pub(crate) fn share<J, E: Send>(
+    jobs: impl IntoIterator<Item = J, IntoIter: Send>,
     work: impl Fn(J) -> Result<(), E> + Sync,
 ) -> Result<(), E> {
-    let job_count = jobs.len();
-    let waiting = Mutex::new(jobs.into_iter().enumerate());
+    let mut jobs = jobs.into_iter();
+    let (_, most_jobs) = jobs.size_hint();
+    let threads = most_jobs.map_or(count(), |jobs| jobs.min(count()));
+    if threads < 2 || are_busy() {
+        return jobs.try_for_each(work);
+    }
+    let waiting = Mutex::new(Some(jobs.enumerate()));
     let failures = Mutex::new(Vec::new());
-    let next = || lock(&waiting).next();
+    let next = || lock(&waiting).as_mut()?.next();
     let help = || {
+        IS_SHARING.set(true);
         while let Some((index, job)) = next() {
             if let Err(error) = work(job) {
-                lock(&waiting).by_ref().for_each(drop);
+                *lock(&waiting) = None;
                 lock(&failures).push((index, error));
             }
         }
+        IS_SHARING.set(false);
     };
     thread::scope(|scope| {
-        start_helpers(scope, job_count, &help);
+        for _ in 1..threads {
+            // Fewer threads only take longer.
+            let _ = thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, help);
+        }
         help();
     });
     let earliest = lock(&failures).drain(..).min_by_key(|(index, _)| *index);
     earliest.map_or(Ok(()), |(_, error)| Err(error))
+}
+
+/// As [`share`], for work that cannot fail.
+pub(crate) fn for_each<J>(
+    jobs: impl IntoIterator<Item = J, IntoIter: Send>,
+    work: impl Fn(J) + Sync,
+) {
+    let Ok(()) = share(jobs, |job| {
+        work(job);
+        Ok::<(), Infallible>(())
+    });
 }
 
 #[cfg(test)]
@@ -63,6 +82,6 @@ mod tests {
     #[test]
     fn the_earliest_failure_counts() {
         let fail_from_3 = |job| if job < 3 { Ok(()) } else { Err(job) };
-        assert_eq!(share((0..100).collect(), fail_from_3), Err(3));
+        assert_eq!(share(0..100, fail_from_3), Err(3));
     }
 }

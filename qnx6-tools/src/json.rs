@@ -31,9 +31,22 @@ impl<W: Write> Json<W> {
         if let Some((_, has_member)) = self.open.last_mut() {
             let comma = if std::mem::replace(has_member, true) { "," } else { "" };
             let line = if depth == 1 || key.is_none() { "\n" } else { "" };
-            write!(self.out, "{comma}{line}")?;
+            self.write(&[comma, line])?;
         }
-        key.map_or(Ok(()), |key| write!(self.out, "\"{key}\":"))
+        key.map_or(Ok(()), |key| self.write(&["\"", key, "\":"]))
+    }
+
+    fn write(&mut self, pieces: &[&str]) -> io::Result<()> {
+        pieces.iter().try_for_each(|piece| self.out.write_all(piece.as_bytes()))
+    }
+
+    /// As [`Self::field`], without a copy of the usual text, which needs no escapes.
+    fn text(&mut self, key: &str, text: &str) -> io::Result<()> {
+        if !text.bytes().all(|byte| matches!(byte, b' '..=b'~') && !b"\"\\".contains(&byte)) {
+            return self.field(key, text);
+        }
+        self.member(Some(key))?;
+        self.write(&["\"", text, "\""])
     }
 
     fn begin(&mut self, key: Option<&str>, open: &str, close: &'static str) -> io::Result<()> {
@@ -66,7 +79,12 @@ impl<W: Write> Json<W> {
 
     pub fn field(&mut self, key: &str, value: impl Into<Value>) -> io::Result<()> {
         self.member(Some(key))?;
-        let text = value.into().to_string();
+        let text = match value.into() {
+            plain @ (Value::Null | Value::Bool(_) | Value::Number(_)) => {
+                return Ok(serde_json::to_writer(&mut self.out, &plain)?);
+            }
+            other => other.to_string(),
+        };
         if text.bytes().all(|byte| byte < 0x7F) {
             return self.out.write_all(text.as_bytes());
         }
@@ -95,7 +113,8 @@ impl<W: Write> Json<W> {
     /// A name is a string. If it is not UTF-8, the string is escaped and `KEY_hex` has its bytes.
     pub fn name(&mut self, key: &str, bytes: Option<&[u8]>) -> io::Result<()> {
         match bytes.map(|bytes| str::from_utf8(bytes).map_err(|_| bytes)).transpose() {
-            Ok(text) => self.field(key, text),
+            Ok(Some(text)) => self.text(key, text),
+            Ok(None) => self.field(key, ()),
             Err(bytes) => {
                 self.field(key, Escaped::new(bytes).to_string())?;
                 self.field(&format!("{key}_hex"), show::hex(bytes))
@@ -115,21 +134,21 @@ impl<W: Write> Json<W> {
         let Some(file) = file else { return self.field("extents", ()) };
         self.begin_array("extents")?;
         for extent in file.extents() {
-            self.item(json!({
-                "offset": extent.offset(),
-                "size": extent.size(),
-                "kind": extent.kind().to_string(),
-                "block": extent.block().map(|block| block.get()),
-                "image_offset": extent.image_offset(),
-            }))?;
+            self.begin_item()?;
+            self.field("offset", extent.offset())?;
+            self.field("size", extent.size())?;
+            self.text("kind", &extent.kind().to_string())?;
+            self.field("block", extent.block().map(|block| block.get()))?;
+            self.field("image_offset", extent.image_offset())?;
+            self.end()?;
         }
         self.end()
     }
 
     pub fn metadata(&mut self, it: &Metadata) -> io::Result<()> {
         self.field("inode", it.inode().get())?;
-        self.field("type", it.file_type().to_string())?;
-        self.field("mode", format!("{:04o}", it.permissions()))?;
+        self.text("type", &it.file_type().to_string())?;
+        self.text("mode", &format!("{:04o}", it.permissions()))?;
         self.field("size", it.len())?;
         let times = [
             ("btime", it.created()),

@@ -37,6 +37,15 @@ impl Losses {
         }
     }
 
+    /// Takes in the losses of a later part of the file.
+    #[cfg(feature = "host")]
+    pub(crate) fn append(&mut self, later: Self) {
+        self.has_odd_holes |= later.has_odd_holes;
+        if let Some(cause) = later.cause {
+            later.ranges.into_iter().for_each(|range| self.add(range.into(), || cause.clone()));
+        }
+    }
+
     /// A warning if the file has holes though its volume is not marked as having any. They read as
     /// zeros, as the format says, but erased flash looks the same.
     pub fn doubt(&self) -> Option<Error> {
@@ -64,6 +73,20 @@ pub(crate) enum Piece<'a> {
     Bytes(&'a [u8]),
     /// A hole, or a range that is lost.
     Zeros(u64),
+}
+
+/// A range of a file that is stored throughout, or else one gap.
+#[cfg(feature = "host")]
+pub(crate) struct Part {
+    bytes: Span,
+    gap: Option<Place>,
+}
+
+#[cfg(feature = "host")]
+impl Part {
+    pub fn start(&self) -> u64 {
+        self.bytes.start()
+    }
 }
 
 pub(crate) fn write_zeros(out: &mut dyn Write, len: u64) -> io::Result<()> {
@@ -98,10 +121,7 @@ impl File {
             let (stored, place) = self.first_extent(rest.first(LOAN));
             let done = if !matches!(place, Place::Stored(_)) {
                 let (gap, place) = self.first_extent(rest);
-                match place {
-                    Place::Lost(fault) => losses.add(gap, || fault.into()),
-                    _ => losses.has_odd_holes = !self.volume.superblock().allows_holes(),
-                }
+                self.note_gap(gap, place, &mut losses);
                 sink(gap.start(), Piece::Zeros(gap.len()))?;
                 gap.len()
             } else if lend
@@ -119,6 +139,59 @@ impl File {
             rest = rest.skip(done);
         }
         Ok(losses)
+    }
+
+    fn note_gap(&self, gap: Span, place: Place, losses: &mut Losses) {
+        match place {
+            Place::Lost(fault) => losses.add(gap, || fault.into()),
+            _ => losses.has_odd_holes = !self.volume.superblock().allows_holes(),
+        }
+    }
+
+    /// Cuts the file into parts that can be read side by side: gaps of any size, and up to `most`
+    /// stored bytes, which must be whole blocks.
+    #[cfg(feature = "host")]
+    pub(crate) fn parts(&self, most: u64) -> impl Iterator<Item = Part> {
+        let mut rest = self.bytes();
+        std::iter::from_fn(move || {
+            let wanted = rest.first(most);
+            let mut unstored = wanted;
+            while !unstored.is_empty()
+                && let (stored, Place::Stored(_)) = self.first_extent(unstored)
+            {
+                unstored.take(stored.len());
+            }
+            let mut part = Part { bytes: wanted.before(unstored.start()), gap: None };
+            if part.bytes.is_empty() && !rest.is_empty() {
+                let (bytes, place) = self.first_extent(rest);
+                // A failing medium may answer differently the second time.
+                part = match place {
+                    Place::Stored(_) => Part { bytes: bytes.first(most), gap: None },
+                    gap => Part { bytes, gap: Some(gap) },
+                };
+            }
+            (!rest.take(part.bytes.len()).is_empty()).then_some(part)
+        })
+    }
+
+    /// As [`Self::salvage`], for one part.
+    #[cfg(feature = "host")]
+    pub(crate) fn salvage_part<'b>(
+        &self,
+        part: &Part,
+        buf: &'b mut Vec<u8>,
+    ) -> (Piece<'b>, Losses) {
+        let mut losses = Losses::default();
+        if let Some(place) = part.gap.clone() {
+            self.note_gap(part.bytes, place, &mut losses);
+            return (Piece::Zeros(part.bytes.len()), losses);
+        }
+        *buf = vec![0; to_usize(part.bytes.len())];
+        let unread = part.bytes.skip(self.gather(buf, part.bytes, &mut losses));
+        if !unread.is_empty() {
+            losses.add(unread, || error!(Unreadable, "the pointers to them can be read no longer"));
+        }
+        (Piece::Bytes(buf), losses)
     }
 
     /// The first part of a range of bytes that is in one place. The range starts a block.

@@ -4,6 +4,7 @@ mod damage;
 mod disks;
 mod forensics;
 mod older_records;
+mod planned_reads;
 mod power_cut;
 mod read_faults;
 mod reading;

@@ -32,7 +32,9 @@ impl Records {
         image: &Path,
         disk: &Disk,
     ) -> io::Result<Self> {
-        let mut manifest = manifest.map(|file| Json::new(BufWriter::new(file))).transpose()?;
+        let mut manifest = manifest
+            .map(|file| Json::new(BufWriter::with_capacity(128 << 10, file)))
+            .transpose()?;
         if let Some(out) = &mut manifest {
             out.field("tool", json!({"name": "qnx6", "version": env!("CARGO_PKG_VERSION")}))?;
             out.image(image, disk)?;
@@ -99,7 +101,7 @@ impl Records {
         out.name("output_path", Some(entry.output_path()).filter(|path| !path.is_empty()))?;
         out.metadata(entry.metadata())?;
         out.name("target", entry.target())?;
-        out.field("sha256", sha256)?;
+        out.name("sha256", sha256.as_deref().map(str::as_bytes))?;
         out.extents(entry.file())?;
         out.ranges("unreadable", entry.losses().ranges())?;
         out.end()

@@ -11,13 +11,16 @@ use super::cache::Cache;
 use super::grid::{Grid, Unit};
 use super::stored::damaged;
 use super::transfer::Transfer;
-use crate::Result;
 use crate::bytes::{lock, slice, to_usize};
 use crate::device::{Device, FileDevice, past_the_end};
 use crate::span::Span;
+use crate::{Result, threads};
 
 /// The memory for the unpacked units of one image.
 pub(super) const CACHE_BYTES: u64 = 8 << 20;
+const AHEAD_BYTES: u64 = CACHE_BYTES / 2;
+/// Less is not worth starting a thread for.
+const LEAST_AHEAD: u64 = 1 << 20;
 /// Files up to this size have their tables read in full before they are believed.
 const VETTED_SIZE: u64 = 64 << 20;
 
@@ -97,11 +100,45 @@ pub(super) struct UnitDevice<U> {
     below: Option<Arc<dyn Device>>,
     /// The last stretch that was found blank. A disk above asks about it once for each of its runs.
     blank: Mutex<Span>,
+    /// The units that were unpacked last, one after another.
+    streak: Mutex<Span>,
 }
 
 impl<U: Units> UnitDevice<U> {
     pub fn new(units: U, unpacked: Cache, below: Option<Arc<dyn Device>>) -> Self {
-        Self { units, unpacked, below, blank: Mutex::default() }
+        Self { units, unpacked, below, blank: Mutex::default(), streak: Mutex::default() }
+    }
+
+    /// Where a lone reader goes from unit to unit, this unpacks the next ones on every core. It
+    /// goes no further ahead than the reader has come, so at most half of the work is in vain.
+    fn unpack_ahead(&self, missed: Unit) {
+        if threads::are_busy() {
+            return;
+        }
+        let grid = self.units.grid();
+        let ahead = {
+            let mut streak = lock(&self.streak);
+            if streak.contains(missed.span.start()) {
+                return;
+            }
+            let continues = streak.end() == missed.span.start();
+            let behind = if continues { *streak } else { missed.span.first(0) };
+            let reach = Some(behind.len().min(AHEAD_BYTES)).filter(|&reach| reach >= LEAST_AHEAD);
+            let ahead = Span::between(missed.span.end(), grid.size())
+                .first(reach.filter(|_| grid.unit_size() <= LEAST_AHEAD).unwrap_or(0));
+            *streak = Span::between(behind.start(), ahead.end());
+            ahead
+        };
+        threads::for_each(ahead.range().step_by(to_usize(grid.unit_size())), |offset| {
+            let unit = grid.unit_at(offset);
+            if self.units.check(unit.span).is_ok()
+                && let Ok(Run { source: Source::Packed(stored), .. }) =
+                    self.units.find(unit, offset)
+            {
+                // A failure is kept for the reader.
+                let _ = self.unpacked.get(unit.index, || self.units.unpack(unit, stored));
+            }
+        });
     }
 
     /// A disk may be larger than the one below it. The rest starts as zeros.
@@ -141,8 +178,10 @@ impl<U: Units> Device for UnitDevice<U> {
                     file.read_exact_at(piece, stored_at)?;
                 }
                 Source::Packed(stored) => {
-                    let whole =
-                        self.unpacked.get(unit.index, || self.units.unpack(unit, stored))?;
+                    let whole = self.unpacked.get(unit.index, || {
+                        self.unpack_ahead(unit);
+                        self.units.unpack(unit, stored)
+                    })?;
                     let wanted = slice(&whole, to_usize(skipped), piece.len());
                     let wanted =
                         wanted.ok_or_else(|| damaged("the container's chunk is too short"));

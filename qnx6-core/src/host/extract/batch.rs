@@ -4,6 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use super::allowance::Allowances;
 use super::dirs::{DirId, Dirs};
+use super::held::Held;
 use crate::bytes::lock;
 use crate::count::Tally;
 use crate::host::Notice;
@@ -35,6 +36,8 @@ pub(super) struct Context<'a> {
     /// For progress only. All else is reported later, in order.
     pub observer: &'a (dyn Fn(Notice<'_>) + Send + Sync),
     pub allowances: &'a Allowances,
+    /// What was read ahead.
+    pub held: Option<&'a Held>,
 }
 
 pub(super) struct Batch {

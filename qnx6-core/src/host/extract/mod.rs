@@ -11,10 +11,14 @@ mod content;
 mod contested;
 mod dirs;
 mod folder;
+mod held;
 mod names;
 mod options;
+mod preload;
 mod recovered;
+mod relay;
 mod report;
+mod stages;
 mod tar;
 mod walk;
 mod zip;
@@ -103,7 +107,8 @@ impl fmt::Debug for Extractor<'_> {
 impl Extractor<'_> {
     /// Writes and reports what was planned. `done` sees each step before it is forgotten.
     fn flush(&mut self, done: &mut dyn FnMut(&Dirs, &Step)) -> Result<()> {
-        let context = Context { observer: &*self.observer, allowances: &self.allowances };
+        let context =
+            Context { observer: &*self.observer, allowances: &self.allowances, held: None };
         let written = self.destination.write(&mut self.dirs, self.batch.steps(), context);
         for step in self.batch.drain() {
             done(&self.dirs, &step);

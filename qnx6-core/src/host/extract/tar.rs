@@ -7,7 +7,7 @@ use std::io::{self, BufWriter, Write};
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::batch::{Body, Context, Destination, Lack, Lacks, Leaf, Step};
-use super::content::{self, Use};
+use super::content;
 use super::dirs::{DirId, Dirs};
 use crate::host::tar_header::{Header, MoreRegions, Number, Region, kind, padding};
 use crate::read::write_zeros;
@@ -121,7 +121,7 @@ impl<W: Write> Tar<W> {
         }
         // A failing disk may answer differently now, and the header must stay true.
         let (mut unwritten, out) = (stored.iter().copied().peekable(), &mut self.out);
-        content::copy(leaf, Use::Read, context, &mut |offset, bytes| {
+        content::copy(leaf, context, &mut |offset, bytes| {
             let piece = Span::inside(u64::MAX, offset, bytes.len() as u64)?;
             while let Some(range) = unwritten.peek_mut().filter(|range| range.start() < piece.end())
             {
@@ -174,12 +174,12 @@ impl<W: Write> Tar<W> {
 
 impl<W: Write> Destination for Tar<W> {
     fn write(&mut self, dirs: &mut Dirs, steps: &mut [Step], context: Context<'_>) -> Result<()> {
-        let write_step = |step: &mut Step| match step {
+        let write_step = |step: &mut Step, context: Context<'_>| match step {
             Step::Dir(id) => self.dir(dirs, *id),
             Step::Leaf(leaf) => self.leaf(dirs, leaf, context),
             Step::Damage(_) => Ok(()),
         };
-        steps.iter_mut().try_for_each(write_step).map_err(failed)
+        super::stages::write_in_order(steps, context, write_step).map_err(failed)
     }
 
     fn finish(&mut self, _: &Dirs, _: &mut dyn FnMut(DirId, Lacks)) -> Result<()> {

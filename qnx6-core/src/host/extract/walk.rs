@@ -38,6 +38,9 @@ impl Extractor<'_> {
         paths: &[impl AsRef<[u8]>],
     ) -> Result<()> {
         folder.map(str::as_bytes).map_or(Ok(()), crate::write::check_name)?;
+        // For a few paths, most of the metadata would be read in vain.
+        let wants_all = paths.is_empty() || paths.iter().any(|path| path.as_ref() == b"/");
+        let volume = if wants_all { &super::preload::preloaded(volume)? } else { volume };
         self.plan_volume(volume, folder, paths)?;
         self.flush(&mut |_, _| {})
     }

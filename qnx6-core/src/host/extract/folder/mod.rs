@@ -16,8 +16,10 @@ use self::naming::{Named, Parent};
 use self::writer::{Attempt, Writer};
 use super::ExtractOptions;
 use super::batch::{Context, Destination, Lacks, Leaf, Step};
+use super::content;
 use super::contested::Contested;
 use super::dirs::{DirId, Dirs};
+use super::held::Held;
 use super::names::looks_generated;
 use crate::platform::{Access, Dir};
 use crate::{Error, Result, threads};
@@ -98,11 +100,16 @@ impl Folder {
         context: Context<'_>,
     ) -> Result<()> {
         threads::share(order::groups(&mut leaves), |group| {
+            if group.iter().all(|leaf| content::takes_every_core(leaf)) {
+                return Ok(());
+            }
+            let held = Held::load(group.iter().filter_map(|leaf| leaf.file()));
+            let context = Context { held: Some(&held), ..context };
             group.iter_mut().try_for_each(|leaf| self.writer.leaf(dirs, leaf, context).map(drop))
         })?;
-        // One file that is too large may have taken the room of others for a while.
+        // The large files are left, and those that found no room while a larger one had taken it.
         leaves.retain(|leaf| leaf.file().is_some() && !leaf.outcome.is_written);
-        leaves.sort_by_key(|leaf| leaf.metadata().len());
+        leaves.sort_by_key(|leaf| leaf.metadata().len() > SMALL_FILE);
         leaves.into_iter().try_for_each(|leaf| self.leaf_alone(dirs, leaf, context))
     }
 }

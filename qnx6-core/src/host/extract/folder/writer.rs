@@ -11,7 +11,7 @@ use super::handles::Handles;
 use super::naming::{Named, Namer, Obstacle, Parent};
 use crate::host::ExtractOptions;
 use crate::host::extract::batch::{Body, Context, Lack, Lacks, Leaf, Outcome};
-use crate::host::extract::content::{self, Use};
+use crate::host::extract::content;
 use crate::host::extract::dirs::{DirId, Dirs};
 use crate::platform::{self, Dir, Kept, Owner, Wanted};
 use crate::span::Span;
@@ -179,7 +179,7 @@ impl Writer {
             let too_large = |error| io::Error::new(io::ErrorKind::FileTooLarge, error);
             out.set_len(unwritten.end()).map_err(too_large)?;
         }
-        content::copy(leaf, Use::SystemCall, context, &mut |offset, bytes| {
+        content::copy_to_host(leaf, context, &mut |offset, bytes| {
             if offset > unwritten.start() {
                 platform::allow_holes(&out);
             }

@@ -13,7 +13,7 @@ use tempfile::SpooledTempFile;
 
 use self::records::{Entry, Method};
 use super::batch::{Body, Context, Destination, Lack, Lacks, Leaf, Step};
-use super::content::{self, Use};
+use super::content;
 use super::contested::Contested;
 use super::dirs::{DirId, Dirs};
 use super::names::{Candidates, looks_generated};
@@ -154,7 +154,7 @@ impl<W: Write> Zip<W> {
     ) -> io::Result<()> {
         let mut entry = Entry { method: Method::Deflated, len: leaf.metadata().len(), ..entry };
         self.out.put(&entry.local_header())?;
-        content::copy(leaf, Use::Read, context, &mut |offset, bytes| {
+        content::copy(leaf, context, &mut |offset, bytes| {
             self.out.zeros_up_to(offset)?;
             self.out.write_all(bytes)
         })?;
@@ -220,7 +220,7 @@ impl<W: Write> Destination for Zip<W> {
 
     fn write(&mut self, dirs: &mut Dirs, steps: &mut [Step], context: Context<'_>) -> Result<()> {
         let contested = Contested::among(dirs, steps);
-        let write_step = |step: &mut Step| match step {
+        let write_step = |step: &mut Step, context: Context<'_>| match step {
             Step::Dir(Dirs::TOP) | Step::Damage(_) => Ok(()),
             Step::Dir(id) => self.dir(dirs, *id),
             Step::Leaf(leaf) => {
@@ -230,7 +230,7 @@ impl<W: Write> Destination for Zip<W> {
                 self.leaf(dirs, leaf, context)
             }
         };
-        steps.iter_mut().try_for_each(write_step).map_err(failed)
+        super::stages::write_in_order(steps, context, write_step).map_err(failed)
     }
 
     fn finish(&mut self, _: &Dirs, _: &mut dyn FnMut(DirId, Lacks)) -> Result<()> {
