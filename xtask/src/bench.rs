@@ -3,7 +3,7 @@
 use crate::shell::{Result, Shell, binary};
 use crate::timing::{Job, compare};
 use crate::workload::SmallFiles;
-use crate::{limits, recovery, scale};
+use crate::{evidence, limits, recovery, scale};
 
 const MOUNT: &str = "qnx6 mount q.img mnt";
 const EXT4: &str = "mount -o loop,ro e.img mnt";
@@ -13,6 +13,12 @@ const SAME: &str = "diff -r -x .boot tree out";
 const FIND: &str = "find mnt/small -type f -printf '%s %p\\n' | wc -l >result";
 const TAR: &str = "tar -C mnt -cf - small | wc -c >result";
 const DD: &str = "dd if=mnt/big of=/dev/null bs=1M status=none";
+/// Each way of reading a mount: its name, its script and its check.
+const READS: [(&str, &str, &str); 3] = [
+    ("find", FIND, "grep -qx 20000 result"),
+    ("tar", TAR, "cmp result tar-size"),
+    ("dd", DD, "cmp mnt/big tree/big"),
+];
 const PEER_EXTRACT: &str = "python3 -c '
 import os, shutil
 from dissect.qnxfs import QNX6
@@ -40,15 +46,22 @@ pub fn run(parts: &[String]) -> Result {
         "mkdir mnt; head -c 512M /dev/urandom >tree/big; qnx6 mkfs -q --size 1G -d tree q.img
         mke2fs -q -t ext4 -b 4096 -d tree e.img 1G; tar -C tree -cf - small | wc -c >tar-size",
     )?;
-    println!("| Job | qnx6 | Yardstick | Ratio |\n|---|---|---|---|");
+    println!("| Job | qnx6 | Yardstick | Ratio | Spread |\n|---|---|---|---|---|");
     if wants("speed") {
         speed(&shell)?;
+    }
+    if wants("user") {
+        as_user(&shell)?;
+    }
+    if wants("evidence") {
+        evidence::run(&shell)?;
     }
     if wants("peers") {
         peers(&shell)?;
     }
     if wants("scale") {
         scale::run(&shell)?;
+        evidence::scale(&shell)?;
     }
     if wants("limits") {
         limits::run(&shell)?;
@@ -93,6 +106,23 @@ fn compare_verify(shell: &Shell) -> Result {
     Ok(())
 }
 
+/// An ordinary user's mount, which cannot set its own read-ahead.
+fn as_user(shell: &Shell) -> Result {
+    let user = "setpriv --reuid=65534 --regid=65534 --clear-groups";
+    shell
+        .run(&format!("{user} test -w /dev/fuse"))
+        .map_err(|_| "an ordinary user cannot open /dev/fuse")?;
+    shell.run("chmod 755 .; chown 65534 mnt; cp \"$(command -v qnx6)\" .")?;
+    let mount = format!("{user} ./{MOUNT}");
+    for (name, read, check) in READS {
+        let [read, check] = [read, check].map(|script| format!("{user} {script}"));
+        let read = Job::new(&read).checked_by(&check);
+        let name = format!("a user's mount: {name}, against kernel ext4");
+        compare(shell, &name, read.after(&mount), read.after(EXT4))?;
+    }
+    Ok(())
+}
+
 /// Against other readers that run outside the kernel.
 fn peers(shell: &Shell) -> Result {
     shell.run("python3 -c 'import qnxmount, dissect.qnxfs'; command -v fuse2fs").map_err(
@@ -105,11 +135,8 @@ fn peers(shell: &Shell) -> Result {
 
 /// Reads in three ways through our mount, and through the one that `other_mount` makes.
 fn compare_mounts(shell: &Shell, against: &str, other_mount: &str) -> Result {
-    for (name, read) in [
-        ("find", Job::new(FIND).checked_by("grep -qx 20000 result")),
-        ("tar", Job::new(TAR).checked_by("cmp result tar-size")),
-        ("dd", Job::new(DD).checked_by("cmp mnt/big tree/big")),
-    ] {
+    for (name, read, check) in READS {
+        let read = Job::new(read).checked_by(check);
         let name = format!("mount: {name}, against {against}");
         compare(shell, &name, read.after(MOUNT), read.after(other_mount))?;
     }

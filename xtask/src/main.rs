@@ -2,6 +2,7 @@
 
 mod bench;
 mod deb;
+mod evidence;
 mod fixtures;
 mod limits;
 mod recovery;
@@ -13,10 +14,10 @@ mod timing;
 mod workload;
 
 const USAGE: &str = "\
-usage: cargo xtask bench [speed] [peers] [scale] [limits] [recovery]
-                                                            measure; needs root
-       cargo xtask deb [BINARY]                             build target/qnx6_*.deb
-       cargo xtask fixtures                                 add the fixtures that are missing";
+usage: cargo xtask bench [PART...]        measure, as root: speed, user, evidence, peers,
+                                          scale, limits, recovery
+       cargo xtask deb [BINARY]           build target/qnx6_*.deb
+       cargo xtask fixtures               add the fixtures that are missing";
 
 fn main() -> shell::Result {
     let words: Vec<String> = std::env::args().skip(1).collect();

@@ -9,7 +9,10 @@ use crate::shell::{Result, Shell};
 /// Short jobs get more pairs, for as long as they fit in the time.
 const PAIRS: RangeInclusive<usize> = 5..=21;
 const SECONDS_A_JOB: u64 = 25;
-const RESET: &str = "! mountpoint -q mnt || umount mnt; rm -rf out new.img";
+/// A virtual machine gives free memory back to its host, and pays several times over to use it
+/// again. Without this, a job's time depends on what ran before it.
+const WARM_MEMORY: &str = "dd if=/dev/zero of=warm bs=1M count=1200 status=none; rm warm";
+const RESET: &str = "! grep -q \" $PWD/mnt \" /proc/mounts || umount mnt; rm -rf out new.img";
 
 /// Three scripts, of which only one is timed.
 #[derive(Clone, Copy)]
@@ -36,6 +39,7 @@ impl<'a> Job<'a> {
 
     fn seconds(self, shell: &Shell, round: Round) -> Result<f64> {
         shell.run(self.prepare)?;
+        shell.run(WARM_MEMORY)?;
         let seconds = self.time_and_check(shell, round);
         // Even a run that failed must leave no mount.
         shell.run(RESET)?;
@@ -65,13 +69,15 @@ struct Pair {
     yardstick: f64,
 }
 
-fn median(values: impl Iterator<Item = f64>) -> f64 {
+/// The lower quartile, the median and the upper quartile.
+fn quartiles(values: impl Iterator<Item = f64>) -> [f64; 3] {
     let mut values: Vec<f64> = values.collect();
     values.sort_by(f64::total_cmp);
-    (values[(values.len() - 1) / 2] + values[values.len() / 2]) / 2.0
+    let last = values.len() - 1;
+    [1, 2, 3].map(|n| (values[last * n / 4] + values[(last * n).div_ceil(4)]) / 2.0)
 }
 
-/// Prints the median times and the median ratio.
+/// Prints the median times, their ratio, and the range of the middle half of the pairs' ratios.
 pub fn compare(shell: &Shell, name: &str, ours: Job<'_>, yardstick: Job<'_>) -> Result {
     compare_scaled(shell, name, ours, yardstick, 1.0)
 }
@@ -95,9 +101,10 @@ pub fn compare_scaled(
             yardstick: yardstick.seconds(shell, round)?,
         });
     }
-    let our_seconds = median(pairs.iter().map(|pair| pair.ours));
-    let their_seconds = median(pairs.iter().map(|pair| pair.yardstick));
-    let ratio = median(pairs.iter().map(|pair| pair.ours / pair.yardstick / scale));
-    println!("| {name} | {our_seconds:.3} s | {their_seconds:.3} s | {ratio:.2} |");
+    let [_, ours, _] = quartiles(pairs.iter().map(|pair| pair.ours));
+    let [_, theirs, _] = quartiles(pairs.iter().map(|pair| pair.yardstick));
+    let [low, _, high] = quartiles(pairs.iter().map(|pair| pair.ours / pair.yardstick / scale));
+    let ratio = ours / theirs / scale;
+    println!("| {name} | {ours:.3} s | {theirs:.3} s | {ratio:.2} | {low:.2} to {high:.2} |");
     Ok(())
 }

@@ -3,6 +3,8 @@
 use std::fs;
 use std::path::Path;
 
+use qnx6_core::write::Editor;
+
 use crate::shell::Result;
 use crate::support::pattern;
 
@@ -31,4 +33,48 @@ impl SmallFiles {
         }
         Ok(())
     }
+}
+
+/// A fixed sequence of numbers that look random (SplitMix64).
+struct Dice(u64);
+
+impl Dice {
+    fn below(&mut self, limit: usize) -> usize {
+        let Self(state) = self;
+        *state = state.wrapping_add(0x9E37_79B9_7F4A_7C15);
+        let mixed = (*state ^ *state >> 30).wrapping_mul(0xBF58_476D_1CE4_E5B9);
+        let mixed = (mixed ^ mixed >> 27).wrapping_mul(0x94D0_49BB_1331_11EB);
+        (mixed ^ mixed >> 31) as usize % limit
+    }
+
+    /// About 4 KB of a log.
+    fn text(&mut self) -> String {
+        const WORDS: [&str; 12] = [
+            "route", "media", "phone", "tuner", "started", "stopped", "position", "signal", "lost",
+            "found", "update", "volume",
+        ];
+        let (mut text, len) = (String::new(), 3072 + self.below(2048));
+        while text.len() < len {
+            let [first, second, third] = [(); 3].map(|()| WORDS[self.below(WORDS.len())]);
+            let (time, value) = (self.below(86_400_000), self.below(100_000));
+            text += &format!("{time:08} {first}: {second} {third} {value}\n");
+        }
+        text
+    }
+}
+
+/// Fills an empty volume with text files, 100 to a folder, made in random order across the folders
+/// as years of use would make them.
+pub fn age(image: &Path, files: usize) -> Result {
+    let mut dice = Dice(1);
+    let mut order: Vec<usize> = (0..files).collect();
+    (1..files).rev().for_each(|last| order.swap(last, dice.below(last + 1)));
+    let mut editor = Editor::open(image)?;
+    let mut change = editor.transaction()?;
+    for index in order {
+        let folder = format!("/d{}", index / 100);
+        change.create_dir_all(&folder)?;
+        change.write(format!("{folder}/f{index}.log"), dice.text())?;
+    }
+    Ok(change.commit()?)
 }
