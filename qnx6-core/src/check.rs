@@ -1,5 +1,8 @@
 //! Checks a volume, repairs it, and rolls it back.
 //!
+//! A check only reads. A repair uses every copy that the volume has, destroys none of them before
+//! what it took from them is committed, and is rehearsed in memory: it ends clean or writes nothing.
+//!
 //! ```
 //! # let volume = qnx6_core::Volume::open("../fixtures/demo.img")?;
 //! let report = qnx6_core::check::check(&volume)?;
@@ -11,4 +14,6 @@
 //! ```
 
 pub use crate::passes::{Code, Problem, Report, check};
-pub use crate::repair::{Outcome, Repair, RepairMode, repair, rollback};
+pub use crate::repair::{
+    Origin, Outcome, Repair, RepairMode, Restoration, rehearse, repair, rollback,
+};

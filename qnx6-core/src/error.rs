@@ -72,6 +72,10 @@ pub enum Remedy {
     ReplaceFiles,
     /// The limit on holes that are spelled out can be raised.
     RaiseZeroLimit,
+    /// A repair that may lose something would go through.
+    LossyRepair,
+    /// The volume needs more room: fewer files, or more blocks.
+    MakeRoom,
 }
 
 /// A failure: its kind, its cause in words and, where there is one, the path inside the volume.

@@ -4,9 +4,13 @@ use qnx6_core::{Error, Remedy};
 
 /// The error, and the command or flag that helps.
 pub fn advised(error: &Error) -> String {
-    match error.remedy().and_then(words) {
-        Some(advice) => format!("{error}; {advice}"),
-        None => error.to_string(),
+    with_advice(error, error.remedy())
+}
+
+pub fn with_advice(cause: impl std::fmt::Display, remedy: Option<Remedy>) -> String {
+    match remedy.and_then(words) {
+        Some(advice) => format!("{cause}; {advice}"),
+        None => cause.to_string(),
     }
 }
 
@@ -25,6 +29,8 @@ fn words(remedy: Remedy) -> Option<String> {
         Remedy::Extract => "`qnx6 extract` saves what is there",
         Remedy::ReplaceFiles => "use --force to replace it, or another folder",
         Remedy::RaiseZeroLimit => "`--max-zeros` raises that",
+        Remedy::LossyRepair => "it needs `-y`",
+        Remedy::MakeRoom => "`qnx6 rm` makes room, in a command of its own",
         _ => return None,
     }))
 }

@@ -4,6 +4,7 @@ use crate::Result;
 
 pub(crate) const LABEL: u32 = 0x4;
 pub(crate) const NAME_CHECKSUMS: u32 = 0x100;
+pub(super) const IEXTRA: u32 = 0x200;
 pub(crate) const LARGE_BITMAP: u32 = 0x800;
 pub(super) const SPARSE_FILES: u32 = 0x2_0000;
 const QUOTAS: u32 = 0x1000;
@@ -14,7 +15,7 @@ const KNOWN: [(u32, &str); 11] = [
     (0x2, "reserved"),
     (LABEL, "label"),
     (NAME_CHECKSUMS, "long-name-checksums"),
-    (0x200, "iextra"),
+    (IEXTRA, "iextra"),
     (0x400, "encrypted-names"),
     (LARGE_BITMAP, "large-bitmap"),
     (QUOTAS, "quotas"),

@@ -6,7 +6,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, U16, U32, U64, Unaligned};
 
 use super::fields::{read_record, write_record};
 use super::order::in_order;
-use super::{ByteOrder, ROOT_POINTERS, Root, Timestamp, UNUSED};
+use super::{ByteOrder, MAX_LEVELS, Pointer, ROOT_POINTERS, Root, Timestamp, UNUSED};
 
 pub(crate) const INODE_SIZE: usize = 128;
 pub(crate) const PERMISSION_BITS: u16 = 0o7777;
@@ -154,6 +154,36 @@ impl Inode {
         self.file_type() == FileType::Directory
     }
 
+    /// Whether so many fields are impossible that these bytes never were an inode. One or two make
+    /// a damaged inode, which is worth repairing.
+    pub fn is_noise(&self, volume_blocks: u32) -> bool {
+        let is_outside = |pointer: &&u32| matches!(Pointer::from(**pointer), Pointer::Block(block) if block.get() >= volume_blocks);
+        let oddities = [
+            self.status & !(IN_USE | MODIFIED) != 0,
+            self.root.levels > MAX_LEVELS,
+            self.root.size >> 48 != 0,
+            self.file_type() == FileType::Unknown,
+        ];
+        match oddities.into_iter().filter(|&is_odd| is_odd).count() {
+            0 | 1 => false,
+            2 => self.root.pointers.iter().filter(is_outside).count() >= 4,
+            _ => true,
+        }
+    }
+
+    /// How many of the fields that are 0 in an ordinary inode are not.
+    pub fn marks(&self) -> usize {
+        let marks =
+            [self.encryption != 0, self.acl != 0, self.spare_word != 0, self.spare_bytes != [0; 2]];
+        marks.into_iter().filter(|&is_set| is_set).count()
+    }
+
+    /// Whether nothing in the two records says that they are different files.
+    pub fn has_birth_of(&self, other: &Self) -> bool {
+        (self.created, self.generation, self.file_type())
+            == (other.created, other.generation, other.file_type())
+    }
+
     /// Records a change as QNX's driver does.
     pub fn touch(&mut self, time: Timestamp) {
         self.status |= MODIFIED;
@@ -177,8 +207,7 @@ impl Inode {
         let shared = || {
             self.root.pointers.iter().zip(other.root.pointers).any(|(&a, b)| a == b && a != UNUSED)
         };
-        (self.created, self.generation, self.file_type())
-            == (other.created, other.generation, other.file_type())
+        self.has_birth_of(other)
             && (self.created.get() >= 365 * 86400
                 || self.is_dir()
                 || self.root == other.root

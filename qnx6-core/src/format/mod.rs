@@ -12,6 +12,7 @@ mod owner;
 mod root;
 pub(crate) mod superblock;
 mod superblock_bytes;
+mod superblock_mending;
 mod units;
 
 pub use geometry::Layout;

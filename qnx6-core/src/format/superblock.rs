@@ -19,7 +19,7 @@ pub(crate) const SPARE_COPY: u64 = 0xE00;
 const MAGIC: u32 = 0x6819_1122;
 /// The user volumes in BlackBerry 10 firmware have the complement.
 const BLACKBERRY_MAGIC: u32 = !MAGIC;
-const MAGICS: [u32; 2] = [MAGIC, BLACKBERRY_MAGIC];
+pub(super) const MAGICS: [u32; 2] = [MAGIC, BLACKBERRY_MAGIC];
 pub(super) const MMI_ID_LEN: usize = 12;
 
 /// The bytes that a superblock can start with.
@@ -213,6 +213,11 @@ impl Superblock {
     #[expect(clippy::arithmetic_side_effects, reason = "2^32 times 50 fits")]
     pub(crate) fn reserved_blocks(&self) -> u64 {
         u64::from(self.blocks) * u64::from(self.reserved_percent.min(50)) / 100
+    }
+
+    /// Whether there is a place for keys and ACLs.
+    pub(crate) fn has_iextra(&self) -> bool {
+        self.flags & flags::IEXTRA != 0 || self.iextra.size != 0
     }
 
     pub(crate) fn has_name_checksums(&self) -> bool {

@@ -29,12 +29,23 @@ pub(crate) fn check(view: &View, scan: &Scan, report: &mut Report) {
         report.add(Code::BitmapTree, None, None, || error.to_string());
     }
     let (stated, free) = (superblock.free_blocks, scan.free_blocks(superblock));
-    // The blocks that have no bit may be counted or not.
-    let uncovered = (bitmap.covered..superblock.blocks).len();
-    if stated > free || (stated..free).len() > uncovered {
+    if held_back(view, scan).is_none() {
         report
             .add(Code::FreeBlocks, None, None, || format!("it is {stated}, and should be {free}"));
     }
+}
+
+/// How many free blocks the superblock leaves out of its count, if that count may be right. Nobody
+/// knows whether QNX counts holes as free, or the last few blocks, which may have no bit.
+pub(crate) fn held_back(view: &View, scan: &Scan) -> Option<u32> {
+    let superblock = &view.superblock;
+    let missing = scan.free_blocks(superblock).checked_sub(superblock.free_blocks)?;
+    let uncovered = (Bitmap::new(&view.blocks, superblock).covered..superblock.blocks).len();
+    let for_holes = [scan.hole_blocks.get(), superblock.sparse_blocks.into()];
+    let mut readings = for_holes.into_iter().filter(|_| superblock.allows_holes()).chain([0]);
+    let explains =
+        |holes| u64::from(missing).checked_sub(holes).is_some_and(|rest| rest <= uncovered as u64);
+    readings.any(explains).then_some(missing)
 }
 
 /// The part of the bitmap that must be exactly right.

@@ -41,37 +41,37 @@ macro_rules! codes {
 
 codes! {
     SuperblockBad "superblock-bad" Nothing
-        "A superblock is missing or fails its checks." "Copied from the good one.";
+        "A superblock is missing or fails its checks." "Restored from its spare or from what is left of it, or else copied from the good one.";
     SuperblockNewer "superblock-newer" Loss
-        "The bad superblock seems to be the newer one, so the last commit does not show." "Copied from the good one. If enough of it is left, `rollback` brings its state back.";
+        "The bad superblock seems to be the newer one, so the last commit does not show." "Restored, if its checksum can be met. Or else it becomes the previous snapshot, if its trees are whole, or a copy of the good one.";
     SuperblockMismatch "superblock-mismatch" Nothing
-        "The superblocks are of different formats, or differ under one serial." "The second is copied from the first.";
+        "The superblocks are of different formats, or differ under one serial." "The one with whole trees becomes active; one of another format is overwritten.";
     Truncated "truncated" Impossible
         "The image ends before the volume does." "None: get the rest of the image, or extract what is there.";
-    InodeTable "inode-table" Impossible
-        "Part of the inode table cannot be reached." "None, as it would drop files: extract what is there, or roll back.";
+    InodeTable "inode-table" Loss
+        "Part of the inode table cannot be reached." "Its blocks are found again in their homes, and records that are lost come from an older copy.";
     BitmapTree "bitmap-tree" Nothing
         "Part of the bitmap cannot be reached." "The bitmap is built anew.";
     SystemOutside "system-outside" Nothing
-        "A system block lies outside the system area." "Moved to its home, if the files are sound.";
+        "A system block lies outside the system area." "Moved to its home.";
     SystemTwins "system-twins" Nothing
-        "One snapshot uses both homes of a system block, or one home twice." "One is moved to its home, if the files are sound.";
+        "One snapshot uses both homes of a system block, or one home twice." "One is moved to its home.";
     TreeLevel "tree-level" Nothing
         "A tree's level is wrong, and the level that fits its size gives a whole tree." "The level is corrected.";
     TreeSize "tree-size" Loss
         "A tree's size is more than its level can hold." "The size is cut to the blocks that it has.";
-    SizeShort "size-short" Nothing
+    SizeShort "size-short" Loss
         "A tree names blocks after its end that are marked and have no other owner." "The size grows to take them in.";
     BlocksMissing "blocks-missing" Loss
-        "A file has holes on a volume without sparse files, and some marked blocks have no owner." "The holes become zeros.";
+        "A file has holes on a volume without sparse files, and some marked blocks have no owner." "The holes are filled from the previous snapshot, or else become zeros.";
     PointerRange "pointer-range" Loss
-        "A pointer leads outside the volume or into the system area." "That range becomes zeros.";
+        "A pointer leads outside the volume or into the system area." "That range comes from the previous snapshot, or else becomes zeros.";
     Unreadable "unreadable" Loss
-        "The device cannot read a pointer block or a directory." "That range becomes zeros, or its entries are dropped.";
+        "The device cannot read a pointer block or a directory." "It comes from the previous snapshot; or else that range becomes zeros, or its entries are dropped.";
     BlockShared "block-shared" Nothing
         "A block has two owners." "Each gets its own copy.";
     RootMissing "root-missing" Loss
-        "Inode 1 is not a directory in use." "It is revived, or else made anew.";
+        "Inode 1 is not a directory in use." "It is revived, taken from an older copy, or else made anew.";
     InodeUnmarked "inode-unmarked" Nothing
         "An inode is marked free, and still has its links and all its blocks." "It is marked as in use.";
     InodeType "inode-type" Loss
@@ -87,19 +87,19 @@ codes! {
     DirLoop "dir-loop" Loss
         "A directory is inside itself, or has a second parent." "The extra entry is removed.";
     NameIllegal "name-illegal" Loss
-        "A name is empty, `.` or `..`, or holds `/` or NUL." "The entry is removed; the file goes to `/lost+found`.";
+        "A name is empty, `.` or `..`, or holds `/` or NUL." "The entry is removed; the file gets its previous name, or else goes to `/lost+found`.";
     NameDuplicate "name-duplicate" Loss
         "A directory has a name twice." "The second is removed; its file goes to `/lost+found`.";
     EntryDangling "entry-dangling" Loss
-        "An entry names an inode that is free or does not exist." "The entry is removed.";
+        "An entry names an inode that is free or does not exist." "The inode comes from an older copy, or else the entry is removed.";
     LongNameBad "long-name-bad" Loss
-        "A long name is missing or has an impossible length." "The entry is removed; the file goes to `/lost+found`.";
+        "A long name is missing, has an impossible length or is noise." "The entry is removed; the file gets its previous name, or else goes to `/lost+found`.";
     LongNameChecksum "long-name-checksum" Loss
-        "A long name fails its checksum, so it may be wrong." "The name is kept as it is now, with a new checksum.";
+        "A long name fails its checksum, so it may be wrong." "The file gets its previous name, or else keeps this one with a new checksum.";
     LongNameShared "long-name-shared" Nothing
         "Two entries use one long-name slot." "Each gets its own.";
     Orphan "orphan" Nothing
-        "No directory names an inode that is in use." "It is linked as `/lost+found/#INODE`.";
+        "No directory names an inode that is in use." "It gets its previous name, or else is linked as `/lost+found/#INODE`.";
     LinkCount "link-count" Nothing
         "A link count is wrong." "It is corrected.";
     BlockUnmarked "block-unmarked" Nothing
@@ -112,6 +112,10 @@ codes! {
         "The count of free blocks is wrong." "It is corrected.";
     FreeInodes "free-inodes" Nothing
         "The count of free inodes is wrong." "It is corrected.";
+    GroupCount "group-count" Nothing
+        "The superblocks have different counts of allocation groups, which QNX rejects." "Both get the active one's count.";
+    InodeNoise "inode-noise" Loss
+        "An inode is noise, or is marked as encrypted on a volume that has no keys." "It comes from an older copy, or else is freed or loses the mark.";
 }
 
 impl Code {
@@ -130,23 +134,32 @@ impl Code {
         self.row().repair
     }
 
+    /// Whether its repair needs no commit.
+    pub(crate) fn is_of_superblocks(self) -> bool {
+        matches!(
+            self,
+            Self::SuperblockBad
+                | Self::SuperblockNewer
+                | Self::SuperblockMismatch
+                | Self::GroupCount
+        )
+    }
+
     /// Whether it is only about the volume's own records, and every file reads as it should.
     pub(crate) fn leaves_files_sound(self) -> bool {
         use Code::*;
-        matches!(
-            self,
-            SuperblockBad
-                | SuperblockNewer
-                | SuperblockMismatch
-                | BitmapTree
-                | SystemOutside
-                | SystemTwins
-                | BlockUnmarked
-                | BlockLeaked
-                | BitmapPadding
-                | FreeBlocks
-                | FreeInodes
-        )
+        self.is_of_superblocks()
+            || matches!(
+                self,
+                BitmapTree
+                    | SystemOutside
+                    | SystemTwins
+                    | BlockUnmarked
+                    | BlockLeaked
+                    | BitmapPadding
+                    | FreeBlocks
+                    | FreeInodes
+            )
     }
 
     /// Whether there is a repair.

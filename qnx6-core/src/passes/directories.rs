@@ -114,13 +114,31 @@ impl Pass<'_> {
         if listing.has_gap {
             self.problem(Code::DirGap, dir, || "a never-used entry lies before a live one".into());
         }
-        for entry in &listing.entries {
+        // QNX writes only UTF-8, so a name that is neither that nor meets its checksum is noise.
+        let is_noise = |entry: &&Entry| {
+            entry.state == State::BadChecksum && std::str::from_utf8(listing.name(entry)).is_err()
+        };
+        let noise: BTreeSet<u32> =
+            listing.entries.iter().filter(is_noise).map(|entry| entry.slot).collect();
+        for &slot in &noise {
+            self.problem(Code::LongNameBad, dir, || {
+                format!("the long name of entry {slot} is noise")
+            })
+            .drop
+            .insert(slot);
+        }
+        for entry in listing.entries.iter().filter(|entry| !noise.contains(&entry.slot)) {
             let code = match entry.state {
                 State::Live | State::Encrypted => {
                     self.entry(dir, &listing, entry);
                     continue;
                 }
-                State::Gone | State::Wiped => continue,
+                State::Gone => continue,
+                // What was lost there shows as orphans. A repair must still close the gap.
+                State::Wiped => {
+                    self.findings.rewrites.entry(dir).or_default();
+                    continue;
+                }
                 State::IllegalName => Code::NameIllegal,
                 State::Duplicate => Code::NameDuplicate,
                 State::BadLongName => Code::LongNameBad,

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use super::leaks::Leaks;
 use super::trees::{Purpose, Segment, TreeChecker};
 use super::{Code, Report};
+use crate::count::Tally;
 use crate::format::{FileType, Inode, InodeNumber, Owner, Root, Superblock, entry};
 use crate::read::View;
 use crate::tree::BitSet;
@@ -57,7 +58,7 @@ impl Known {
 }
 
 /// A tree that must be built anew from its segments.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Rebuild {
     pub owner: Owner,
     pub size: u64,
@@ -69,6 +70,10 @@ pub(crate) struct Scan {
     /// In order of number.
     pub inodes: Vec<Known>,
     pub used: BitSet,
+    /// The blocks that have more than one owner.
+    pub shared: BitSet,
+    /// The blocks that the holes in files stand for.
+    pub hole_blocks: Tally,
     /// Records as they should be, where that is not as they are.
     pub corrected: BTreeMap<InodeNumber, Inode>,
     pub corrected_roots: Vec<(Owner, Root)>,
@@ -118,32 +123,27 @@ impl Scan {
 
 pub(crate) fn scan(view: &View, report: &mut Report, purpose: Purpose) -> Result<Scan> {
     let before = report.clone();
-    let (first, shared) = round(view, report, TreeChecker::new(view, purpose), Leaks::default())?;
+    let mut first = round(view, report, TreeChecker::new(view, purpose), Leaks::default())?;
     let leaks = Leaks::find(view, &first.used);
-    if shared.len() == 0 && !leaks.any() {
+    if first.shared.len() == 0 && !leaks.any() {
         return Ok(first);
     }
     // Only now can the first owners of shared blocks be named, and those of leaked ones be found.
+    let shared = std::mem::take(&mut first.shared);
     drop(first);
     *report = before;
     let mut trees = TreeChecker::new(view, purpose);
     trees.contested = shared;
-    round(view, report, trees, leaks).map(|(scan, _)| scan)
+    round(view, report, trees, leaks)
 }
 
 /// A scan in the middle of a repair, when the bitmap is out of date.
 pub(crate) fn rescan(view: &View) -> Result<Scan> {
     let trees = TreeChecker::new(view, Purpose::Repair);
-    round(view, &mut Report::default(), trees, Leaks::default()).map(|(scan, _)| scan)
+    round(view, &mut Report::default(), trees, Leaks::default())
 }
 
-/// One scan, and the blocks that it met twice.
-fn round(
-    view: &View,
-    report: &mut Report,
-    trees: TreeChecker<'_>,
-    leaks: Leaks,
-) -> Result<(Scan, BitSet)> {
+fn round(view: &View, report: &mut Report, trees: TreeChecker<'_>, leaks: Leaks) -> Result<Scan> {
     let mut pass = Pass { view, report, trees, leaks, scan: Scan::default() };
     let superblock = &view.superblock;
     for (owner, stored) in [
@@ -162,8 +162,7 @@ fn round(
     })?;
     let Pass { trees, mut scan, .. } = pass;
     scan.to_write = (!trees.gave_up()).then_some(trees.to_write.get());
-    scan.used = trees.used;
-    Ok((scan, trees.shared))
+    Ok(Scan { used: trees.used, shared: trees.shared, ..scan })
 }
 
 struct Pass<'a> {
@@ -178,7 +177,14 @@ impl Pass<'_> {
     fn inode(&mut self, number: InodeNumber, stored: &Inode) {
         self.view.gauge.advance(1);
         let mut inode = *stored;
-        if number == InodeNumber::ROOT && !(inode.in_use() && inode.is_dir()) {
+        let is_noise = stored.is_noise(self.view.superblock.blocks);
+        if is_noise && number != InodeNumber::ROOT {
+            self.report.add(Code::InodeNoise, Some(number), None, || {
+                "most of its fields are impossible".into()
+            });
+            self.scan.corrected.insert(number, Inode::unused());
+            return;
+        } else if number == InodeNumber::ROOT && (is_noise || !inode.in_use() || !inode.is_dir()) {
             let detail = || format!("it has mode {:#o} and status {}", stored.mode, stored.status);
             self.report.add(Code::RootMissing, Some(number), None, detail);
             let mode = FileType::Directory.with_permissions(0o775);
@@ -198,7 +204,19 @@ impl Pass<'_> {
             });
             inode.revive();
         }
+        let bad_pointers = self.report.count(Code::PointerRange);
         inode.root = self.tree(Owner::Inode(number), inode.root, inode.file_type());
+        let is_damaged = inode != *stored || self.report.count(Code::PointerRange) > bad_pointers;
+        if (inode.encryption != 0 || inode.acl != 0)
+            && !self.view.superblock.has_iextra()
+            && (is_damaged || inode.marks() > 1)
+        {
+            let detail = || {
+                "it is marked as encrypted or as having an ACL, and the volume has neither".into()
+            };
+            self.report.add(Code::InodeNoise, Some(number), None, detail);
+            (inode.encryption, inode.acl) = (0, 0);
+        }
         if inode.file_type() == FileType::Symlink
             && let Err(error) = self.view.link_target(&inode)
             && error.kind() != ErrorKind::Encrypted
@@ -227,6 +245,9 @@ impl Pass<'_> {
             _ if inode.encryption != 0 || number == InodeNumber::ROOT => None,
             FileType::Directory if is_dir_shaped || size == 0 => None,
             FileType::Directory => Some(shown()).filter(|&shown| shown == FileType::File),
+            FileType::CharDevice | FileType::BlockDevice | FileType::Socket if size > 0 => {
+                Some(shown())
+            }
             _ if is_dir_shaped => Some(shown()).filter(|&shown| shown == FileType::Directory),
             _ => None,
         }
@@ -255,22 +276,22 @@ impl Pass<'_> {
         }
         let mut verdict = self.trees.check(owner, root, self.report);
         let size = self.view.block_size();
-        if verdict.has_holes
-            && !verdict.needs_rebuild
-            && !is_dir
-            && self.leaks.any()
-            && matches!(owner, Owner::Inode(_))
-            && !self.view.superblock.allows_holes()
-        {
-            owner.report(self.report, Code::BlocksMissing, None, || {
-                "some of its pointers name no block".into()
-            });
-            verdict.needs_rebuild = true;
-            self.trees.fill_holes(size.blocks_for(verdict.root.size));
+        let has_holes = verdict.holes.get() > 0;
+        if has_holes && !is_dir && matches!(owner, Owner::Inode(_)) {
+            if self.view.superblock.allows_holes() {
+                self.scan.hole_blocks.add(verdict.holes.get());
+            } else if verdict.needs_rebuild || self.leaks.any() {
+                if !std::mem::replace(&mut verdict.needs_rebuild, true) {
+                    owner.report(self.report, Code::BlocksMissing, None, || {
+                        "some of its pointers name no block".into()
+                    });
+                }
+                self.trees.fill_holes(size.blocks_for(verdict.root.size));
+            }
         }
         if let Owner::Inode(number) = owner
             && is_dir
-            && (verdict.has_holes || size.within(verdict.root.size) != 0)
+            && (has_holes || size.within(verdict.root.size) != 0)
         {
             let detail =
                 || format!("it claims {} bytes, which its blocks do not match", stored.size);

@@ -73,17 +73,19 @@ pub(crate) fn check_snapshot(
     if report.count(Code::InodeTable) > 0 {
         return Ok(());
     }
-    let mut scan = match inodes::scan(&view, report, trees::Purpose::Check) {
-        Ok(scan) => scan,
-        Err(error) => {
-            report.add(Code::InodeTable, None, None, || error.to_string());
-            return Ok(());
-        }
-    };
-    directories::check(&view, &mut scan, report);
-    allocation::check(&view, &scan, report);
-    report.name_paths(|inode| directories::path_of(&view, &scan, inode));
+    check_files(&view, report);
     Ok(())
+}
+
+/// The passes after the system area's.
+pub(crate) fn check_files(view: &View, report: &mut Report) {
+    let mut scan = match inodes::scan(view, report, trees::Purpose::Check) {
+        Ok(scan) => scan,
+        Err(error) => return report.add(Code::InodeTable, None, None, || error.to_string()),
+    };
+    directories::check(view, &mut scan, report);
+    allocation::check(view, &scan, report);
+    report.name_paths(|inode| directories::path_of(view, &scan, inode));
 }
 
 /// A view of its own, in which data blocks start exactly after the system area.

@@ -64,9 +64,14 @@ record! {
 
 impl Report {
     pub(crate) fn new(superblock: &Superblock) -> Self {
+        Self::default().of(superblock)
+    }
+
+    /// The same problems, with the counts of this superblock.
+    pub(crate) fn of(self, superblock: &Superblock) -> Self {
         let Superblock { inodes, blocks, .. } = *superblock;
         let (used_inodes, used_blocks) = (superblock.counted_inodes(), superblock.counted_blocks());
-        Self { inodes, blocks, used_inodes, used_blocks, ..Self::default() }
+        Self { inodes, blocks, used_inodes, used_blocks, ..self }
     }
 
     /// Whether nothing is wrong.

@@ -1,9 +1,10 @@
 //! Checks both superblocks, their agreement, and that the image holds the whole volume.
 
 use super::{Code, Report};
+use crate::Superblock;
 use crate::format::{BlockNumber, FileType, INODE_SIZE, Inode};
 use crate::read::system::SystemArea;
-use crate::read::{Slot, Snapshot, Superblocks, View};
+use crate::read::{Slot, View};
 use crate::span::Span;
 use crate::{Result, Volume};
 
@@ -14,23 +15,21 @@ pub(crate) fn check(volume: &Volume, report: &mut Report) {
     let superblocks = volume.superblocks();
     let bad = superblocks.slots().filter(|slot| slot.fault.is_some());
     for (slot, fault) in bad.zip(superblocks.faults()) {
-        let is_foreign = slot.superblock.as_ref().is_some_and(|it| it.verify().is_ok());
+        let is_whole = slot.superblock.as_ref().is_some_and(|held| held.verify().is_ok());
         let is_wiped =
-            slot.marked().is_none_or(|it| it.identity() != volume.superblock().identity());
-        let code = match () {
-            () if is_foreign => Code::SuperblockMismatch,
-            () if is_newer(superblocks, slot) => Code::SuperblockNewer,
-            () if is_wiped && has_later_inodes(volume.view()).unwrap_or(false) => {
-                Code::SuperblockNewer
-            }
-            () => Code::SuperblockBad,
-        };
-        let doubt = match code {
-            Code::SuperblockNewer if is_wiped => {
-                "; inodes were changed after the good one's commit"
-            }
-            Code::SuperblockBad if is_wiped => "; if it was the newer one, the last commit is lost",
-            _ => "",
+            slot.marked().is_none_or(|held| held.identity() != volume.superblock().identity());
+        let (code, doubt) = if is_whole && slot.spare.is_none() {
+            (Code::SuperblockMismatch, "")
+        } else if is_newer(volume.superblock(), slot) {
+            (Code::SuperblockNewer, "")
+        } else if !is_wiped {
+            (Code::SuperblockBad, "")
+        } else if let Ok(true) = has_later_inodes(volume.view()) {
+            (Code::SuperblockNewer, "; inodes were changed after the good one's commit")
+        } else if slot.spare.is_some() {
+            (Code::SuperblockBad, "")
+        } else {
+            (Code::SuperblockBad, "; if it was the newer one, the last commit is lost")
         };
         report.add(code, None, None, || format!("{fault}{doubt}"));
     }
@@ -40,6 +39,14 @@ pub(crate) fn check(volume: &Volume, report: &mut Report) {
     {
         let detail = || format!("both have serial {}, and they differ", first.serial);
         report.add(Code::SuperblockMismatch, None, None, detail);
+    }
+    let groups = volume.superblock().groups;
+    if let Some(other) =
+        superblocks.slots().filter_map(Slot::valid).find(|other| other.groups != groups)
+    {
+        report.add(Code::GroupCount, None, None, || {
+            format!("one superblock has {groups}, and the other {}", other.groups)
+        });
     }
     if let Some(error) = superblocks.truncation() {
         report.add(Code::Truncated, None, None, || error.to_string());
@@ -53,11 +60,10 @@ pub(crate) fn check(volume: &Volume, report: &mut Report) {
 }
 
 /// Whether what is left of a bad superblock says that it held the commit after the good one's.
-pub(crate) fn is_newer(superblocks: &Superblocks, slot: &Slot) -> bool {
-    let (Some(bad), Ok(good)) = (slot.marked(), superblocks.get(Snapshot::Active)) else {
-        return false;
-    };
-    bad.identity() == good.identity() && Some(bad.serial) == good.next_serial().ok()
+pub(crate) fn is_newer(good: &Superblock, slot: &Slot) -> bool {
+    slot.marked().is_some_and(|bad| {
+        bad.identity() == good.identity() && good.next_serial().is_ok_and(|next| next == bad.serial)
+    })
 }
 
 /// Whether the twins of the inode table hold a file that is younger than this snapshot. Of a
@@ -70,7 +76,8 @@ fn has_later_inodes(view: &View) -> Result<bool> {
     let (table, size) = (view.system_tree(&superblock.inode_table)?, view.block_size());
     let inodes = |block: BlockNumber| {
         let bytes = view.blocks.cached(block)?;
-        let records = bytes.as_chunks::<INODE_SIZE>().0.iter();
+        let (records, _) = bytes.as_chunks::<INODE_SIZE>();
+        let records = records.iter();
         Result::<Vec<Inode>>::Ok(records.map(|raw| Inode::decode(raw, view.order())).collect())
     };
     let is_later = |(own, twin): (&Inode, &Inode)| {

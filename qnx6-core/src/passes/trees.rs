@@ -38,6 +38,25 @@ pub(crate) enum Source {
     Zeros,
 }
 
+impl Source {
+    /// The first block that it reads.
+    pub fn block(self) -> Option<BlockNumber> {
+        match self {
+            Self::Keep(block) | Self::Copy(block) => Some(block),
+            Self::Zeros => None,
+        }
+    }
+
+    /// The source of what follows the first `count` blocks.
+    pub fn after(self, count: u64) -> Self {
+        match self {
+            Self::Keep(block) => Self::Keep(block.plus(count)),
+            Self::Copy(block) => Self::Copy(block.plus(count)),
+            Self::Zeros => Self::Zeros,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Segment {
     pub indexes: Span,
@@ -49,7 +68,8 @@ pub(crate) struct Verdict {
     /// With a level and a size that fit.
     pub root: Root,
     pub needs_rebuild: bool,
-    pub has_holes: bool,
+    /// How many blocks of content are holes.
+    pub holes: Tally,
     /// The number of blocks up to the last that is not a hole.
     pub end: u64,
 }
@@ -122,7 +142,8 @@ impl<'a> TreeChecker<'a> {
 
     pub fn check(&mut self, owner: Owner, stored: Root, report: &mut Report) -> Verdict {
         let (root, is_upper_bound) = self.fit(owner, stored, report);
-        let mut verdict = Verdict { root, needs_rebuild: is_upper_bound, has_holes: false, end: 0 };
+        let mut verdict =
+            Verdict { root, needs_rebuild: is_upper_bound, holes: Tally::default(), end: 0 };
         if let Some(segments) = &mut self.segments {
             segments.clear();
         }
@@ -148,7 +169,7 @@ impl<'a> TreeChecker<'a> {
             || format!("bytes {}-{}", content.start(), content.last().unwrap_or(content.start()));
         let Some(span) = node.stored() else {
             let Place::Lost(fault) = &node.place else {
-                verdict.has_holes = true;
+                verdict.holes.add(indexes.len());
                 return Flow::Continue;
             };
             let (code, block) = match fault {

@@ -194,6 +194,15 @@ impl Listing {
         self.entries.iter().filter(|entry| entry.state == State::Live)
     }
 
+    /// The live entries but for those whose name fails its checksum, which the next entry says.
+    pub fn sound_entries(&self) -> impl Iterator<Item = &Entry> {
+        let following = self.entries.iter().skip(1).map(|next| next.state).chain([State::Live]);
+        let is_sound = |(entry, next): &(&Entry, State)| {
+            entry.state == State::Live && *next != State::BadChecksum
+        };
+        self.entries.iter().zip(following).filter(is_sound).map(|(entry, _)| entry)
+    }
+
     pub fn is_empty(&self) -> bool {
         self.live_entries().next().is_none()
     }

@@ -1,6 +1,10 @@
-//! Writes damaged directories anew, reconnects orphans and corrects link counts.
+//! Writes damaged directories anew, gives names back, reconnects orphans and corrects link counts.
 
-use crate::format::{InodeNumber, Root};
+use std::collections::BTreeSet;
+
+use super::mend::LostName;
+use crate::bytes::lock;
+use crate::format::{InodeNumber, Root, entry};
 use crate::passes::directories::{Rewrite, raw_entry};
 use crate::passes::inodes::Scan;
 use crate::read::listing::{Listing, State};
@@ -34,7 +38,52 @@ pub(super) fn rewrite(
         };
         *change.edit_entry(&mut inode.root, slot)? = raw;
     }
+    lock(&change.view().listings).take(dir);
     change.put_inode(dir, &inode)
+}
+
+/// Gives back the names whose files lack a link, and returns them.
+pub(super) fn restore_names<'a>(
+    change: &mut Transaction<'_>,
+    scan: &Scan,
+    orphans: &[InodeNumber],
+    names: &'a [LostName],
+) -> Result<Vec<&'a LostName>> {
+    let mut orphans: BTreeSet<InodeNumber> = orphans.iter().copied().collect();
+    let mut restored = Vec::new();
+    for lost in names {
+        let (Some(dir), Some(file)) = (scan.known(lost.dir), scan.known(lost.inode)) else {
+            continue;
+        };
+        let lacks_link = if file.is_dir {
+            orphans.contains(&file.number) && file.number != dir.number
+        } else {
+            lost.is_current || file.found.get() < file.links.into()
+        };
+        if !dir.is_dir
+            || !lacks_link
+            || change.view().listing(dir.number)?.find(&lost.name).is_some()
+        {
+            continue;
+        }
+        let mut record = [0; entry::LONG_RECORD];
+        let stored = lost.long.filter(|&index| {
+            change.view().long_name(index, &mut record).is_ok_and(|name| name == lost.name)
+        });
+        // The directory had this name all along, so its times stay.
+        let before = change.view().inode(dir.number)?;
+        change.vetted.insert(dir.number.get());
+        change.add_entry_with(dir.number, &lost.name, file.number, stored)?;
+        let mut after = before;
+        after.root = change.view().inode(dir.number)?.root;
+        change.put_inode(dir.number, &after)?;
+        if file.is_dir {
+            orphans.remove(&file.number);
+            change.set_parent(file.number, dir.number)?;
+        }
+        restored.push(lost);
+    }
+    Ok(restored)
 }
 
 pub(super) fn reconnect(change: &mut Transaction<'_>, orphans: &[InodeNumber]) -> Result<()> {

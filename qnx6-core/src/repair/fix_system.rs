@@ -9,18 +9,24 @@ use crate::passes::allocation::Exact;
 use crate::passes::inodes::Scan;
 use crate::read::Bitmap;
 use crate::read::system::{SystemPlan, TreePlan};
-use crate::write::store::Store;
+use crate::write::store::{Opening, Store};
 
-/// Lays both trees out as the formatter does. The bitmap comes out blank.
+/// Lays both trees out as the formatter does. The bitmap comes out blank. A sparing commit leaves
+/// the inode table where it is, for the commit after it.
 pub(super) fn rehome(store: &mut Store) -> Result<()> {
     let size = store.view.block_size();
     let old_table = store.view.superblock.inode_table;
     let SystemPlan { bitmap, table } = SystemPlan::new(&store.view.superblock, size)?;
     store.view.superblock.bitmap =
         lay_out(store, &bitmap, |store, _| Ok(store.view.blocks.filled(0)))?;
-    store.view.superblock.inode_table = lay_out(store, &table, |store, index| {
-        store.view.blocks.cached(store.view.system_tree(&old_table)?.block_at(size.bytes(index))?)
-    })?;
+    if store.opening != Opening::Sparing {
+        store.view.superblock.inode_table = lay_out(store, &table, |store, index| {
+            store
+                .view
+                .blocks
+                .cached(store.view.system_tree(&old_table)?.block_at(size.bytes(index))?)
+        })?;
+    }
     Ok(())
 }
 
@@ -42,6 +48,12 @@ fn lay_out(
 
 /// Puts a block in one of its two homes without harming the active inode table.
 fn settle(store: &mut Store, position: u32, bytes: Arc<[u8]>) -> Result<BlockNumber> {
+    if store.opening == Opening::Sparing {
+        store.make_room()?;
+        let home = store.spill()?;
+        store.view.blocks.stage(home, bytes);
+        return Ok(home);
+    }
     let system = &store.system;
     let homes = [BlockNumber(position), system.twin(BlockNumber(position))];
     let (taken, free): (Vec<_>, Vec<_>) =
@@ -61,7 +73,8 @@ fn settle(store: &mut Store, position: u32, bytes: Arc<[u8]>) -> Result<BlockNum
 }
 
 /// Makes the bitmap and the counters say what a scan of the repaired volume found.
-pub(super) fn recount(store: &mut Store, scan: &Scan) -> Result<()> {
+/// `held_back` free blocks stay out of the count, as they were.
+pub(super) fn recount(store: &mut Store, scan: &Scan, held_back: u32) -> Result<()> {
     let mut bitmap = Bitmap::new(&store.view.blocks, &store.view.superblock);
     let Exact { words, has_padding } = Exact::of(&store.view, &bitmap);
     for index in words {
@@ -73,5 +86,11 @@ pub(super) fn recount(store: &mut Store, scan: &Scan) -> Result<()> {
     }
     let superblock = &mut store.view.superblock;
     superblock.free_blocks = scan.free_blocks(superblock);
+    if let Some(fewer) = superblock.free_blocks.checked_sub(held_back) {
+        let plain = std::mem::replace(&mut superblock.free_blocks, fewer);
+        if crate::passes::allocation::held_back(&store.view, scan).is_none() {
+            store.view.superblock.free_blocks = plain;
+        }
+    }
     Ok(())
 }

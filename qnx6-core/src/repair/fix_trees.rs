@@ -41,7 +41,7 @@ fn set_root(change: &mut Transaction<'_>, owner: Owner, root: Root) -> Result<()
     Ok(())
 }
 
-fn build(change: &mut Transaction<'_>, rebuild: &Rebuild) -> Result<Root> {
+pub(super) fn build(change: &mut Transaction<'_>, rebuild: &Rebuild) -> Result<Root> {
     let file_type = match rebuild.owner {
         Owner::Inode(number) => change.view().inode(number)?.file_type(),
         _ => FileType::Unknown,

@@ -1,11 +1,11 @@
-//! Makes the previous snapshot the active one.
+//! Makes the previous snapshot the active one. At every instant a slot holds that snapshot.
 
-use crate::Result;
-
+use crate::passes::{Code, problems_of};
 use crate::read::Snapshot;
 use crate::write::Editor;
 use crate::write::editor::check_writable;
 use crate::write::slots::Slots;
+use crate::{Remedy, Result};
 
 /// Makes the previous snapshot active, if its structure is sound, and returns the new serial.
 ///
@@ -15,25 +15,32 @@ use crate::write::slots::Slots;
 pub fn rollback(editor: &mut Editor) -> Result<u64> {
     let superblocks = editor.sound_superblocks()?;
     let active = superblocks.get(Snapshot::Active)?;
-    let mut restored = superblocks.get(Snapshot::Previous)?.clone();
-    check_writable(&restored)?;
-    if restored.serial == active.serial {
+    let Some(previous) = superblocks.earlier() else {
         fail!(
             NotFound,
             "there is no earlier snapshot: both superblocks have serial {}",
             active.serial
         );
-    }
-    let report = crate::passes::problems_of(editor.reader(), &restored)?;
-    if let Some(problem) = report.problems().first() {
+    };
+    check_writable(previous)?;
+    let report = problems_of(editor.reader(), previous)?;
+    let is_counter = |code| matches!(code, Code::FreeBlocks | Code::FreeInodes | Code::LinkCount);
+    if let Some(problem) = report.problems().iter().find(|problem| !is_counter(problem.code())) {
         let damage = error!(Corrupt, "the previous snapshot is damaged ({problem})");
-        return Err(damage.with_remedy(crate::Remedy::CheckPrevious));
+        return Err(damage.with_remedy(Remedy::CheckPrevious));
     }
-    (restored.serial, restored.commit_time) = (active.next_serial()?, editor.now());
-    restored.seal();
-    let slots = Slots::of(&superblocks);
-    slots.level(&editor.device, active)?;
-    slots.publish(&editor.device, &restored)?;
+    let mut restored = previous.clone();
+    if report.count(Code::FreeBlocks) > 0 {
+        restored.free_blocks = report.blocks.abs_diff(report.used_blocks);
+    }
+    restored.free_inodes = report.inodes.abs_diff(report.used_inodes);
+    (restored.commit_time, restored.groups) = (editor.now(), active.groups);
+    let restored = restored.renumbered(active.next_serial()?);
+
     editor.forget_check();
+    let slots = Slots::of(&superblocks);
+    slots.level(&editor.device, previous)?;
+    slots.publish(&editor.device, &restored)?;
+    slots.keep_as_previous(&editor.device, active)?;
     Ok(restored.serial)
 }

@@ -139,7 +139,7 @@ impl Allocator {
                 "{message}; the {freed} that this change frees can be used only after its commit"
             );
         }
-        error!(NoSpace, "{message}")
+        error!(NoSpace, "{message}").with_remedy(crate::Remedy::MakeRoom)
     }
 
     /// Gives blocks up, and lists in `reusable` those that this transaction had taken.

@@ -99,6 +99,17 @@ impl Transaction<'_> {
         name: &[u8],
         inode: InodeNumber,
     ) -> Result<()> {
+        self.add_entry_with(dir, name, inode, None)
+    }
+
+    /// Adds an entry. `stored` is the index of a long name that holds this name already.
+    pub(crate) fn add_entry_with(
+        &mut self,
+        dir: InodeNumber,
+        name: &[u8],
+        inode: InodeNumber,
+        stored: Option<u32>,
+    ) -> Result<()> {
         self.edit_dir(dir, |this, root, listing| {
             // Removed entries keep their names for an examiner until the space is needed.
             let is_full = entry::offset(listing.end) >= root.size;
@@ -106,7 +117,10 @@ impl Transaction<'_> {
             if entry::offset(slot) >= crate::limits::DIRECTORY_BYTES {
                 fail!(LimitExceeded, "the directory is at the limit of {slot} entries");
             }
-            let (raw, long) = this.encode_entry(inode, name)?;
+            let (raw, long) = match stored {
+                Some(index) => (this.encode_long_entry(inode, index, name), stored),
+                None => this.encode_entry(inode, name)?,
+            };
             *this.edit_entry(root, slot)? = raw;
             listing.insert(slot, inode, long, name);
             Ok(())

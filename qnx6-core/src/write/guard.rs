@@ -17,6 +17,7 @@ fn spreads(code: Code) -> bool {
     matches!(
         code,
         InodeTable
+            | InodeNoise
             | BitmapTree
             | BlockShared
             | BlockUnmarked

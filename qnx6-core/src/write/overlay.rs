@@ -69,6 +69,14 @@ impl Device for Overlay {
         self.below.origin()
     }
 
+    fn next_data(&self, offset: u64) -> u64 {
+        let written = lock(&self.sectors)
+            .range(offset & !511..)
+            .next()
+            .map(|(&address, _)| address.max(offset));
+        written.into_iter().fold(self.below.next_data(offset), u64::min)
+    }
+
     fn read_exact_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
         let sectors = lock(&self.sectors);
         let wanted = Span::inside(self.size(), offset, buf.len() as u64)?;

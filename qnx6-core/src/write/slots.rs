@@ -1,4 +1,4 @@
-//! Steps 1 and 3 of the commit protocol: the writes to the superblocks.
+//! The writes to the superblocks: steps 1 and 3 of a commit, and the replacing of a single one.
 
 use crate::device::{WritableDevice, read_array};
 use crate::format::{Geometry, Superblock, superblock};
@@ -62,6 +62,22 @@ impl Slots {
                 .with_remedy(crate::Remedy::Check)
         })
     }
+}
+
+/// Replaces a superblock whose slot must hold the old one or the new at every instant. The new one
+/// waits in the place of the spare copy, where a reader finds it if the slot is torn.
+pub(crate) fn replace(device: &dyn WritableDevice, address: u64, new: &Superblock) -> Result<()> {
+    let write_and_flush =
+        |bytes: &[u8], address| write(device, bytes, address).and_then(|()| flush(device));
+    let spare = superblock::spare_of(address);
+    let Ok(before) = read_array::<{ superblock::SIZE }>(device, spare) else {
+        return write_and_flush(&new.raw, address);
+    };
+    if before != new.raw {
+        write_and_flush(&new.raw, spare)?;
+    }
+    write_and_flush(&new.raw, address)?;
+    if Superblock::order_of(&before).is_none() { write_and_flush(&before, spare) } else { Ok(()) }
 }
 
 fn put(device: &dyn WritableDevice, address: u64, superblock: &Superblock) -> Result<()> {

@@ -37,6 +37,9 @@ pub(crate) enum Zone {
 pub(crate) enum Opening {
     Due,
     Done,
+    /// The previous snapshot is the only other copy of something, and must last until the commit.
+    /// The allocator keeps off its blocks, and system blocks go to free ones instead of their twins.
+    Sparing,
     /// A new volume gets no superblock until it is complete.
     Unborn,
 }
@@ -58,7 +61,8 @@ pub(crate) struct Store {
     pub behind: Option<Arc<WriteBehind>>,
     device: Arc<dyn WritableDevice>,
     slots: Slots,
-    active: Superblock,
+    /// The superblock on the device.
+    pub active: Superblock,
     run: RunBuffer,
 }
 
@@ -122,6 +126,8 @@ impl Store {
             let (home, _) = self.take(1)?;
             self.release(block.span(1))?;
             home
+        } else if self.opening == Opening::Sparing {
+            self.spill()?
         } else {
             let twin = self.system.twin(block);
             if block.get() >= self.system.end() || self.system.table.contains(twin.get()) {
@@ -131,6 +137,13 @@ impl Store {
             twin
         };
         self.view.blocks.stage(home, bytes);
+        Ok(home)
+    }
+
+    /// A free block for a system block to stay in until the next commit.
+    pub fn spill(&mut self) -> Result<BlockNumber> {
+        let (home, _) = self.take(1)?;
+        self.rehomed.insert(home.get());
         Ok(home)
     }
 
@@ -244,6 +257,9 @@ impl Store {
         let mut new = self.view.superblock;
         (new.serial, new.commit_time) = (serial, time);
         new.seal();
+        if self.opening == Opening::Sparing {
+            return slots::replace(&self.device, self.slots.first, &new);
+        }
         self.slots.publish(&self.device, &new)?;
         if self.opening == Opening::Unborn {
             // Falling back on an empty volume would be worse than having no previous snapshot.

@@ -90,10 +90,11 @@ impl Transaction<'_> {
         let (reserve, size) = (self.reserve(), self.view().block_size());
         if needed > 0 && Tally::of([needed, reserve]).get() > free {
             let counts = format!("{needed} more blocks of {size} bytes are needed");
-            fail!(
+            let error = error!(
                 NoSpace,
                 "no space: {counts}; {free} are free, and {reserve} are kept in reserve"
             );
+            return Err(error.with_remedy(crate::Remedy::MakeRoom));
         }
         Ok(())
     }

@@ -3,6 +3,7 @@
 mod damage;
 mod disks;
 mod forensics;
+mod mending;
 mod older_records;
 mod planned_reads;
 mod power_cut;

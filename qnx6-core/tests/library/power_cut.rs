@@ -1,105 +1,20 @@
 //! Cuts the power at every write, on a device that drops, reorders and tears what was not flushed.
 
 use std::cell::Cell;
-use std::io;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use qnx6_core::check::{self, Code, Outcome, RepairMode};
-use qnx6_core::device::{Device, MemoryDevice, WritableDevice};
+use qnx6_core::device::MemoryDevice;
 use qnx6_core::write::Editor;
 use qnx6_core::{Snapshot, Volume};
 
+use crate::mending::{Copies, Harm, Trial};
+use crate::superblocks::{Image, id};
+use crate::support::cuts::{Recorder, Step, after_cut, states};
+use crate::support::lived_in::lived_in;
 use crate::support::model::{Model, geometry};
 use crate::support::raw::*;
 use crate::support::*;
-
-#[derive(Clone, Debug)]
-enum Step {
-    Write(usize, Vec<u8>),
-    Flush,
-}
-
-/// Logs every write and flush, and fails the one at `fail_at`.
-struct Recorder {
-    memory: MemoryDevice,
-    log: Mutex<Vec<Step>>,
-    fail_at: Option<usize>,
-}
-
-impl Recorder {
-    fn new(image: &[u8], fail_at: Option<usize>) -> Arc<Self> {
-        Arc::new(Self { memory: image.to_vec().into(), log: Mutex::default(), fail_at })
-    }
-
-    fn record(&self, step: Step) -> io::Result<()> {
-        let mut log = self.log.lock().unwrap();
-        assert!(self.fail_at.is_none_or(|at| log.len() <= at), "it wrote on after an error");
-        log.push(step);
-        if self.fail_at == Some(log.len() - 1) {
-            Err(io::Error::from_raw_os_error(5))
-        } else {
-            Ok(())
-        }
-    }
-
-    fn steps(&self) -> Vec<Step> {
-        self.log.lock().unwrap().clone()
-    }
-}
-
-impl Device for Recorder {
-    fn size(&self) -> u64 {
-        self.memory.size()
-    }
-
-    fn read_exact_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        self.memory.read_exact_at(buf, offset)
-    }
-}
-
-impl WritableDevice for Recorder {
-    fn write_all_at(&self, buf: &[u8], offset: u64) -> io::Result<()> {
-        self.record(Step::Write(offset as usize, buf.to_vec()))?;
-        self.memory.write_all_at(buf, offset)
-    }
-
-    fn flush(&self) -> io::Result<()> {
-        self.record(Step::Flush)
-    }
-}
-
-/// What the medium holds if the power goes after these steps. The seed replays it.
-fn after_cut(before: &[u8], steps: &[Step], seed: u64) -> Vec<u8> {
-    let mut state = seed.wrapping_mul(0x9E37_79B9_7F4A_7C15) | 1;
-    let mut random = |below: usize| {
-        state =
-            state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
-        (state >> 33) as usize % below
-    };
-    let flushed =
-        steps.iter().rposition(|step| matches!(step, Step::Flush)).map_or(0, |last| last + 1);
-    let mut steps = steps.to_vec();
-    (flushed..steps.len())
-        .for_each(|index| steps.swap(index, flushed + random(index - flushed + 1)));
-    let mut image = before.to_vec();
-    for (index, step) in steps.iter().enumerate() {
-        let Step::Write(at, bytes) = step else { continue };
-        let fate = if index < flushed { 0 } else { random(5) };
-        for (sector, bytes) in image[*at..].chunks_mut(512).zip(bytes.chunks(512)) {
-            match (fate, random(3)) {
-                (0 | 1, _) | (3 | 4, 0) => sector.copy_from_slice(bytes),
-                (4, 1) => sector
-                    .iter_mut()
-                    .zip(bytes)
-                    .take(random(200))
-                    .for_each(|(old, new)| *old = *new),
-                (4, _) => sector.fill(0xA5),
-                _ => {}
-            }
-        }
-    }
-    image
-}
 
 /// Every valid superblock must describe a whole snapshot, and the active one the old or the new.
 fn verify(
@@ -132,7 +47,8 @@ fn verify(
     if *repair.outcome() == Outcome::Repaired {
         let repaired = Volume::from_device(device).unwrap();
         assert_clean(&repaired);
-        assert_eq!(tree(&repaired), active);
+        // A torn superblock of the new state may be brought back.
+        assert!([&active, new].contains(&&tree(&repaired)));
     }
     Ok(())
 }
@@ -239,18 +155,72 @@ fn an_error_at_any_write_is_reported_and_leaves_a_whole_tree() {
 }
 
 #[test]
-fn a_rollback_and_a_repair_survive_power_cuts() {
-    let mut raw = Raw::sample();
-    let device = Recorder::new(&raw.bytes, None);
-    check::rollback(&mut Editor::from_device(device.clone())).unwrap();
-    cut_everywhere(
-        &raw.bytes,
-        &device.steps(),
-        &tree(&Volume::from_device(device.clone()).unwrap()),
-        20,
-    )
-    .unwrap();
+fn a_cut_rollback_leaves_the_wanted_state_in_a_slot() {
+    for image in Image::all().flat_map(|image| [image.clone().with_spares(), image]) {
+        let device = Recorder::new(&image.bytes, None);
+        check::rollback(&mut Editor::from_device(device.clone())).unwrap();
+        for (label, state) in states(&image.bytes, &device.steps(), 8) {
+            let volume = Volume::from_device(state).unwrap();
+            let snapshots = [Snapshot::Active, Snapshot::Previous]
+                .into_iter()
+                .flat_map(|snapshot| volume.with_snapshot(snapshot));
+            let ids: Vec<String> = snapshots.map(|volume| id(&volume)).collect();
+            assert!(ids.contains(&"old".into()), "{label}: {ids:?}");
+        }
+    }
+}
 
+#[test]
+fn a_cut_repair_of_a_superblock_still_leads_to_the_newest_files() {
+    for (index, image) in Image::all().enumerate() {
+        let mut image = if index % 3 == 0 { image.with_spares() } else { image };
+        image.bytes[image.newer + 100] ^= 1;
+        for (label, state) in cuts_of_repair(&image.bytes, 8) {
+            let (_, after) = exercise::repair(&state).unwrap();
+            assert_eq!(id(&Volume::from_device(after).unwrap()), "new", "{label}");
+        }
+    }
+}
+
+fn cuts_of_repair(image: &[u8], seeds: u64) -> impl Iterator<Item = (String, Vec<u8>)> {
+    let device = Recorder::new(image, None);
+    check::repair(&mut Editor::from_device(device.clone()).time(TIME), RepairMode::All).unwrap();
+    states(image, &device.steps(), seeds)
+}
+
+#[test]
+fn a_cut_repair_destroys_no_copy_that_it_needs() {
+    let mut tried = 0;
+    for seed in 0..5 {
+        let image = lived_in(seed);
+        for trial in
+            Trial::all(seed, &image).iter().filter(|trial| !matches!(trial.harm, Harm::Unreadable))
+        {
+            let copies = Copies::new(&image, trial.damage(&image));
+            if copies.only_in_previous() == 0 {
+                continue;
+            }
+            for (label, state) in cuts_of_repair(&trial.damage(&image).memory.to_vec(), 1) {
+                let (outcome, after) = exercise::repair(&state).unwrap();
+                assert!(
+                    !matches!(outcome, Outcome::Declined(_)),
+                    "{trial:?}, {label}: {outcome:?}"
+                );
+                assert_eq!(
+                    copies.lost_in(&tree(&Volume::from_device(after).unwrap())),
+                    [""; 0],
+                    "{trial:?}, {label}"
+                );
+                tried += 1;
+            }
+        }
+    }
+    assert!(tried > 500, "only {tried} states");
+}
+
+#[test]
+fn a_cut_repair_keeps_off_what_the_old_state_uses() {
+    let mut raw = Raw::sample();
     // A wiped bitmap must not lead the repair to write over what the old state still uses.
     raw.put(raw.block(raw.get(BITMAP + 8)), &[0; 20]);
     raw.set(raw.entry("/dir"), 0);

@@ -7,7 +7,7 @@ use proptest::prelude::*;
 use qnx6_core::check::{self, Code, Outcome, RepairMode};
 use qnx6_core::device::{Device, MemoryDevice, WritableDevice};
 use qnx6_core::write::Editor;
-use qnx6_core::{Volume, inspect};
+use qnx6_core::{Remedy, Volume, inspect};
 
 use crate::damage::BadSectors;
 use crate::support::raw::*;
@@ -64,6 +64,8 @@ fn damage(code: Code, raw: &mut Raw) -> &'static [&'static str] {
         Code::BitmapPadding => raw.flip_bitmap(4000),
         Code::FreeBlocks => raw.set(SUPERBLOCK + 64, 1),
         Code::FreeInodes => raw.set(SUPERBLOCK + 56, 1),
+        Code::GroupCount => raw.set(SUPERBLOCK + 68, 2),
+        Code::InodeNoise => raw.set_inode("/dir/sub/deep", 0, &[0xA5; 128]),
         other => panic!("no case for {other}"),
     }
     match code {
@@ -77,7 +79,7 @@ fn damage(code: Code, raw: &mut Raw) -> &'static [&'static str] {
         | Code::NameDuplicate
         | Code::EntryDangling
         | Code::Orphan => &["/", "/dir/inner"],
-        Code::LongNameBad => &["/", "/a name that is too long for one directory entry"],
+        Code::InodeNoise => &["/dir/sub/deep"],
         Code::SymlinkTarget => &["/link"],
         _ => &[],
     }
@@ -145,7 +147,7 @@ fn a_stray_link_does_not_take_a_directory_from_its_parent_and_rings_are_reconnec
     let mut raw = Raw::sample();
     raw.relink("/fifo", "/dir/sub");
     let volume = Volume::from_device(exercise::repair(&raw.bytes).unwrap().1).unwrap();
-    assert!(volume.metadata("/dir/sub/deep").is_ok() && volume.metadata("/fifo").is_err());
+    assert_eq!(tree(&volume), tree(&raw.before));
 
     let mut raw = Raw::sample();
     raw.relink("/dir/sub/deep", "/dir");
@@ -232,7 +234,7 @@ fn the_manual_lists_every_code() {
 }
 
 #[test]
-fn a_newer_superblock_with_one_bad_bit_can_be_rolled_back_to() {
+fn a_newer_superblock_with_one_bad_bit_needs_the_full_mode_and_comes_back() {
     let mut raw = Raw::sample();
     damage(Code::SuperblockNewer, &mut raw);
     let device = Arc::new(MemoryDevice::from(raw.bytes.clone()));
@@ -242,8 +244,7 @@ fn a_newer_superblock_with_one_bad_bit_can_be_rolled_back_to() {
         Outcome::Declined(_)
     ));
     assert_eq!(*check::repair(&mut editor, RepairMode::All).unwrap().outcome(), Outcome::Repaired);
-    assert!(editor.volume().unwrap().metadata("/gone").is_ok());
-    check::rollback(&mut editor).unwrap();
+
     assert_eq!(tree(&editor.volume().unwrap()), tree(&raw.before));
 }
 
@@ -263,5 +264,67 @@ fn a_wrong_type_is_corrected_from_the_content() {
 fn an_inode_table_that_names_the_bitmap_is_not_believed() {
     let mut raw = Raw::sample();
     raw.set(TABLE + 12, raw.get(BITMAP + 8));
-    assert!(matches!(exercise::repair(&raw.bytes).unwrap().0, Outcome::Declined(_)));
+    let (_, after) = exercise::repair(&raw.bytes).unwrap();
+    assert_eq!(tree(&Volume::from_device(after).unwrap()), tree(&raw.before));
+}
+
+#[test]
+fn the_lossless_mode_never_grows_a_file() {
+    let mut raw = Raw::sample();
+    raw.set_inode("/dir/inner", 0, &[100, 0]);
+    let repair = check::rehearse(&raw.volume(), RepairMode::Lossless).unwrap();
+    assert_eq!(
+        (repair.report().count(Code::SizeShort), repair.remedy()),
+        (1, Some(Remedy::LossyRepair))
+    );
+}
+
+#[test]
+fn holes_may_count_as_free_blocks_or_not_and_a_repair_keeps_the_reading() {
+    let mut raw = Raw::sample();
+    raw.set(FLAGS, raw.get(FLAGS) | 0x2_0000);
+    raw.set_inode("/dir/inner", 0, &4096u32.to_le_bytes());
+    let free = raw.get(SUPERBLOCK + 64);
+    for (fewer, is_right) in [(0, true), (5, true), (4, false), (6, false)] {
+        raw.set(SUPERBLOCK + 64, free - fewer);
+        assert_eq!(check::check(&raw.volume()).unwrap().is_clean(), is_right, "{fewer}");
+    }
+    raw.set(SUPERBLOCK + 64, free - 5);
+    commit(&Arc::new(raw.bytes.clone().into()), |change| change.write("/new", "x")).unwrap();
+    damage(Code::LinkCount, &mut raw);
+    let (_, after) = exercise::repair(&raw.bytes).unwrap();
+    assert_eq!(Volume::from_device(after).unwrap().superblock().free_blocks(), free - 5);
+}
+
+#[test]
+fn a_bitmap_with_room_to_grow_may_state_either_size() {
+    // Formatted for a larger volume, which gives three blocks of bitmap, and then cut to 1000 blocks.
+    let large = formatted(&options(512).inodes(32).blocks(12_000), 0x4000 + 12_000 * 512);
+    for stated_size in [1500, 125] {
+        let mut raw = Raw::new(large.to_vec());
+        raw.set(FLAGS, raw.get(FLAGS) | 0x800);
+        raw.set(SUPERBLOCK + 64, raw.get(SUPERBLOCK + 64) - 11_000);
+        raw.set(SUPERBLOCK + 60, 1000);
+        raw.set(BITMAP, stated_size);
+        let end = raw.block(1000);
+        raw.bytes.truncate(end + 4096);
+        raw.bytes.copy_within(SUPERBLOCK..SUPERBLOCK + 512, end);
+        let device = Arc::new(MemoryDevice::from(raw.bytes));
+        for round in 0..3 {
+            assert_clean(&Volume::from_device(device.clone()).unwrap());
+            commit(&device, |change| {
+                (0..14).try_for_each(|file| change.write(format!("/{}", file + round * 8), "x"))
+            })
+            .unwrap();
+        }
+    }
+}
+
+#[test]
+fn marks_of_encryption_that_noise_made_are_cleared() {
+    let mut raw = Raw::sample();
+    raw.set_inode("/dir/inner", 102, &[0x5A; 26]);
+    let (_, after) = exercise::repair(&raw.bytes).unwrap();
+    assert_eq!(tree(&Volume::from_device(after.clone()).unwrap()), tree(&raw.before));
+    commit(&Arc::new(after.into()), |change| change.remove_file("/dir/inner")).unwrap();
 }

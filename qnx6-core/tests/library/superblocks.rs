@@ -1,23 +1,32 @@
 //! Every copy of the superblock is weighed, in every layout and byte order.
 
-use qnx6_core::{Snapshot, Volume};
+use std::sync::Arc;
+
+use qnx6_core::check::{self, Code, Origin, Outcome, RepairMode};
+use qnx6_core::device::MemoryDevice;
+use qnx6_core::write::Editor;
+use qnx6_core::{Layout, Snapshot, Volume};
 
 use crate::support::model::geometry;
 use crate::support::*;
 
 const SPARE: usize = 0xE00;
+// Offsets in a superblock of version 4.
+const FREE_INODES: usize = 56;
+const FREE_BLOCKS: usize = 64;
+const GROUPS: usize = 68;
 
 /// A volume whose `/id` was `oldest`, then `old`, and is `new`.
 #[derive(Clone)]
-struct Image {
-    bytes: Vec<u8>,
-    newer: usize,
+pub struct Image {
+    pub bytes: Vec<u8>,
+    pub newer: usize,
     older: usize,
     oldest: Vec<u8>,
 }
 
 impl Image {
-    fn all() -> impl Iterator<Item = Self> {
+    pub fn all() -> impl Iterator<Item = Self> {
         let shapes = [0, 12, 21, 131, 140, 149, 8];
         shapes.into_iter().flat_map(|choice| {
             let image = Self::new(choice);
@@ -48,7 +57,7 @@ impl Image {
         Self { newer: self.older, older: self.newer, ..self }
     }
 
-    fn with_spares(mut self) -> Self {
+    pub fn with_spares(mut self) -> Self {
         for slot in [self.newer, self.older] {
             self.bytes.copy_within(slot..slot + 512, slot + SPARE);
         }
@@ -59,12 +68,40 @@ impl Image {
         self.bytes[slot..][..512].fill(0);
     }
 
+    /// Makes a count one more or less, under a right checksum.
+    fn miscount(&mut self, slot: usize, field: usize) {
+        let superblock = self.volume().superblock().clone();
+        let field = if superblock.layout() == Layout::Mmi { field - 8 } else { field };
+        let lowest_byte = if superblock.byte_order() == qnx6_core::ByteOrder::Big { 3 } else { 0 };
+        self.bytes[slot + field + lowest_byte] ^= 2;
+        raw::seal_all(&mut self.bytes[slot..][..512]);
+    }
+
+    fn editor(&self) -> Editor {
+        Editor::from_device(Arc::new(MemoryDevice::from(self.bytes.clone())))
+    }
+
+    #[track_caller]
+    fn repaired(&self, origin: Option<Origin>) -> Editor {
+        let mut editor = self.editor();
+        let repair = check::repair(&mut editor, RepairMode::All).unwrap();
+        assert_eq!(*repair.outcome(), Outcome::Repaired);
+        assert_eq!(repair.restorations().first().map(|restoration| restoration.origin()), origin);
+        assert_clean(&editor.volume().unwrap());
+        editor
+    }
+
     fn volume(&self) -> Volume {
         Volume::from_device(self.bytes.clone()).unwrap()
     }
 }
 
-fn id(volume: &Volume) -> String {
+fn ids(editor: &Editor) -> [String; 2] {
+    let volume = editor.volume().unwrap();
+    [id(&volume), id(&volume.with_snapshot(Snapshot::Previous).unwrap())]
+}
+
+pub fn id(volume: &Volume) -> String {
     String::from_utf8(volume.read("/id").unwrap()).unwrap()
 }
 
@@ -96,5 +133,71 @@ fn a_spare_that_has_not_kept_up_is_no_snapshot() {
         assert!(image.volume().warnings().is_empty());
         image.wipe(image.older);
         assert!(image.volume().with_snapshot(Snapshot::Previous).is_err());
+    }
+}
+
+#[test]
+fn a_repair_restores_wiped_superblocks_from_their_spares() {
+    for mut image in Image::all().map(Image::with_spares) {
+        for slot in [image.newer, image.older] {
+            image.wipe(slot);
+            assert_eq!(ids(&image.repaired(Some(Origin::Spare))), ["new", "old"]);
+        }
+    }
+}
+
+#[test]
+fn one_bad_bit_anywhere_in_either_superblock_or_in_both_is_corrected() {
+    for (index, image) in Image::all().enumerate() {
+        for byte in (index % 7..512).step_by(7).chain([0, 4, 8, 15]) {
+            for slots in [&[image.newer][..], &[image.older], &[image.newer, image.older]] {
+                let mut image = image.clone();
+                // With both magic numbers gone, nothing says that there is a volume.
+                if slots.len() == 1 || byte >= 4 {
+                    slots.iter().for_each(|slot| image.bytes[slot + byte] ^= 1 << (byte % 8));
+                    assert_eq!(
+                        ids(&image.repaired(Some(Origin::Remnant))),
+                        ["new", "old"],
+                        "{index} {byte} {slots:?}"
+                    );
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn a_newer_superblock_with_no_checksum_to_prove_it_is_kept_for_a_rollback() {
+    for mut image in Image::all() {
+        image.bytes[image.newer + 4..][..4].fill(0x55);
+        let mut editor = image.repaired(Some(Origin::Remnant));
+        assert_eq!(ids(&editor), ["old", "new"]);
+        check::rollback(&mut editor).unwrap();
+        assert_eq!(ids(&editor), ["new", "old"]);
+
+        image.miscount(image.older, FREE_BLOCKS);
+        assert_eq!(ids(&image.repaired(Some(Origin::Remnant))), ["new", "old"]);
+    }
+}
+
+#[test]
+fn a_wrong_counter_does_not_stop_a_rollback() {
+    for (mut image, field) in
+        Image::all().zip([FREE_BLOCKS, FREE_INODES, GROUPS].into_iter().cycle())
+    {
+        image.miscount(image.older, field);
+        let mut editor = image.editor();
+        check::rollback(&mut editor).unwrap();
+        assert_eq!(ids(&editor), ["old", "new"]);
+        assert_clean(&editor.volume().unwrap());
+    }
+}
+
+#[test]
+fn group_counts_that_differ_are_reported_and_both_snapshots_survive_the_repair() {
+    for mut image in Image::all() {
+        image.miscount(image.older, GROUPS);
+        assert_eq!(check::check(&image.volume()).unwrap().count(Code::GroupCount), 1);
+        assert_eq!(ids(&image.repaired(None)), ["new", "old"]);
     }
 }

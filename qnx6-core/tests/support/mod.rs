@@ -1,9 +1,11 @@
 //! What the library's tests, the command's tests, the fuzz targets and the benchmark share.
 #![allow(dead_code)]
 
+pub mod cuts;
 pub mod exercise;
 pub mod history;
 pub mod hostile;
+pub mod lived_in;
 pub mod model;
 pub mod raw;
 

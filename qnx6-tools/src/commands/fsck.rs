@@ -3,10 +3,11 @@
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-use qnx6_core::check::{self, Outcome, RepairMode, Report};
+use qnx6_core::check::{self, Outcome, Repair, RepairMode, Report, Restoration};
 use qnx6_core::{Escaped, Snapshot, Volume};
 use serde_json::json;
 
+use crate::advice::with_advice;
 use crate::console::{Console, Failure, Result, stdout};
 use crate::json::Json;
 use crate::select::{Reading, ReadingSnapshot};
@@ -25,7 +26,7 @@ pub struct Args {
     /// Only check; this is the default
     #[arg(short, conflicts_with_all = ["yes", "preen"])]
     no: bool,
-    /// Repair, in one commit
+    /// Repair, from every copy that the volume has
     #[arg(short)]
     yes: bool,
     /// Repair only if that loses nothing
@@ -43,27 +44,177 @@ pub struct Args {
     reading: ReadingSnapshot,
 }
 
+/// How a run ended.
+enum Verdict {
+    Clean,
+    Repaired(Vec<Restoration>),
+    Declined(String),
+    Damaged(Forecast),
+}
+
+/// What `-y` would do, as its rehearsal shows.
+enum Forecast {
+    /// Only the active snapshot can be repaired.
+    OfPrevious,
+    Lossless,
+    Lossy,
+    Declined(String),
+}
+
+struct Findings {
+    volume: Volume,
+    report: Report,
+    verdict: Verdict,
+}
+
+fn reason(repair: &Repair) -> Option<String> {
+    match repair.outcome() {
+        Outcome::Declined(reason) => Some(with_advice(reason, repair.remedy())),
+        _ => None,
+    }
+}
+
+impl Findings {
+    fn of_check(volume: Volume) -> Result<Self> {
+        let report = check::check(&volume)?;
+        let verdict = if report.is_clean() {
+            Verdict::Clean
+        } else if volume.snapshot() == Snapshot::Previous {
+            Verdict::Damaged(Forecast::OfPrevious)
+        } else {
+            let rehearsal = check::rehearse(&volume, RepairMode::Lossless)?;
+            Verdict::Damaged(match reason(&rehearsal) {
+                None => Forecast::Lossless,
+                Some(_) if rehearsal.remedy() == Some(qnx6_core::Remedy::LossyRepair) => {
+                    Forecast::Lossy
+                }
+                Some(reason) => Forecast::Declined(reason),
+            })
+        };
+        Ok(Self { volume, report, verdict })
+    }
+
+    fn of_repair(volume: Volume, repair: &Repair) -> Self {
+        let verdict = match reason(repair) {
+            Some(reason) => Verdict::Declined(reason),
+            None if repair.report().is_clean() => Verdict::Clean,
+            None => Verdict::Repaired(repair.restorations().to_vec()),
+        };
+        Self { volume, report: repair.report().clone(), verdict }
+    }
+
+    fn status(&self) -> u8 {
+        match self.verdict {
+            Verdict::Clean => CLEAN,
+            Verdict::Repaired(_) => REPAIRED,
+            Verdict::Declined(_) | Verdict::Damaged(_) => PROBLEMS_LEFT,
+        }
+    }
+
+    fn restorations(&self) -> &[Restoration] {
+        match &self.verdict {
+            Verdict::Repaired(restorations) => restorations,
+            _ => &[],
+        }
+    }
+
+    fn summary(&self) -> String {
+        let report = &self.report;
+        let total: u64 = report.counts().map(|(_, count)| count).sum();
+        let problems = format!("{total} problem{}", if total == 1 { "" } else { "s" });
+        match &self.verdict {
+            Verdict::Clean => {
+                let inodes = format!("{}/{} inodes", report.used_inodes(), report.inodes());
+                format!("clean, {inodes}, {}/{} blocks", report.used_blocks(), report.blocks())
+            }
+            Verdict::Repaired(_) => format!("{problems} repaired"),
+            Verdict::Declined(reason) => {
+                format!("{problems} left, and nothing was written: {reason}")
+            }
+            Verdict::Damaged(Forecast::OfPrevious) => {
+                format!("{problems} in the previous snapshot")
+            }
+            Verdict::Damaged(Forecast::Lossless) => format!("{problems}; `qnx6 fsck -y` repairs"),
+            Verdict::Damaged(Forecast::Lossy) => {
+                format!(
+                    "{problems}; a repair may lose something, so keep a way back: `qnx6 fsck -y --undo FILE`"
+                )
+            }
+            Verdict::Damaged(Forecast::Declined(reason)) => {
+                format!("{problems}; a repair would be declined: {reason}")
+            }
+        }
+    }
+
+    fn print_text(&self, name: impl std::fmt::Display) -> io::Result<()> {
+        let mut out = stdout();
+        for (code, count) in self.report.counts() {
+            let mut listed = 0;
+            for problem in self.report.problems().iter().filter(|problem| problem.code() == code) {
+                writeln!(out, "{problem}")?;
+                listed += 1;
+            }
+            if count > listed {
+                writeln!(out, "{code}: and {} more", count - listed)?;
+            }
+            if self.status() == REPAIRED {
+                writeln!(out, "  repaired: {}", code.repair())?;
+            }
+        }
+        self.restorations()
+            .iter()
+            .try_for_each(|restoration| writeln!(out, "restored: {restoration}"))?;
+        writeln!(out, "{name}: {}", self.summary())?;
+        out.flush()
+    }
+
+    fn write_json(&self, out: &mut Json<impl Write>) -> io::Result<()> {
+        let (outcome, reason, forecast) = match &self.verdict {
+            Verdict::Clean => ("clean", None, None),
+            Verdict::Repaired(_) => ("repaired", None, None),
+            Verdict::Declined(reason) => ("declined", Some(reason), None),
+            Verdict::Damaged(Forecast::OfPrevious) => ("damaged", None, None),
+            Verdict::Damaged(Forecast::Lossless) => ("damaged", None, Some("lossless")),
+            Verdict::Damaged(Forecast::Lossy) => ("damaged", None, Some("lossy")),
+            Verdict::Damaged(Forecast::Declined(_)) => ("damaged", None, Some("declined")),
+        };
+        let counts = serde_json::Value::from_iter(
+            self.report.counts().map(|(code, count)| (code.name(), count)),
+        );
+        out.volume(&self.volume)?;
+        out.fields(
+            json!({"outcome": outcome, "reason": reason, "repair": forecast, "counts": counts}),
+        )?;
+        out.begin_array("restored")?;
+        for restoration in self.restorations() {
+            out.begin_item()?;
+            out.field("origin", restoration.origin().to_string())?;
+            out.name("path", restoration.path())?;
+            out.field("inode", restoration.inode().map(|inode| inode.get()))?;
+            out.field("detail", restoration.detail())?;
+            out.end()?;
+        }
+        out.end()?;
+        out.begin_array("problems")?;
+        for problem in self.report.problems() {
+            out.begin_item()?;
+            out.field("code", problem.code().name())?;
+            out.name("path", problem.path())?;
+            out.field("inode", problem.inode().map(|inode| inode.get()))?;
+            out.field("block", problem.block().map(|block| block.get()))?;
+            out.field("detail", problem.detail())?;
+            out.end()?;
+        }
+        out.end()
+    }
+}
+
 impl Args {
     pub fn run(&self, console: &Console) -> u8 {
-        let status = self.check(console).and_then(|(volume, report, outcome)| {
-            let (word, status) = match outcome {
-                Some(Outcome::Repaired) => ("repaired", REPAIRED),
-                _ if report.is_clean() => ("clean", CLEAN),
-                Some(_) => ("declined", PROBLEMS_LEFT),
-                None => ("damaged", PROBLEMS_LEFT),
-            };
-            let reason = if let Some(Outcome::Declined(reason)) = &outcome {
-                Some(reason.as_str())
-            } else {
-                None
-            };
-            let printed = if self.json {
-                print_json(&volume, &report, word, reason, console)
-            } else {
-                self.print_text(&report, status, reason)
-            };
-            match printed.map_err(Failure::from) {
-                Ok(()) | Err(Failure::ClosedPipe) => Ok(status),
+        let status = self.check(console).and_then(|findings| {
+            console.end_progress();
+            match self.print(&findings, console).map_err(Failure::from) {
+                Ok(()) | Err(Failure::ClosedPipe) => Ok(findings.status()),
                 Err(failure) => Err(failure),
             }
         });
@@ -72,13 +223,12 @@ impl Args {
         })
     }
 
-    fn check(&self, console: &Console) -> Result<(Volume, Report, Option<Outcome>)> {
+    fn check(&self, console: &Console) -> Result<Findings> {
         let ReadingSnapshot { reading, snapshot } = &self.reading;
         if !self.yes && !self.preen {
             // A check reads each block once, for which positional reads are faster.
             let reading = Reading { no_mmap: true, ..reading.clone() };
-            let volume = reading.quiet_volume(&self.image, *snapshot, console)?;
-            return Ok((volume.clone(), check::check(&volume)?, None));
+            return Findings::of_check(reading.quiet_volume(&self.image, *snapshot, console)?);
         } else if reading.bad_map.is_some() {
             return Err(Failure::Usage("a repair cannot use --bad-map; check with -n".into()));
         } else if *snapshot == Snapshot::Previous {
@@ -86,70 +236,17 @@ impl Args {
         }
         let mode = if self.yes { RepairMode::All } else { RepairMode::Lossless };
         let mut editor = reading.select.editor(&self.image, console)?;
-        let (before, repair) = (editor.volume()?, check::repair(&mut editor, mode)?);
-        Ok((before, repair.report().clone(), Some(repair.outcome().clone())))
+        let (before, repair) = (editor.volume(), check::repair(&mut editor, mode)?);
+        // With both superblocks bad there was no volume before.
+        Ok(Findings::of_repair(before.or_else(|_| editor.volume())?, &repair))
     }
 
-    fn print_text(&self, report: &Report, status: u8, reason: Option<&str>) -> io::Result<()> {
-        let mut out = stdout();
-        for (code, count) in report.counts() {
-            let mut listed = 0;
-            for problem in report.problems().iter().filter(|problem| problem.code() == code) {
-                writeln!(out, "{problem}")?;
-                listed += 1;
-            }
-            if count > listed {
-                writeln!(out, "{code}: and {} more", count - listed)?;
-            }
-            if status == REPAIRED {
-                writeln!(out, "  repaired: {}", code.repair())?;
-            }
+    fn print(&self, findings: &Findings, console: &Console) -> io::Result<()> {
+        if !self.json {
+            return findings.print_text(Escaped::path(&self.image));
         }
-        let total: u64 = report.counts().map(|(_, count)| count).sum();
-        let problems = format!("{total} problem{}", if total == 1 { "" } else { "s" });
-        let verdict = match (status, reason) {
-            (CLEAN, _) => {
-                let inodes = format!("{}/{} inodes", report.used_inodes(), report.inodes());
-                format!("clean, {inodes}, {}/{} blocks", report.used_blocks(), report.blocks())
-            }
-            (REPAIRED, _) => format!("{problems} repaired"),
-            (_, Some(reason)) => format!("{problems} left, and nothing was written: {reason}"),
-            _ if self.reading.snapshot == Snapshot::Previous => {
-                format!("{problems} in the previous snapshot")
-            }
-            _ if report.counts().all(|(code, _)| code.is_repairable()) => {
-                format!("{problems}; `qnx6 fsck -y` repairs")
-            }
-            _ => format!("{problems}; `qnx6 extract` saves what is there"),
-        };
-        writeln!(out, "{}: {verdict}", Escaped::path(&self.image))?;
-        out.flush()
+        let mut out = Json::new(stdout())?;
+        findings.write_json(&mut out)?;
+        out.finish_as(!findings.report.is_clean(), console)
     }
-}
-
-fn print_json(
-    volume: &Volume,
-    report: &Report,
-    outcome: &str,
-    reason: Option<&str>,
-    console: &Console,
-) -> io::Result<()> {
-    let mut out = Json::new(stdout())?;
-    out.volume(volume)?;
-    out.fields(json!({
-        "outcome": outcome,
-        "reason": reason,
-        "counts": serde_json::Value::from_iter(report.counts().map(|(code, count)| (code.name(), count))),
-    }))?;
-    out.begin_array("problems")?;
-    for problem in report.problems() {
-        out.begin_item()?;
-        out.field("code", problem.code().name())?;
-        out.name("path", problem.path())?;
-        out.field("inode", problem.inode().map(|it| it.get()))?;
-        out.field("block", problem.block().map(|it| it.get()))?;
-        out.field("detail", problem.detail())?;
-        out.end()?;
-    }
-    out.finish_as(!report.is_clean(), console)
 }

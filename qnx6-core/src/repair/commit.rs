@@ -1,0 +1,213 @@
+//! One commit of a repair: trees first, then names, then the sums over both.
+//!
+//! Each stage scans the volume as the stage before left it, so nothing is counted by hand. The
+//! allocator believes no bitmap: it avoids what the scan found in use.
+
+use std::sync::Arc;
+
+use super::mend::Mends;
+use super::{Origin, Restoration, fix_directories, fix_system, fix_trees};
+use crate::device::WritableDevice;
+use crate::format::{InodeNumber, Owner, Timestamp};
+use crate::passes::directories::{self, Findings};
+use crate::passes::inodes::{self, Rebuild, Scan};
+use crate::passes::trees::Purpose;
+use crate::passes::{Report, allocation};
+use crate::read::system::SystemArea;
+use crate::read::{Bitmap, View};
+use crate::tree::BitSet;
+use crate::write::Transaction;
+use crate::write::allocator::Allocator;
+use crate::write::slots::Slots;
+use crate::write::store::{Opening, Store};
+use crate::{Result, Volume};
+
+/// One repair can uncover another, as when a link's target turns out to be zeros.
+const ROUNDS: usize = 3;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Run {
+    Rehearsal,
+    Real,
+}
+
+/// What becomes of blocks that are marked and have no owner. They may hold lost data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Leaked {
+    Spare,
+    Reuse,
+}
+
+/// What becomes of a damaged file that gives way to its older version.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Remains {
+    Keep,
+    Drop,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Tactic {
+    pub opening: Opening,
+    pub leaked: Leaked,
+    pub remains: Remains,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Commit<'a> {
+    pub device: &'a Arc<dyn WritableDevice>,
+    pub now: Timestamp,
+    pub run: Run,
+    pub tactic: Tactic,
+    pub mends: &'a Mends,
+}
+
+impl Commit<'_> {
+    pub fn make(&self, volume: &Volume) -> Result<Vec<Restoration>> {
+        let (view, mut system) = self.mends.view_of(volume)?;
+        let mut scan = inodes::scan(&view, &mut Report::default(), Purpose::Repair)?;
+        let held_back = allocation::held_back(&view, &scan).unwrap_or(0);
+        let space = Allocator::avoiding(&view, self.busy(volume, &view, &system, &mut scan));
+        let must_rehome = !system.breaches.is_empty()
+            || Bitmap::new(&view.blocks, &view.superblock).load(&view.blocks).is_err();
+        system.used.union(&self.mends.shunned_homes);
+        let mut store = Store::new(
+            Arc::clone(self.device),
+            Slots::of(volume.superblocks()),
+            view,
+            system,
+            space,
+        );
+        store.active = volume.superblock().clone();
+        (store.opening, store.skip_content) = (self.tactic.opening, self.run == Run::Rehearsal);
+        if let Some(table) = self.mends.table.as_ref().filter(|_| store.opening == Opening::Sparing)
+        {
+            table.spill(&mut store)?;
+        }
+        if must_rehome {
+            fix_system::rehome(&mut store)?;
+        }
+        let mut change = Transaction::new(store, self.now)?;
+        self.mends.enter_in(&mut scan);
+        let scan = fix_all_trees(&mut change, scan)?;
+        let mut restorations = self.mends.restorations.clone();
+        let scan = self.fix_names(&mut change, scan, &mut restorations)?;
+        for restoration in &mut restorations {
+            restoration.path = restoration
+                .inode
+                .and_then(|inode| directories::path_of(change.view(), &scan, inode));
+        }
+        fix_system::recount(&mut change.store, &scan, held_back)?;
+        change.store.commit(change.time).map(|()| restorations)
+    }
+
+    /// The blocks that this commit must not write.
+    fn busy(&self, volume: &Volume, view: &View, system: &SystemArea, scan: &mut Scan) -> BitSet {
+        let mut busy = std::mem::take(&mut scan.used);
+        busy.union(&system.used);
+        busy.union(&self.mends.blocks);
+        let active = (self.tactic.leaked == Leaked::Spare).then_some(volume.superblock());
+        let previous =
+            volume.superblocks().earlier().filter(|_| self.tactic.opening == Opening::Sparing);
+        // A bitmap that cannot be read names nothing to spare.
+        for marked in active
+            .into_iter()
+            .chain(previous)
+            .flat_map(|superblock| Bitmap::new(&view.blocks, superblock).load(&view.blocks))
+        {
+            busy.union(&marked);
+        }
+        busy
+    }
+
+    /// Returns the scan of the finished volume.
+    fn fix_names(
+        &self,
+        change: &mut Transaction<'_>,
+        mut scan: Scan,
+        restorations: &mut Vec<Restoration>,
+    ) -> Result<Scan> {
+        let mut findings = rewrite_directories(change, &mut scan, &self.mends.displaced)?;
+        if self.mends.borrows() {
+            let restored = fix_directories::restore_names(
+                change,
+                &scan,
+                &findings.orphans,
+                &self.mends.names,
+            )?;
+            for name in restored.into_iter().filter(|name| !name.is_current) {
+                let detail = format!("its name \"{}\"", crate::Escaped::new(&name.name));
+                restorations.push(Restoration::new(Origin::Previous, Some(name.inode), detail));
+            }
+            self.keep_remains(change, restorations)?;
+            scan = inodes::rescan(change.view())?;
+            findings = rewrite_directories(change, &mut scan, &[])?;
+        }
+        fix_directories::reconnect(change, &findings.orphans)?;
+        let mut scan = inodes::rescan(change.view())?;
+        directories::check(change.view(), &mut scan, &mut Report::default());
+        fix_directories::link_counts(change, &scan)?;
+        Ok(scan)
+    }
+
+    /// Makes an orphan of each damaged version. No entry dangles by now, so none can name it.
+    fn keep_remains(
+        &self,
+        change: &mut Transaction<'_>,
+        restorations: &mut Vec<Restoration>,
+    ) -> Result<()> {
+        for remains in self.mends.remains.iter().filter(|_| self.tactic.remains == Remains::Keep) {
+            let (number, mut record) = (change.take_inode()?, remains.record);
+            change.put_inode(number, &record)?;
+            let rebuild = Rebuild { owner: Owner::Inode(number), ..remains.content.clone() };
+            record.root = fix_trees::build(change, &rebuild)?;
+            change.put_inode(number, &record)?;
+            let detail = format!(
+                "the newer version of {}, with zeros for what is lost",
+                remains.content.owner.describe()
+            );
+            restorations.push(Restoration::new(Origin::Remnant, Some(number), detail));
+        }
+        Ok(())
+    }
+}
+
+fn fix_all_trees(change: &mut Transaction<'_>, mut scan: Scan) -> Result<Scan> {
+    for _ in 0..ROUNDS {
+        if scan.corrected.is_empty() && scan.corrected_roots.is_empty() && scan.rebuilds.is_empty()
+        {
+            break;
+        }
+        fix_trees::fix(change, &scan)?;
+        scan = inodes::rescan(change.view())?;
+    }
+    let superblock = &mut change.store.view.superblock;
+    superblock.free_inodes = scan.free_inodes(superblock);
+    Ok(scan)
+}
+
+/// Writes the damaged directories anew, without the `displaced` slots either.
+fn rewrite_directories(
+    change: &mut Transaction<'_>,
+    scan: &mut Scan,
+    displaced: &[(InodeNumber, u32)],
+) -> Result<Findings> {
+    let check = |change: &Transaction<'_>, scan: &mut Scan| {
+        directories::check(change.view(), scan, &mut Report::default())
+    };
+    let mut findings = check(change, scan);
+    if findings.is_blind {
+        fail!(Encrypted, "a directory is encrypted, so the links to its files cannot be counted");
+    }
+    for &(dir, slot) in displaced {
+        findings.rewrites.entry(dir).or_default().drop.insert(slot);
+    }
+    for (&dir, how) in &findings.rewrites {
+        fix_directories::rewrite(change, scan, dir, how)?;
+    }
+    if !displaced.is_empty() {
+        // The check counted those entries as links.
+        *scan = inodes::rescan(change.view())?;
+        findings = check(change, scan);
+    }
+    Ok(findings)
+}

@@ -1,0 +1,140 @@
+//! The older copies, and the evidence by which each is judged.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::count::Budget;
+use crate::format::{BlockNumber, FileType, INODE_SIZE, Inode, InodeNumber, Root};
+use crate::read::listing::Listing;
+use crate::read::system::{Half, SystemArea};
+use crate::read::{Bitmap, View};
+use crate::tree::{BitSet, Claims, Flow, Place};
+use crate::{Superblock, Volume};
+
+/// How an older record agrees with the active snapshot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Fit {
+    /// All its blocks are marked and have no owner, so it is live and they are its content.
+    Live,
+    /// It has no blocks to tell by.
+    Empty,
+    /// Some were freed and none has an owner, so it was changed or deleted.
+    Freed,
+    /// It is damaged itself, or another file owns one of its blocks.
+    Bad,
+}
+
+/// The blocks of a tree, pointer blocks included.
+pub(super) struct Holdings {
+    pub runs: Vec<Range<u32>>,
+    pub is_whole: bool,
+}
+
+/// A copy that cannot be read is no copy: every failure here is a `None`, and the damage that it
+/// would have mended stays in the report.
+pub(super) struct Copies {
+    pub previous: Option<Arc<View>>,
+    pub half: Half,
+    /// What the active bitmap marks.
+    pub marked: BitSet,
+    /// Whether that bitmap agrees with its count, so that an unmarked block is really free.
+    pub is_bitmap_sound: bool,
+    pub marked_before: BitSet,
+    /// The blocks of the active files, and of those that were restored so far.
+    pub owned: BitSet,
+    /// Blocks that may still be looked at. It bounds the work.
+    work: Budget,
+    listed: Claims,
+}
+
+impl Copies {
+    pub fn new(volume: &Volume, view: &View, system: &SystemArea) -> Self {
+        let bitmap = |superblock: &Superblock| Bitmap::new(&view.blocks, superblock);
+        let load = |superblock| {
+            bitmap(superblock).load(&view.blocks).unwrap_or_else(|_| BitSet::default())
+        };
+        let earlier = volume.superblocks().earlier();
+        let previous = earlier
+            .and_then(|earlier| View::new(Arc::clone(&view.blocks.device), earlier.clone()).ok());
+        let marked = load(&view.superblock);
+        Self {
+            previous: previous.map(Arc::new),
+            half: system.half,
+            is_bitmap_sound: marked.covers(0..system.end())
+                && marked.len() > 0
+                && bitmap(&view.superblock).check_count(&view.blocks, &view.superblock).is_ok(),
+            marked,
+            marked_before: earlier.map_or_else(BitSet::default, load),
+            owned: BitSet::default(),
+            work: Budget::new(u64::from(view.blocks.present) << 4),
+            listed: Claims::new(&view.blocks),
+        }
+    }
+
+    pub fn is_leaked(&self, block: BlockNumber) -> bool {
+        self.marked.contains(block.get()) && !self.owned.contains(block.get())
+    }
+
+    pub fn previous_record(&self, number: InodeNumber) -> Option<Inode> {
+        let previous = self.previous.as_ref()?;
+        previous.inode(number).ok().filter(|record| is_usable(previous, record))
+    }
+
+    /// The record as it was before its block of the table last changed.
+    pub fn twin_record(&self, view: &View, number: InodeNumber) -> Option<Inode> {
+        let offset = number.table_offset().ok()?;
+        let home = view
+            .system_tree(&view.superblock.inode_table)
+            .and_then(|table| table.block_at(offset))
+            .ok()?;
+        let twin = Some(self.half.twin(home)).filter(|_| home.get() < self.half.end())?;
+        let mut raw = [0; INODE_SIZE];
+        view.blocks.read_record(twin, view.block_size().within(offset), &mut raw).ok()?;
+        Some(Inode::decode(&raw, view.order())).filter(|record| is_usable(view, record))
+    }
+
+    /// The previous snapshot's entries of a directory.
+    pub fn previous_listing(&mut self, dir: InodeNumber, now: &Inode) -> Option<Listing> {
+        let record = self.previous_record(dir).filter(|before| before.has_birth_of(now))?;
+        let previous = self.previous.as_ref()?;
+        self.listed.claim(&previous.directory_tree(&record).ok()?).ok()?;
+        Listing::load(previous, dir, &record).ok()
+    }
+
+    pub fn holdings(&mut self, view: &View, root: &Root) -> Holdings {
+        let Ok(tree) = view.tree(root) else {
+            return Holdings { runs: Vec::new(), is_whole: false };
+        };
+        let mut holdings = Holdings { runs: Vec::new(), is_whole: true };
+        tree.visit(&mut |node| {
+            match node.stored() {
+                Some(run) if self.work.spend(run.len() as u64) => holdings.runs.push(run),
+                None if matches!(node.place, Place::Hole) && view.superblock.allows_holes() => {}
+                _ => holdings.is_whole = false,
+            }
+            if self.work.is_overdrawn() { Flow::Stop } else { Flow::Continue }
+        });
+        holdings
+    }
+
+    pub fn fit(&self, holdings: &Holdings) -> Fit {
+        let mut runs = holdings.runs.iter().cloned();
+        if !holdings.is_whole || runs.clone().any(|run| self.owned.intersects(run)) {
+            Fit::Bad
+        } else if holdings.runs.is_empty() {
+            Fit::Empty
+        } else if runs.all(|run| self.marked.covers(run)) {
+            Fit::Live
+        } else {
+            Fit::Freed
+        }
+    }
+}
+
+pub(super) fn is_usable(view: &View, record: &Inode) -> bool {
+    record.in_use()
+        && record.links > 0
+        && record.file_type() != FileType::Unknown
+        && record.root.check(view.block_size()).is_ok()
+        && !record.is_noise(view.superblock.blocks)
+}

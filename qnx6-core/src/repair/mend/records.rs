@@ -1,0 +1,185 @@
+//! Brings back inodes whose records are zeros or noise.
+//!
+//! A record comes back on one of two proofs: its blocks are all marked and have no owner, or a live
+//! entry still names it. So a file that was deleted stays deleted.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use super::Mends;
+use super::copies::{Copies, Fit, Holdings, is_usable};
+use super::successors::Successors;
+use crate::format::{FileType, Inode, InodeNumber, Owner, Root};
+use crate::passes::inodes::{Rebuild, Scan};
+use crate::read::View;
+use crate::repair::{Origin, Restoration};
+use crate::tree::{BitSet, Claims};
+
+/// A record from an older copy.
+#[derive(Clone, Copy)]
+pub(super) struct Older {
+    pub record: Inode,
+    pub origin: Origin,
+}
+
+pub(super) struct Mender<'a> {
+    pub view: &'a View,
+    pub scan: &'a Scan,
+    pub copies: Copies,
+    pub mends: Mends,
+    /// The trees that the scan would build anew, by their files.
+    pub damaged: BTreeMap<InodeNumber, &'a Rebuild>,
+    /// The directories that are still to be gone through.
+    pub queue: VecDeque<InodeNumber>,
+    /// Restored directories that have changed since their older record, and so come back empty.
+    pub emptied: BTreeMap<InodeNumber, Older>,
+    /// Files whose content was looked at.
+    pub seen: BitSet,
+    pub listed: Claims,
+    pub successors: Option<Successors>,
+    /// Whether the superblock counts more inodes than were found or proved live.
+    pub lacks_inodes: bool,
+}
+
+impl<'a> Mender<'a> {
+    pub fn new(view: &'a View, scan: &'a Scan, copies: Copies, mends: Mends) -> Self {
+        let by_file = |rebuild: &'a Rebuild| match rebuild.owner {
+            Owner::Inode(number) => Some((number, rebuild)),
+            _ => None,
+        };
+        let damaged = scan.rebuilds.iter().filter_map(by_file).collect();
+        let queue =
+            scan.inodes.iter().filter(|known| known.is_dir).map(|known| known.number).collect();
+        let (emptied, seen, successors, lacks_inodes) = Default::default();
+        Self {
+            view,
+            scan,
+            copies,
+            mends,
+            damaged,
+            queue,
+            emptied,
+            seen,
+            listed: Claims::new(&view.blocks),
+            successors,
+            lacks_inodes,
+        }
+    }
+
+    pub fn run(mut self) -> Mends {
+        if let Some(previous) = self.copies.previous.clone() {
+            // What cannot be read of the previous table is simply not there to be taken.
+            let _ = previous.scan_inodes(&mut |number, record| {
+                if is_usable(&previous, record) && self.is_lost(number) {
+                    self.restore_if(
+                        number,
+                        Older { record: *record, origin: Origin::Previous },
+                        &[Fit::Live],
+                    );
+                }
+            });
+        }
+        let found = self
+            .scan
+            .inodes
+            .iter()
+            .map(|known| known.number)
+            .chain(self.mends.records.keys().copied());
+        self.lacks_inodes = found.filter(|&number| number != InodeNumber::ROOT).count()
+            < (1..self.view.superblock.counted_inodes()).len();
+        if self.is_lost(InodeNumber::ROOT) {
+            self.restore_named(InodeNumber::ROOT, Some(InodeNumber::ROOT));
+        }
+        let mut done = BitSet::default();
+        while let Some(dir) = self.queue.pop_front() {
+            if done.insert(dir.get()) {
+                self.directory(dir);
+            }
+        }
+        self.mends
+    }
+
+    /// The record that an inode will have, if it is in use.
+    pub fn record(&self, number: InodeNumber) -> Option<Inode> {
+        let scanned =
+            || self.scan.known(number).and_then(|_| self.scan.inode(self.view, number).ok());
+        self.mends.records.get(&number).copied().or_else(scanned)
+    }
+
+    /// Whether a record is zeros or noise, and nothing was restored in its place yet.
+    pub fn is_lost(&self, number: InodeNumber) -> bool {
+        let is_gone = |record: Inode| {
+            record == Inode::unused() || record.is_noise(self.view.superblock.blocks)
+        };
+        (number == InodeNumber::ROOT || self.scan.known(number).is_none())
+            && !self.mends.records.contains_key(&number)
+            && self.view.inode(number).is_ok_and(is_gone)
+    }
+
+    /// Restores a lost inode that has a name. `named_before` is what that name stood for in the
+    /// previous snapshot.
+    pub fn restore_named(&mut self, number: InodeNumber, named_before: Option<InodeNumber>) {
+        let from = |origin| move |record| Older { record, origin };
+        let by_number = self.copies.previous_record(number).map(from(Origin::Previous));
+        // A new inode stands for the file that it replaced. An old one was only renamed over it.
+        let predecessor = named_before.filter(|&before| before == number || by_number.is_none());
+        let by_name = predecessor
+            .and_then(|before| self.copies.previous_record(before))
+            .map(from(Origin::Previous));
+        let twin = self.copies.twin_record(self.view, number).map(from(Origin::Twin));
+        // A block of the active snapshot that starts with this inode's `.` proves a directory.
+        let is_dir =
+            number == InodeNumber::ROOT || self.successors().first_block_of(number).is_some();
+        if !is_dir {
+            let _ = by_name
+                .is_some_and(|older| self.restore_if(number, older, &[Fit::Empty, Fit::Freed]))
+                || twin
+                    .is_some_and(|older| self.restore_if(number, older, &[Fit::Live, Fit::Empty]));
+        } else if !twin.is_some_and(|older| self.restore_if(number, older, &[Fit::Live])) {
+            let mode = FileType::Directory.with_permissions(0o755);
+            let made_up = Older {
+                record: Inode::new(mode, 2, self.view.superblock.commit_time),
+                origin: Origin::Remnant,
+            };
+            let older = [by_number, twin].into_iter().flatten().find(|older| older.record.is_dir());
+            self.restore_empty(number, older.unwrap_or(made_up));
+        }
+    }
+
+    /// Restores a record if it fits in one of these ways, and says whether it did.
+    fn restore_if(&mut self, number: InodeNumber, older: Older, wanted: &[Fit]) -> bool {
+        let holdings = self.copies.holdings(self.view, &older.record.root);
+        let fit = self.copies.fit(&holdings);
+        if !wanted.contains(&fit) || (number == InodeNumber::ROOT && !older.record.is_dir()) {
+            return false;
+        }
+        match fit {
+            Fit::Live => self.restore(number, older, &holdings, "its inode"),
+            _ if older.record.is_dir() => self.restore_empty(number, older),
+            _ => self.restore(number, older, &holdings, "its inode and content"),
+        }
+        true
+    }
+
+    /// The entries of an older directory may name inodes that are other files by now, so each must
+    /// come back on its own proof.
+    fn restore_empty(&mut self, number: InodeNumber, older: Older) {
+        let mut empty = older;
+        empty.record.root = Root::EMPTY;
+        self.restore(number, empty, &Holdings { runs: Vec::new(), is_whole: true }, "its inode");
+        self.emptied.insert(number, older);
+    }
+
+    pub fn restore(&mut self, number: InodeNumber, older: Older, holdings: &Holdings, what: &str) {
+        for run in &holdings.runs {
+            self.copies.owned.insert_range(run.clone());
+            self.mends.blocks.insert_range(run.clone());
+        }
+        self.mends.records.insert(number, older.record);
+        self.mends.restorations.push(Restoration::new(older.origin, Some(number), what));
+        self.queue.extend(older.record.is_dir().then_some(number));
+    }
+
+    pub fn successors(&mut self) -> &Successors {
+        self.successors.get_or_insert_with(|| Successors::find(self.view, &self.copies))
+    }
+}

@@ -1,0 +1,162 @@
+//! Weighs every superblock before one is overwritten.
+//!
+//! A slot gets a copy of the good superblock only when nothing of its own can be saved: neither
+//! its spare, nor a correction that meets its checksum, nor trees that pass a whole check.
+
+use std::sync::Arc;
+
+use super::{Origin, Restoration};
+use crate::device::Device;
+use crate::passes::problems_of;
+use crate::passes::superblocks::is_newer;
+use crate::read::{Slot, Superblocks};
+use crate::{Layout, Result, Snapshot, Superblock};
+
+/// A superblock to put in a slot.
+#[derive(Debug)]
+pub(super) struct Replacement {
+    pub address: u64,
+    pub superblock: Superblock,
+}
+
+/// What one slot should hold.
+#[derive(Clone)]
+struct Choice {
+    superblock: Superblock,
+    origin: Option<Origin>,
+}
+
+/// The writes that make all slots valid and in agreement.
+pub(super) fn weigh(
+    device: &Arc<dyn Device>,
+    superblocks: &Superblocks,
+    restorations: &mut Vec<Restoration>,
+) -> Result<Vec<Replacement>> {
+    let known = superblocks.slot(Snapshot::Active).and_then(Slot::valid);
+    let certain: Vec<Option<Choice>> =
+        superblocks.slots().map(|slot| certain(slot, known)).collect();
+    // Of equal serials this takes the first.
+    let newest = certain.iter().flatten().rev().max_by_key(|choice| choice.superblock.serial);
+    let good = match newest {
+        Some(choice) => choice.superblock.clone(),
+        None => superblocks.get(Snapshot::Active)?.clone(),
+    };
+    let scales = Scales { device, good };
+    // Without a valid superblock the slots' places are guesses, so only what is proved is written.
+    let slots = superblocks
+        .slots()
+        .zip(certain)
+        .filter(|(_, certain)| known.is_some() || certain.is_some());
+    let (slots, mut choices): (Vec<_>, Vec<_>) =
+        slots.map(|(slot, certain)| (slot, scales.choose(slot, certain))).unzip();
+    if let [first, second, ..] = choices.as_mut_slice() {
+        scales.break_tie(&first.superblock, &mut second.superblock);
+    }
+    let counts = [scales.good.groups]
+        .into_iter()
+        .chain(choices.iter().map(|choice| choice.superblock.groups));
+    let groups =
+        counts.into_iter().find(|groups| (1..=64).contains(groups)).unwrap_or(scales.good.groups);
+    let mut replacements = Vec::new();
+    for (slot, Choice { mut superblock, origin }) in slots.into_iter().zip(choices) {
+        if superblock.groups != groups {
+            superblock.groups = groups;
+            superblock.seal();
+        }
+        if let Some(origin) = origin {
+            let role = if superblock.serial >= scales.good.serial { "active" } else { "previous" };
+            let detail =
+                format!("the superblock at offset {:#x}, as the {role} snapshot", slot.offset);
+            restorations.push(Restoration::new(origin, None, detail));
+        }
+        if slot.fault.is_some() || slot.valid() != Some(&superblock) {
+            replacements.push(Replacement { address: slot.address, superblock });
+        }
+    }
+    Ok(replacements)
+}
+
+/// What a checksum proves that the slot held.
+fn certain(slot: &Slot, known: Option<&Superblock>) -> Option<Choice> {
+    let standing = slot.valid().map(|valid| Choice {
+        superblock: valid.clone(),
+        origin: slot.spare.is_some().then_some(Origin::Spare),
+    });
+    let Some(bad) = slot.superblock.as_ref().filter(|held| held.verify().is_err()) else {
+        return standing;
+    };
+    // What never changes may come from the good one, and so may the serial, give or take one.
+    let grafts = known.into_iter().flat_map(|known| {
+        let serials = [1, 0, -1].map(|step| known.serial.checked_add_signed(step));
+        serials.into_iter().flatten().map(|serial| known.with_state_of(bad).renumbered(serial))
+    });
+    let mut exact = grafts.filter(|graft| graft.checksum == bad.checksum && graft.verify().is_ok());
+    let is_recent = |found: &Superblock| {
+        known.is_none_or(|known| {
+            found.identity() == known.identity() && found.serial.abs_diff(known.serial) <= 1
+        })
+    };
+    // Only their fields tell these two layouts apart, and a bad bit may be in one of those.
+    let layouts = match (known, bad.layout) {
+        (None, Layout::NoBootArea | Layout::Mmi) => vec![Layout::NoBootArea, Layout::Mmi],
+        _ => vec![bad.layout],
+    };
+    let mut corrected = layouts
+        .into_iter()
+        .filter_map(|layout| Superblock::decode(&bad.raw, layout, bad.byte_order).corrected());
+    let mended = exact.next().or_else(|| corrected.find(is_recent));
+    let mended = mended.map(|superblock| Choice { superblock, origin: Some(Origin::Remnant) });
+    mended.into_iter().chain(standing).max_by_key(|choice| choice.superblock.serial)
+}
+
+struct Scales<'a> {
+    device: &'a Arc<dyn Device>,
+    /// The newest superblock that a checksum proves.
+    good: Superblock,
+}
+
+impl Scales<'_> {
+    fn is_clean(&self, superblock: &Superblock) -> bool {
+        problems_of(Arc::clone(self.device), superblock).is_ok_and(|report| report.is_clean())
+    }
+
+    fn choose(&self, slot: &Slot, certain: Option<Choice>) -> Choice {
+        let unproved = (certain.is_none() || is_newer(&self.good, slot))
+            .then(|| self.unproved(slot))
+            .flatten();
+        let unproved =
+            unproved.map(|superblock| Choice { superblock, origin: Some(Origin::Remnant) });
+        unproved
+            .or(certain)
+            .unwrap_or_else(|| Choice { superblock: self.good.clone(), origin: None })
+    }
+
+    /// The state of a bad superblock whose trees are whole. With no checksum to prove it, it becomes
+    /// the previous snapshot; unless it is the newer one, and a repair of the other would replace it.
+    fn unproved(&self, slot: &Slot) -> Option<Superblock> {
+        let bad = slot.superblock.as_ref().filter(|held| held.verify().is_err())?;
+        let graft = self.good.with_state_of(bad);
+        if graft.has_trees_of(&self.good) || !self.is_clean(&graft) {
+            return None;
+        }
+        if is_newer(&self.good, slot) && !self.is_clean(&self.good) {
+            return Some(graft);
+        }
+        Some(graft.renumbered(self.good.serial.checked_sub(1)?))
+    }
+
+    /// Orders two different superblocks of one serial, and keeps both if their trees differ.
+    fn break_tie(&self, first: &Superblock, second: &mut Superblock) {
+        if first.serial != second.serial || first == second {
+            return;
+        }
+        let serial = if first.has_trees_of(second) || !self.is_clean(second) {
+            None
+        } else if self.is_clean(first) {
+            first.serial.checked_sub(1)
+        } else {
+            first.serial.checked_add(1)
+        };
+        *second = serial.map_or_else(|| first.clone(), |serial| second.renumbered(serial));
+    }
+}

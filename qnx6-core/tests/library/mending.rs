@@ -1,0 +1,274 @@
+//! A repair loses no live file that either snapshot could give, whichever block is damaged.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::ops::Range;
+use std::sync::{Arc, Mutex};
+
+use qnx6_core::check::{self, Outcome, Repair, RepairMode};
+use qnx6_core::device::{Device, MemoryDevice, WritableDevice};
+use qnx6_core::write::Editor;
+use qnx6_core::{BlockNumber, FileType, Snapshot, Volume, inspect};
+
+use crate::support::lived_in::{Dice, lived_in};
+use crate::support::*;
+
+/// A medium with sectors that cannot be read until they are written.
+pub struct Worn {
+    pub memory: MemoryDevice,
+    bad_sectors: Mutex<BTreeSet<u64>>,
+}
+
+fn sectors(offset: u64, len: usize) -> Range<u64> {
+    offset / 512..(offset + len as u64).div_ceil(512)
+}
+
+impl Device for Worn {
+    fn size(&self) -> u64 {
+        self.memory.size()
+    }
+
+    fn read_exact_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        match self.bad_sectors.lock().unwrap().range(sectors(offset, buf.len())).next() {
+            Some(_) => Err(io::Error::from_raw_os_error(5)),
+            None => self.memory.read_exact_at(buf, offset),
+        }
+    }
+}
+
+impl WritableDevice for Worn {
+    fn write_all_at(&self, buf: &[u8], offset: u64) -> io::Result<()> {
+        self.bad_sectors
+            .lock()
+            .unwrap()
+            .retain(|sector| !sectors(offset, buf.len()).contains(sector));
+        self.memory.write_all_at(buf, offset)
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Harm {
+    Zeros,
+    Noise,
+    Erased,
+    Unreadable,
+}
+
+/// One damaged block of a volume with history.
+#[derive(Clone, Debug)]
+pub struct Trial {
+    pub seed: u64,
+    pub place: Range<usize>,
+    pub harm: Harm,
+}
+
+impl Trial {
+    /// Every block in use but for the content of files and links, each harmed in one way.
+    pub fn all(seed: u64, image: &[u8]) -> Vec<Self> {
+        let volume = Volume::from_device(image.to_vec()).unwrap();
+        let size = volume.block_size().get() as usize;
+        let mut content = BTreeSet::new();
+        for entry in
+            volume.walk("/").unwrap().map(Result::unwrap).filter(|entry| !entry.metadata().is_dir())
+        {
+            let record = inspect::inode(&volume, entry.metadata().inode()).unwrap();
+            for extent in inspect::stored_bytes(&volume, &record).unwrap().extents() {
+                let start = extent.image_offset().unwrap() as usize;
+                content.extend((start..start + extent.size() as usize).step_by(size));
+            }
+        }
+        let mut dice = Dice::new(seed);
+        let is_owned = |block| {
+            !inspect::block_usage(&volume, BlockNumber::new(block)).unwrap().claims().is_empty()
+        };
+        let (blocks, end) =
+            (volume.superblock().blocks(), volume.superblocks().second().offset() as usize);
+        let owned = (0..blocks).filter(|&block| is_owned(block));
+        let starts = owned
+            .map(|block| end - (blocks - block) as usize * size)
+            .filter(|start| !content.contains(start));
+        let harms =
+            [Harm::Zeros, Harm::Zeros, Harm::Noise, Harm::Noise, Harm::Erased, Harm::Unreadable];
+        starts
+            .map(|start| Self { seed, place: start..start + size, harm: harms[dice.below(6)] })
+            .collect()
+    }
+
+    pub fn damage(&self, image: &[u8]) -> Arc<Worn> {
+        let (mut bytes, place) = (image.to_vec(), self.place.clone());
+        let mut bad_sectors = BTreeSet::new();
+        match self.harm {
+            Harm::Zeros => bytes[place].fill(0),
+            Harm::Erased => bytes[place].fill(0xFF),
+            Harm::Noise => bytes[place.clone()]
+                .copy_from_slice(&Dice::new(self.seed ^ place.start as u64).bytes(place.len())),
+            Harm::Unreadable => bad_sectors.extend(sectors(place.start as u64, place.len())),
+        }
+        Arc::new(Worn { memory: bytes.into(), bad_sectors: bad_sectors.into() })
+    }
+}
+
+fn has(tree: &Tree, path: &str, wanted: &Entry) -> bool {
+    tree.get(path).is_some_and(|found| {
+        (found.file_type, &found.content) == (wanted.file_type, &wanted.content)
+    })
+}
+
+/// What the snapshots hold, and what each could still give with the damage.
+pub struct Copies {
+    live: Tree,
+    older: Tree,
+    active_gives: Tree,
+    previous_gives: Tree,
+    /// The paths that stand for another inode than before, each with whether that one is new.
+    replaced: BTreeMap<String, bool>,
+}
+
+impl Copies {
+    pub fn new(image: &[u8], damaged: Arc<Worn>) -> Self {
+        let (whole, damaged) =
+            (Volume::from_device(image.to_vec()).unwrap(), Volume::from_device(damaged).unwrap());
+        let previous = |volume: &Volume| volume.with_snapshot(Snapshot::Previous).unwrap();
+        let ((active_gives, _), (previous_gives, _)) =
+            (readable(&damaged), readable(&previous(&damaged)));
+        let (live, before) = (tree(&whole), previous(&whole));
+        let replacement = |path: &String| {
+            let (now, then) = (
+                whole.symlink_metadata(path).ok()?.inode(),
+                before.symlink_metadata(path).ok()?.inode(),
+            );
+            (now != then).then(|| (path.clone(), before.metadata_of(now).is_err()))
+        };
+        let replaced = live.keys().filter_map(replacement).collect();
+        Self { live, older: tree(&before), active_gives, previous_gives, replaced }
+    }
+
+    /// The live paths that the previous snapshot alone could give.
+    pub fn only_in_previous(&self) -> usize {
+        let is_there = |(path, entry): &(&String, &Entry)| {
+            !has(&self.active_gives, path, entry) && has(&self.previous_gives, path, entry)
+        };
+        self.live.iter().filter(is_there).count()
+    }
+
+    /// The live paths that a snapshot could give, and the repaired volume does not.
+    pub fn lost_in(&self, after: &Tree) -> Vec<&String> {
+        let is_lost = |(path, live): &(&String, &Entry)| {
+            let replaced = self.replaced.get(*path);
+            if has(&self.active_gives, path, live)
+                || (replaced.is_none() && has(&self.previous_gives, path, live))
+            {
+                return !has(after, path, live);
+            } else if replaced == Some(&false) {
+                // Another file was renamed over it, so what was here is no version of a live one.
+                return false;
+            }
+            // Only an older version was to be had. It or the live one must be there under some name:
+            // a rotated log has moved, and a new file whose only entry is gone is in `/lost+found`.
+            let older =
+                self.older.get(*path).filter(|older| has(&self.previous_gives, path, older));
+            older.is_some_and(|older| {
+                !after.keys().any(|other| has(after, other, older) || has(after, other, live))
+            })
+        };
+        self.live.iter().filter(is_lost).map(|(path, _)| path).collect()
+    }
+}
+
+/// A path with other content than the live file's must be named in the report.
+fn assert_nothing_wrong_in_silence(
+    copies: &Copies,
+    volume: &Volume,
+    repair: &Repair,
+    trial: &Trial,
+) {
+    let restored = repair.restorations().iter().map(|restoration| restoration.inode());
+    let named: Vec<_> = restored
+        .chain(repair.report().problems().iter().map(|problem| problem.inode()))
+        .flatten()
+        .collect();
+    for (path, entry) in tree(volume).iter().filter(|(path, _)| !path.starts_with("/lost+found")) {
+        let is_named = named.contains(&volume.symlink_metadata(path).unwrap().inode());
+        assert!(
+            has(&copies.live, path, entry) || is_named,
+            "{trial:?}: {path} is wrong in silence"
+        );
+    }
+}
+
+fn assert_removable(device: Arc<Worn>, trial: &Trial) {
+    let mut editor = Editor::from_device(device);
+    let names: Vec<_> =
+        editor.volume().unwrap().read_dir("/").unwrap().map(Result::unwrap).collect();
+    let mut change = editor.transaction().unwrap();
+    for entry in names.iter().filter(|entry| entry.file_name() != b".boot") {
+        let is_dir = entry.metadata().unwrap().file_type() == FileType::Directory;
+        let removed = if is_dir {
+            change.remove_dir_all(entry.path())
+        } else {
+            change.remove_file(entry.path())
+        };
+        removed.unwrap_or_else(|error| panic!("{trial:?}: {error}"));
+    }
+}
+
+#[derive(Debug, Default)]
+struct Figures {
+    trials: usize,
+    declined: usize,
+    preened: usize,
+    with_loans: usize,
+    files_only_in_previous: usize,
+}
+
+fn try_both_modes(image: &[u8], trial: &Trial, figures: &mut Figures) {
+    let copies = Copies::new(image, trial.damage(image));
+    for mode in [RepairMode::Lossless, RepairMode::All] {
+        let device = trial.damage(image);
+        let before = device.memory.to_vec();
+        let repair =
+            check::repair(&mut Editor::from_device(device.clone()).time(TIME), mode).unwrap();
+        let is_full = mode == RepairMode::All;
+        if *repair.outcome() != Outcome::Repaired {
+            assert!(device.memory.to_vec() == before, "{trial:?}");
+            let is_declined = is_full && *repair.outcome() != Outcome::Clean;
+            figures.declined += usize::from(is_declined);
+            figures.trials += usize::from(is_declined);
+            continue;
+        }
+        let volume = Volume::from_device(device.clone()).unwrap();
+        assert_clean(&volume);
+        assert_eq!(copies.lost_in(&tree(&volume)), [""; 0], "{trial:?} in {mode:?}");
+        assert_nothing_wrong_in_silence(&copies, &volume, &repair, trial);
+        if is_full {
+            assert_removable(device, trial);
+            figures.trials += 1;
+            figures.with_loans += usize::from(!repair.restorations().is_empty());
+            figures.files_only_in_previous += copies.only_in_previous();
+        } else {
+            figures.preened += 1;
+        }
+    }
+}
+
+/// Volumes on which longer runs once failed.
+const HARD_SEEDS: [u64; 1] = [206];
+
+#[test]
+fn no_live_file_that_a_snapshot_could_give_is_lost() {
+    let volumes = std::env::var("QNX6_MENDING_VOLUMES").map_or(24, |count| count.parse().unwrap());
+    let mut figures = Figures::default();
+    for seed in (0..volumes).chain(HARD_SEEDS) {
+        let image = lived_in(seed);
+        Trial::all(seed, &image)
+            .iter()
+            .for_each(|trial| try_both_modes(&image, trial, &mut figures));
+    }
+    println!("{figures:?}");
+    assert!(figures.declined * 20 <= figures.trials, "{figures:?}");
+    assert!(figures.files_only_in_previous > 500 && figures.preened > 20, "{figures:?}");
+}
