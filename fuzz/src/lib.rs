@@ -2,6 +2,7 @@
 
 #[path = "../../qnx6-core/tests/support/mod.rs"]
 mod support;
+pub mod undo;
 
 use std::sync::LazyLock;
 

@@ -23,6 +23,7 @@ mod count;
 pub mod limits;
 mod progress;
 mod span;
+mod span_set;
 mod text;
 #[cfg(any(feature = "host", feature = "ewf", feature = "qcow2", feature = "vmdk"))]
 mod threads;
@@ -43,6 +44,8 @@ mod passes;
 pub mod write;
 
 mod repair;
+
+pub mod undo;
 
 pub mod check;
 pub mod inspect;

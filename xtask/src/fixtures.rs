@@ -44,5 +44,14 @@ pub fn add_missing() -> Result {
             ))?;
         }
     }
+    let stem = repository().join("fixtures/edited");
+    if !stem.with_extension("undo").exists() {
+        shell.run(&format!(
+            "stem='{}'
+            cp \"$(dirname \"$stem\")/demo.img\" \"$stem.bin\"
+            SOURCE_DATE_EPOCH=1714723200 qnx6 rm -r --undo \"$stem.undo\" \"$stem.bin\" /media",
+            stem.display()
+        ))?;
+    }
     Ok(())
 }

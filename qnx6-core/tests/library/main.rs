@@ -14,6 +14,7 @@ mod repair;
 mod superblocks;
 #[path = "../support/mod.rs"]
 mod support;
+mod undo;
 mod writing;
 
 use proptest::prelude::*;

@@ -1,0 +1,75 @@
+//! Records what a change overwrites, and gives the image back byte for byte.
+//!
+//! ```
+//! # use std::sync::Arc;
+//! # use qnx6_core::{device::MemoryDevice, undo, write::Editor};
+//! # let before = std::fs::read("../fixtures/demo.img")?;
+//! let image = Arc::new(MemoryDevice::from(before.clone()));
+//! let file = Arc::new(MemoryDevice::new(0));
+//! let recorder = Arc::new(undo::Recorder::new(image.clone(), file.clone(), 0..1 << 17)?);
+//! let mut editor = Editor::from_device(recorder.clone());
+//! let mut change = editor.transaction()?;
+//! change.remove_dir_all("/etc")?;
+//! change.commit()?;
+//! recorder.finish()?;
+//!
+//! undo::undo(&image, &file)?;
+//! assert!(image.to_vec() == before);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! No byte of the image is overwritten before its old value is flushed to the undo file, so a change
+//! that is cut short can be undone. An undo retraces the change backwards, flush by flush, and can
+//! be run again if it is cut short itself.
+
+mod file;
+mod recorder;
+mod restore;
+mod verify;
+mod witness;
+
+pub use recorder::Recorder;
+pub use restore::{Undone, undo};
+
+use crate::bytes::{prefix_mut, to_usize};
+use crate::device::Device;
+use crate::span::Span;
+use crate::{Error, Result};
+
+/// The base-2 logarithm of the bytes that are handled at once.
+const PIECE_SHIFT: u32 = 20;
+
+/// What an image holds in a range, with zeros after its end.
+fn read_image(device: &dyn Device, bytes: Span) -> Result<Vec<u8>> {
+    let mut content = vec![0; to_usize(bytes.len())];
+    let held = bytes.before(device.size());
+    if !held.is_empty() {
+        let failed = |error| {
+            Error::io(format_args!("cannot read the image at offset {:#x}", held.start()), error)
+        };
+        device.read_exact_at(prefix_mut(&mut content, held.len()), held.start()).map_err(failed)?;
+    }
+    Ok(content)
+}
+
+/// As [`read_image`], with zeros for bad sectors too: they have no bytes that could be given back.
+fn salvage_image(device: &dyn Device, bytes: Span) -> Vec<u8> {
+    read_image(device, bytes).unwrap_or_else(|_| {
+        let sectors = bytes.pieces(9).map(|sector| {
+            read_image(device, sector).unwrap_or_else(|_| vec![0; to_usize(sector.len())])
+        });
+        sectors.flatten().collect()
+    })
+}
+
+/// The pieces of a range of an image that may hold anything but zeros.
+fn pieces_with_data(device: &dyn Device, bytes: Span) -> impl Iterator<Item = Span> {
+    let mut rest = bytes.before(device.size());
+    std::iter::from_fn(move || {
+        rest.last()?;
+        let data = Some(device.next_data(rest.start())).filter(|&data| data < rest.end())?;
+        let piece = rest.after(data >> PIECE_SHIFT << PIECE_SHIFT).pieces(PIECE_SHIFT).next()?;
+        rest = rest.after(piece.end());
+        Some(piece)
+    })
+}

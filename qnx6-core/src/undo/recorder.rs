@@ -1,0 +1,264 @@
+//! A device that holds writes back until the bytes under them are safe in the undo file.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::ops::Range;
+use std::sync::Mutex;
+
+use super::file::{Appender, Entry};
+use super::witness::Witnesses;
+use super::{PIECE_SHIFT, pieces_with_data, read_image, salvage_image};
+use crate::bytes::{is_all, lock, prefix_mut};
+use crate::device::{Device, SECTOR, WritableDevice};
+use crate::span::Span;
+use crate::{Error, Result};
+
+/// How much is held back, and so how much shares one flush of the undo file.
+const HELD_BYTES: usize = 8 << 20;
+
+/// An image that records in an undo file whatever is written to it.
+///
+/// As on any device, writes that were not flushed may be lost. Call [`Self::finish`] at the end.
+#[derive(Debug)]
+pub struct Recorder {
+    image: Box<dyn WritableDevice>,
+    state: Mutex<State>,
+}
+
+#[derive(Debug)]
+struct State {
+    file: Appender,
+    /// Sectors that are not on the image yet, by address.
+    held: BTreeMap<u64, [u8; SECTOR]>,
+    has_written: bool,
+    /// After an error or the end, nothing more is written.
+    is_over: bool,
+}
+
+fn sector_at(address: u64) -> Span {
+    Span::between(address, u64::MAX).first(SECTOR as u64)
+}
+
+impl Recorder {
+    /// Starts on an undo file, which must be empty and able to [grow](WritableDevice::set_size).
+    /// `volume` is the part of the image that is to be changed.
+    ///
+    /// It reads up to 1 GiB of the image, so that an undo can tell whether it has the same one.
+    pub fn new(
+        image: impl WritableDevice + 'static,
+        file: impl WritableDevice + 'static,
+        volume: Range<u64>,
+    ) -> Result<Self> {
+        Self::start(Box::new(image), Box::new(file), volume.into(), Origin::Existing)
+    }
+
+    /// As [`Self::new`], for an empty image that was just created, and that an undo should remove.
+    pub fn for_new_file(
+        image: impl WritableDevice + 'static,
+        file: impl WritableDevice + 'static,
+    ) -> Result<Self> {
+        Self::start(Box::new(image), Box::new(file), Span::default(), Origin::NewFile)
+    }
+
+    fn start(
+        image: Box<dyn WritableDevice>,
+        file: Box<dyn WritableDevice>,
+        volume: Span,
+        origin: Origin,
+    ) -> Result<Self> {
+        let mut file = Appender::new(file)?;
+        let (witnesses, mut record) = (Witnesses::choose(&*image, volume), Vec::new());
+        let is_new_file = origin == Origin::NewFile && image.size() == 0;
+        Entry::Start { size: image.size(), is_all_witnessed: witnesses.is_all, is_new_file }
+            .encode(&mut record);
+        for bytes in witnesses.ranges {
+            Entry::Witness { bytes, checksum: crc32fast::hash(&salvage_image(&*image, bytes)) }
+                .encode(&mut record);
+        }
+        file.append(&record)?;
+        Ok(Self {
+            image,
+            state: Mutex::new(State {
+                file,
+                held: BTreeMap::new(),
+                has_written: false,
+                is_over: false,
+            }),
+        })
+    }
+
+    /// Whether the image may have changed.
+    pub fn has_written(&self) -> bool {
+        lock(&self.state).has_written
+    }
+
+    /// Flushes the image, and marks the undo file as whole.
+    pub fn finish(&self) -> Result<()> {
+        self.flush().map_err(|error| Error::io("cannot flush the image", error))?;
+        let mut state = lock(&self.state);
+        state.is_over = true;
+        state.file.close()
+    }
+
+    /// Runs a step, unless one has failed before.
+    fn step(&self, step: impl FnOnce(&mut State) -> io::Result<()>) -> io::Result<()> {
+        let mut state = lock(&self.state);
+        if state.is_over {
+            return Err(io::Error::other("its undo file has ended"));
+        }
+        step(&mut state).inspect_err(|_| state.is_over = true)
+    }
+
+    fn note_old(&self, bytes: Span, record: &mut Vec<u8>) {
+        let content = salvage_image(&*self.image, bytes);
+        let (sectors, _) = content.as_chunks::<SECTOR>();
+        let mut rest = bytes;
+        for run in
+            sectors.chunk_by(|one, next| is_all(one, 0) == is_all(next, 0)).map(<[_]>::as_flattened)
+        {
+            let bytes = rest.take(run.len() as u64);
+            if is_all(run, 0) {
+                Entry::OldZeros(bytes)
+            } else {
+                Entry::Old { bytes, content: run }
+            }
+            .encode(record);
+        }
+    }
+
+    /// Records the held sectors, and then writes them.
+    fn release(&self, state: &mut State) -> io::Result<()> {
+        let mut runs: Vec<(Span, Vec<u8>)> = Vec::new();
+        for (address, sector) in std::mem::take(&mut state.held) {
+            match runs.last_mut().filter(|(bytes, _)| bytes.end() == address) {
+                Some((bytes, content)) => {
+                    *bytes = Span::between(bytes.start(), sector_at(address).end());
+                    content.extend(sector);
+                }
+                None => runs.push((sector_at(address), sector.into())),
+            }
+        }
+        if runs.is_empty() {
+            return Ok(());
+        }
+        let mut record = Vec::new();
+        for (bytes, content) in &runs {
+            self.note_old(*bytes, &mut record);
+            let checksums: Vec<u8> = content
+                .chunks(SECTOR)
+                .flat_map(|sector| crc32fast::hash(sector).to_le_bytes())
+                .collect();
+            Entry::New { bytes: *bytes, checksums: &checksums }.encode(&mut record);
+        }
+        state.file.append(&record)?;
+        state.has_written = true;
+        runs.iter_mut().try_for_each(|(bytes, content)| {
+            self.image
+                .write_all_at(prefix_mut(content, bytes.before(self.size()).len()), bytes.start())
+        })
+    }
+
+    /// Records what a smaller size cuts off.
+    fn note_cut(&self, state: &mut State, size: u64) -> Result<()> {
+        let cut = Span::between(size & !511, self.size().next_multiple_of(512));
+        let (mut record, mut rest) = (Vec::new(), cut);
+        for piece in pieces_with_data(&*self.image, cut) {
+            let piece = Span::between(piece.start(), piece.end().next_multiple_of(512));
+            Entry::OldZeros(rest.before(piece.start())).encode(&mut record);
+            self.note_old(piece, &mut record);
+            rest = rest.after(piece.end());
+            if record.len() >= HELD_BYTES {
+                state.file.append(&std::mem::take(&mut record))?;
+            }
+        }
+        Entry::OldZeros(rest).encode(&mut record);
+        Entry::NewZeros(cut).encode(&mut record);
+        let first = cut.first(SECTOR as u64);
+        let mut kept = salvage_image(&*self.image, first.before(size));
+        kept.resize(SECTOR, 0);
+        Entry::New { bytes: first, checksums: &crc32fast::hash(&kept).to_le_bytes() }
+            .encode(&mut record);
+        state.file.append(&record)
+    }
+}
+
+#[derive(PartialEq, Eq)]
+enum Origin {
+    Existing,
+    NewFile,
+}
+
+impl Device for Recorder {
+    fn size(&self) -> u64 {
+        self.image.size()
+    }
+
+    fn origin(&self) -> u64 {
+        self.image.origin()
+    }
+
+    fn next_data(&self, offset: u64) -> u64 {
+        let held = lock(&self.state)
+            .held
+            .range(offset & !511..)
+            .next()
+            .map(|(&address, _)| address.max(offset));
+        held.into_iter().fold(self.image.next_data(offset), u64::min)
+    }
+
+    fn read_exact_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        let state = lock(&self.state);
+        let wanted = Span::inside(self.size(), offset, buf.len() as u64)?;
+        let held = state.held.range(offset & !511..wanted.end());
+        if held.clone().count() != wanted.pieces(9).count() {
+            self.image.read_exact_at(buf, offset)?;
+        }
+        held.for_each(|(&address, sector)| wanted.copy(buf, sector_at(address), sector));
+        Ok(())
+    }
+}
+
+impl WritableDevice for Recorder {
+    fn write_all_at(&self, buf: &[u8], offset: u64) -> io::Result<()> {
+        let given = Span::inside(self.size(), offset, buf.len() as u64)?;
+        self.step(|state| {
+            for piece in given.pieces(PIECE_SHIFT) {
+                for part in piece.pieces(9) {
+                    let place = sector_at(part.start() & !511);
+                    let mut sector = [0; SECTOR];
+                    match state.held.get(&place.start()) {
+                        Some(held) => sector = *held,
+                        None if part != place => {
+                            place.copy(&mut sector, place, &read_image(&*self.image, place)?)
+                        }
+                        None => {}
+                    }
+                    place.copy(&mut sector, given, buf);
+                    state.held.insert(place.start(), sector);
+                }
+                if state.held.len() >= HELD_BYTES / SECTOR {
+                    self.release(state)?;
+                }
+            }
+            Ok(())
+        })
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.step(|state| self.release(state).and_then(|()| self.image.flush()))
+    }
+
+    fn set_size(&self, size: u64) -> io::Result<()> {
+        self.step(|state| {
+            self.release(state)?;
+            if size < self.size() {
+                self.note_cut(state, size)?;
+            }
+            let mut record = Vec::new();
+            Entry::Size(size).encode(&mut record);
+            state.file.append(&record)?;
+            state.has_written = true;
+            self.image.set_size(size)
+        })
+    }
+}

@@ -1,0 +1,93 @@
+//! Retraces a change backwards, so that the image passes only through states that it had before.
+
+use super::file::{self, Entry, Index};
+use super::verify::{History, spend, work_allowed};
+use super::{PIECE_SHIFT, pieces_with_data, read_image};
+use crate::bytes::to_usize;
+use crate::device::WritableDevice;
+use crate::span::Span;
+use crate::write::slots;
+use crate::{Error, Result};
+
+record! {
+    /// What an undo did.
+    #[derive(Clone, Copy, Debug)]
+    pub struct Undone {
+        /// Whether the image differed from what it was. If not, nothing was written.
+        has_changed: bool,
+        /// Whether the change created the image, which is now empty and can be removed.
+        was_new_file: bool,
+    }
+}
+
+/// Gives an image back as it was when a [`Recorder`](super::Recorder) started on `file`.
+///
+/// It writes nothing if the file is damaged, is of another image, or the image has changed since.
+/// Past 1 GiB of data, only the changed sectors, the superblocks and samples are compared. While it
+/// runs the file is a little longer, unless it is read-only.
+pub fn undo(image: &dyn WritableDevice, file: &dyn WritableDevice) -> Result<Undone> {
+    let index = Index::of(file)?;
+    let history = History::read(file, &index)?;
+    history.verify(image, file, &index)?;
+    let has_changed = !history.is_undone(image, file)?;
+    // The mark lets a second run accept torn sectors. Without it an undo still works.
+    let is_marked = has_changed
+        && index.open_length().is_some_and(|length| file::set_length(file, length).is_ok());
+    if has_changed {
+        retrace(image, file, &index, history.size)?;
+    }
+    if let Some(length) = index.closed_length.filter(|_| is_marked) {
+        file::set_length(file, length)?;
+    }
+    Ok(Undone { has_changed, was_new_file: history.is_new_file })
+}
+
+fn retrace(
+    image: &dyn WritableDevice,
+    file: &dyn WritableDevice,
+    index: &Index,
+    size: u64,
+) -> Result<()> {
+    let set_size = |size| {
+        image
+            .set_size(size)
+            .map_err(|error| Error::io(format_args!("cannot make it {size} bytes long"), error))
+    };
+    if image.size() < size {
+        set_size(size)?;
+        slots::flush(image)?;
+    }
+    let mut work = work_allowed(image, file);
+    for &place in index.records.iter().rev() {
+        for entry in Entry::all_in(&file::read(file, place)?)? {
+            match entry {
+                Entry::Old { bytes, content } => put_back(image, bytes, content)?,
+                Entry::OldZeros(bytes) => {
+                    for piece in pieces_with_data(image, bytes.before(size)) {
+                        spend(&mut work, piece)?;
+                        put_back(image, piece, &vec![0; to_usize(piece.len())])?;
+                    }
+                }
+                _ => {}
+            }
+        }
+        slots::flush(image)?;
+    }
+    if image.size() != size {
+        set_size(size)?;
+    }
+    slots::flush(image)
+}
+
+/// Writes what differs, so that holes stay holes.
+fn put_back(image: &dyn WritableDevice, bytes: Span, content: &[u8]) -> Result<()> {
+    for piece in bytes.before(image.size()).pieces(PIECE_SHIFT) {
+        let Some(old) = content.get(bytes.place_of(piece)) else {
+            return Err(file::damaged("an entry is short"));
+        };
+        if !read_image(image, piece).is_ok_and(|now| now == old) {
+            slots::write(image, old, piece.start())?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,266 @@
+//! Decides, before anything is written, whether an undo file is this image's.
+//!
+//! Two things must hold. Each sector that the change touched has a value that it had on the way.
+//! And with the old values laid over it, the image has the checksums that it had at the start.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::file::{self, Entry, Index, damaged};
+use super::{pieces_with_data, salvage_image};
+use crate::bytes::is_all;
+use crate::count::{Budget, Tally};
+use crate::device::{Device, SECTOR};
+use crate::span::Span;
+use crate::span_set::SpanSet;
+use crate::{Error, Layout, Result, Superblock};
+
+/// The first old value of a range of the image.
+#[derive(Clone, Copy)]
+struct Original {
+    bytes: Span,
+    /// Where it is in the undo file, unless it is zeros.
+    stored: Option<Span>,
+}
+
+/// What the entries of an undo file add up to.
+#[derive(Default)]
+pub(super) struct History {
+    pub size: u64,
+    pub is_new_file: bool,
+    is_all_witnessed: bool,
+    sizes: BTreeSet<u64>,
+    witnesses: Vec<(Span, u32)>,
+    touched: SpanSet,
+    /// By the end of each.
+    originals: BTreeMap<u64, Original>,
+}
+
+fn is_other(why: impl std::fmt::Display) -> Error {
+    error!(InvalidInput, "the undo file is of another image, or the image has changed since: {why}")
+}
+
+impl History {
+    pub fn read(file: &dyn Device, index: &Index) -> Result<Self> {
+        let mut history = Self::default();
+        for &place in &index.records {
+            let record = file::read(file, place)?;
+            for entry in Entry::all_in(&record)? {
+                match (entry, history.sizes.is_empty()) {
+                    (Entry::Start { size, is_all_witnessed, is_new_file }, true) => {
+                        history = Self {
+                            size,
+                            is_all_witnessed,
+                            is_new_file,
+                            sizes: [size].into(),
+                            ..history
+                        };
+                    }
+                    (Entry::Start { .. }, _) | (_, true) => {
+                        return Err(damaged("it does not have one start"));
+                    }
+                    (Entry::Witness { bytes, checksum }, _) => {
+                        history.witnesses.push((bytes, checksum))
+                    }
+                    (Entry::Old { bytes, content }, _) => {
+                        let start = content.as_ptr().addr().abs_diff(record.as_ptr().addr());
+                        history.touch(bytes, Some(place.skip(start as u64).first(bytes.len())));
+                    }
+                    (Entry::OldZeros(bytes), _) => history.touch(bytes, None),
+                    (Entry::Size(size), _) => _ = history.sizes.insert(size),
+                    (Entry::New { .. } | Entry::NewZeros(_) | Entry::End, _) => {}
+                }
+            }
+        }
+        let largest = history.sizes.last().filter(|&&size| size <= crate::format::MAX_SIZE);
+        match largest.map(|size| size.next_multiple_of(512)) {
+            Some(end)
+                if history.touched.spans().all(|bytes| bytes.end() <= end)
+                    && history.witnesses.len() <= 2048 =>
+            {
+                Ok(history)
+            }
+            _ => Err(damaged("its entries do not fit the image's size")),
+        }
+    }
+
+    fn touch(&mut self, bytes: Span, stored: Option<Span>) {
+        for part in self.touched.insert(bytes) {
+            let stored = stored
+                .map(|stored| stored.skip(bytes.before(part.start()).len()).first(part.len()));
+            self.originals.insert(part.end(), Original { bytes: part, stored });
+        }
+    }
+
+    pub fn verify(&self, image: &dyn Device, file: &dyn Device, index: &Index) -> Result<()> {
+        if !self.sizes.contains(&image.size()) {
+            return Err(is_other(format_args!(
+                "it has {} bytes, and had {}",
+                image.size(),
+                self.size
+            )));
+        }
+        let differs = |bytes: Span| {
+            is_other(format_args!(
+                "it differs from offset {:#x} to {:#x}",
+                bytes.start(),
+                bytes.end()
+            ))
+        };
+        let mut witnessed = SpanSet::default();
+        for &(bytes, checksum) in &self.witnesses {
+            witnessed.insert(bytes);
+            if crc32fast::hash(&self.original(image, file, bytes)?) != checksum {
+                return Err(differs(bytes));
+            }
+        }
+        for piece in pieces_with_data(image, Span::between(0, u64::MAX))
+            .take_while(|_| self.is_all_witnessed)
+        {
+            for bytes in witnessed.insert(piece) {
+                if !is_all(&self.original(image, file, bytes)?, 0) {
+                    return Err(differs(bytes));
+                }
+            }
+        }
+        // A cut can tear a sector, but not into a superblock: that is some later commit's.
+        for bytes in self
+            .unexplained(image, file, index)?
+            .spans()
+            .flat_map(|bytes| bytes.pieces(super::PIECE_SHIFT))
+        {
+            if !index.is_open || salvage_image(image, bytes).chunks(SECTOR).any(is_superblock) {
+                return Err(differs(bytes));
+            }
+        }
+        Ok(())
+    }
+
+    /// What a range would hold after the undo.
+    pub fn original(&self, image: &dyn Device, file: &dyn Device, bytes: Span) -> Result<Vec<u8>> {
+        let mut content = salvage_image(image, bytes);
+        let later = self.originals.range(bytes.start()..).map(|(_, original)| original);
+        for original in later.take_while(|original| original.bytes.start() < bytes.end()) {
+            let part = original.bytes.intersection(bytes);
+            let old = match original.stored {
+                Some(stored) => file::read(
+                    file,
+                    stored.skip(original.bytes.before(part.start()).len()).first(part.len()),
+                )?,
+                None => vec![0; crate::bytes::to_usize(part.len())],
+            };
+            bytes.copy(&mut content, part, &old);
+        }
+        Ok(content)
+    }
+
+    /// Whether the image is as it was, so that there is nothing to undo.
+    pub fn is_undone(&self, image: &dyn Device, file: &dyn Device) -> Result<bool> {
+        for original in self.originals.values().take_while(|_| image.size() == self.size) {
+            let pieces: Vec<Span> = match original.stored {
+                Some(_) => original.bytes.pieces(super::PIECE_SHIFT).collect(),
+                None => pieces_with_data(image, original.bytes).collect(),
+            };
+            for piece in pieces {
+                if salvage_image(image, piece) != self.original(image, file, piece)? {
+                    return Ok(false);
+                }
+            }
+        }
+        Ok(image.size() == self.size)
+    }
+
+    /// The touched sectors whose value no entry has.
+    fn unexplained(&self, image: &dyn Device, file: &dyn Device, index: &Index) -> Result<SpanSet> {
+        let mut comparison = Comparison {
+            image,
+            unexplained: self.touched.clone(),
+            work: work_allowed(image, file),
+        };
+        for &place in index.records.iter().rev() {
+            for entry in Entry::all_in(&file::read(file, place)?)? {
+                match entry {
+                    Entry::Old { bytes, content } => comparison
+                        .explain(bytes, |place, sector| {
+                            content.get(bytes.place_of(place)) == Some(sector)
+                        })?,
+                    Entry::New { bytes, checksums } => {
+                        comparison.explain(bytes, |place, sector| {
+                            let index = bytes.place_of(place).start / SECTOR;
+                            checksums.chunks(4).nth(index)
+                                == Some(&crc32fast::hash(sector).to_le_bytes())
+                        })?
+                    }
+                    Entry::OldZeros(bytes) | Entry::NewZeros(bytes) => {
+                        comparison.explain_zeros(bytes)?
+                    }
+                    _ => {}
+                }
+            }
+        }
+        Ok(comparison.unexplained)
+    }
+}
+
+/// Far more than an honest file needs. A hostile one could name the same range without end.
+pub(super) fn work_allowed(image: &dyn Device, file: &dyn Device) -> Budget {
+    Budget::new(
+        Tally::of([image.size(), file.size(), 1 << 20].into_iter().cycle().take(3 * 64)).get(),
+    )
+}
+
+pub(super) fn spend(work: &mut Budget, bytes: Span) -> Result<()> {
+    if work.spend(bytes.len().max(SECTOR as u64)) {
+        Ok(())
+    } else {
+        Err(damaged("it names the same ranges too often"))
+    }
+}
+
+struct Comparison<'a> {
+    image: &'a dyn Device,
+    unexplained: SpanSet,
+    work: Budget,
+}
+
+impl Comparison<'_> {
+    fn explain(&mut self, bytes: Span, matches: impl Fn(Span, &[u8]) -> bool) -> Result<()> {
+        for piece in self
+            .unexplained
+            .within(bytes)
+            .into_iter()
+            .flat_map(|part| part.pieces(super::PIECE_SHIFT))
+        {
+            spend(&mut self.work, piece)?;
+            let content = salvage_image(self.image, piece);
+            self.unexplained.remove(piece);
+            for (place, _) in piece
+                .pieces(9)
+                .zip(content.chunks(SECTOR))
+                .filter(|(place, sector)| !matches(*place, sector))
+            {
+                self.unexplained.insert(place);
+            }
+        }
+        Ok(())
+    }
+
+    fn explain_zeros(&mut self, bytes: Span) -> Result<()> {
+        for mut rest in self.unexplained.within(bytes) {
+            for piece in pieces_with_data(self.image, rest) {
+                let piece = Span::between(piece.start(), piece.end().next_multiple_of(512));
+                self.unexplained.remove(rest.before(piece.start()));
+                self.explain(piece, |_, sector| is_all(sector, 0))?;
+                rest = rest.after(piece.end());
+            }
+            self.unexplained.remove(rest);
+        }
+        Ok(())
+    }
+}
+
+fn is_superblock(sector: &[u8]) -> bool {
+    let decoded = sector.first_chunk().zip(Superblock::order_of(sector));
+    decoded.is_some_and(|(raw, order)| {
+        Superblock::decode(raw, Layout::Standard, order).has_valid_checksum()
+    })
+}
