@@ -82,6 +82,9 @@ enum Command {
     /// Make the previous snapshot the active one
     #[command(after_help = "Example:\n  qnx6 rollback disk.img")]
     Rollback(rollback::Args),
+    /// Give an image back as it was before a command with --undo
+    #[command(after_help = "Example:\n  qnx6 undo disk.img repair.undo")]
+    Undo(undo::Args),
     /// Hash a whole image, and compare with the hashes that an E01 stores
     #[command(after_help = "Example:\n  qnx6 verify disk.E01")]
     Verify(verify::Args),
@@ -172,6 +175,7 @@ fn run(command: Command) -> u8 {
         Chown,
         Batch,
         Rollback,
+        Undo,
         Verify,
         Diff,
         Recover,

@@ -15,6 +15,8 @@ mod outfile;
 mod select;
 mod show;
 mod signals;
+mod undoable;
+mod writing;
 
 #[doc(hidden)]
 pub use cli::{command, main};

@@ -6,7 +6,6 @@ use std::sync::Arc;
 
 use qnx6_core::device::WritableDevice;
 use qnx6_core::disk::{self, BadMap, Content, Depth, Disk, DiskOptions, Map, Region};
-use qnx6_core::write::Editor;
 use qnx6_core::{OpenOptions, Snapshot, Volume};
 
 use crate::advice::advised;
@@ -126,10 +125,9 @@ impl Select {
         Ok((Arc::clone(&device), DiskOptions::new().mmi(self.mmi).from_device(device)))
     }
 
-    pub fn editor(&self, image: &Path, console: &Console) -> Result<Editor> {
-        let time = numbers::source_date()?;
-        let (device, disk) = self.writable_disk(image)?;
-        let region = only(self.regions(&disk, Depth::Usual, console)?)?;
+    /// The one volume, if writing to it harms nothing else.
+    pub fn writable_region(&self, disk: &Disk, console: &Console) -> Result<Region> {
+        let region = only(self.regions(disk, Depth::Usual, console)?)?;
         // With a broken table, the one volume that was found may not be the one that was meant.
         let is_named = self.partition.is_some() || self.offset.is_some();
         let is_unsure =
@@ -141,13 +139,7 @@ impl Select {
             )));
         }
         disk.check_writable(&region)?;
-        let editor = Editor::from_device(region.window(device))
-            .mmi(self.mmi)
-            .on_progress(console.follower());
-        Ok(match time {
-            Some(time) => editor.time(time),
-            None => editor,
-        })
+        Ok(region)
     }
 }
 

@@ -8,7 +8,7 @@ use qnx6_core::Escaped;
 use super::script;
 use crate::console::{Console, Failure, Result};
 use crate::edit::{self, Edit};
-use crate::select::Select;
+use crate::writing::{Access, Writing};
 
 /// Far more than any script; a larger file is most likely the image.
 const MOST_BYTES: u64 = 64 << 20;
@@ -23,7 +23,7 @@ pub struct Args {
     #[arg(short = 'n', long)]
     dry_run: bool,
     #[command(flatten)]
-    select: Select,
+    writing: Writing,
 }
 
 impl Args {
@@ -37,7 +37,8 @@ impl Args {
                     .map_err(|failure| failure.within(format_args!("{name}: line {number}")))
             })
         };
-        edit::commit(&self.image, &self.select, self.dry_run, console, &apply)?;
+        let job = edit::Job { image: &self.image, access: Access::of(self.dry_run), console };
+        self.writing.edit(&self.image, job.access, console, |editor| job.commit(editor, &apply))?;
         if self.dry_run {
             writeln!(
                 std::io::stdout(),

@@ -11,6 +11,8 @@ use crate::advice::with_advice;
 use crate::console::{Console, Failure, Result, stdout};
 use crate::json::Json;
 use crate::select::{Reading, ReadingSnapshot};
+use crate::undoable::Undoable;
+use crate::writing::{Access, Writing};
 
 const CLEAN: u8 = 0;
 const REPAIRED: u8 = 1;
@@ -40,6 +42,8 @@ pub struct Args {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    undoable: Undoable,
     #[command(flatten)]
     reading: ReadingSnapshot,
 }
@@ -226,6 +230,9 @@ impl Args {
     fn check(&self, console: &Console) -> Result<Findings> {
         let ReadingSnapshot { reading, snapshot } = &self.reading;
         if !self.yes && !self.preen {
+            if self.undoable.undo.is_some() {
+                return Err(Failure::Usage("--undo needs -y or -p: a check writes nothing".into()));
+            }
             // A check reads each block once, for which positional reads are faster.
             let reading = Reading { no_mmap: true, ..reading.clone() };
             return Findings::of_check(reading.quiet_volume(&self.image, *snapshot, console)?);
@@ -235,10 +242,12 @@ impl Args {
             return Err(Failure::Usage("only the active snapshot can be repaired".into()));
         }
         let mode = if self.yes { RepairMode::All } else { RepairMode::Lossless };
-        let mut editor = reading.select.editor(&self.image, console)?;
-        let (before, repair) = (editor.volume(), check::repair(&mut editor, mode)?);
-        // With both superblocks bad there was no volume before.
-        Ok(Findings::of_repair(before.or_else(|_| editor.volume())?, &repair))
+        let writing = Writing { undoable: self.undoable.clone(), select: reading.select.clone() };
+        writing.edit(&self.image, Access::Write, console, |editor| {
+            let (before, repair) = (editor.volume(), check::repair(editor, mode)?);
+            // With both superblocks bad there was no volume before.
+            Ok(Findings::of_repair(before.or_else(|_| editor.volume())?, &repair))
+        })
     }
 
     fn print(&self, findings: &Findings, console: &Console) -> io::Result<()> {

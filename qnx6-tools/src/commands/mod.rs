@@ -23,4 +23,5 @@ pub mod scan;
 mod script;
 pub mod timeline;
 pub mod unallocated;
+pub mod undo;
 pub mod verify;

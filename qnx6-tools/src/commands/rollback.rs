@@ -6,19 +6,21 @@ use std::path::PathBuf;
 use qnx6_core::{Escaped, check};
 
 use crate::console::{Console, Result};
-use crate::select::Select;
+use crate::writing::{Access, Writing};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// The raw disk or volume
     pub image: PathBuf,
     #[command(flatten)]
-    select: Select,
+    writing: Writing,
 }
 
 impl Args {
     pub fn run(&self, console: &Console) -> Result {
-        let serial = check::rollback(&mut self.select.editor(&self.image, console)?)?;
+        let serial = self
+            .writing
+            .edit(&self.image, Access::Write, console, |editor| Ok(check::rollback(editor)?))?;
         let image = Escaped::path(&self.image);
         Ok(writeln!(
             std::io::stdout(),

@@ -1,7 +1,6 @@
 //! `qnx6 chmod`.
 
 use std::ffi::OsString;
-use std::os::unix::ffi::OsStrExt;
 
 use super::{Context, Edit};
 use crate::console::Result;
@@ -59,7 +58,8 @@ fn clause(text: &str) -> Option<(u16, u16)> {
 
 impl Edit for Args {
     fn apply(&self, Context { change, .. }: &mut Context<'_, '_>) -> Result {
-        self.paths.iter().map(|path| path.as_bytes()).try_for_each(|path| {
+        self.paths.iter().try_for_each(|path| {
+            let path = super::volume_path(path)?;
             Ok(change.set_permissions(
                 path,
                 self.mode.applied_to(change.metadata(path)?.permissions()),

@@ -1,7 +1,6 @@
 //! `qnx6 chown`.
 
 use std::ffi::OsString;
-use std::os::unix::ffi::OsStrExt;
 
 use super::{Context, Edit};
 use crate::console::Result;
@@ -32,9 +31,8 @@ fn owner(text: &str) -> std::result::Result<Owner, &'static str> {
 impl Edit for Args {
     fn apply(&self, context: &mut Context<'_, '_>) -> Result {
         let Owner(uid, gid) = self.owner;
-        Ok(self
-            .paths
-            .iter()
-            .try_for_each(|path| context.change.set_owner(path.as_bytes(), uid, gid))?)
+        self.paths.iter().try_for_each(|path| {
+            Ok(context.change.set_owner(super::volume_path(path)?, uid, gid)?)
+        })
     }
 }

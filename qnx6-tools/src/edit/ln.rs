@@ -1,7 +1,6 @@
 //! `qnx6 ln`.
 
 use std::ffi::OsString;
-use std::os::unix::ffi::OsStrExt;
 
 use super::{Context, Edit};
 use crate::console::Result;
@@ -19,8 +18,8 @@ pub struct Args {
 
 impl Edit for Args {
     fn apply(&self, context: &mut Context<'_, '_>) -> Result {
-        let target = self.target.as_bytes();
-        let path = context.destination(target, self.path.as_bytes());
+        let target = super::volume_path(&self.target)?;
+        let path = context.destination(target, super::volume_path(&self.path)?);
         Ok(if self.symbolic {
             context.change.symlink(target, path)
         } else {

@@ -1,7 +1,6 @@
 //! `qnx6 mkdir`.
 
 use std::ffi::OsString;
-use std::os::unix::ffi::OsStrExt;
 
 use super::{Context, Edit};
 use crate::console::Result;
@@ -18,9 +17,10 @@ pub struct Args {
 
 impl Edit for Args {
     fn apply(&self, Context { change, .. }: &mut Context<'_, '_>) -> Result {
-        let mut paths = self.paths.iter().map(|path| path.as_bytes());
-        Ok(paths.try_for_each(|it| {
-            if self.parents { change.create_dir_all(it) } else { change.create_dir(it) }
-        })?)
+        for path in &self.paths {
+            let path = super::volume_path(path)?;
+            if self.parents { change.create_dir_all(path) } else { change.create_dir(path) }?;
+        }
+        Ok(())
     }
 }

@@ -9,13 +9,14 @@ pub mod put;
 pub mod rm;
 
 use std::cell::Cell;
+use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
 use qnx6_core::host::Notice;
-use qnx6_core::write::Transaction;
+use qnx6_core::write::{Editor, Transaction};
 
-use crate::console::{Console, Result};
-use crate::select::Select;
+use crate::console::{Console, Failure, Result};
+use crate::writing::{Access, Writing};
 
 pub struct Context<'a, 'e> {
     pub change: &'a mut Transaction<'e>,
@@ -25,25 +26,40 @@ pub struct Context<'a, 'e> {
     pub note: &'a dyn Fn(String),
 }
 
+/// A path in the volume. An empty one is most often a variable that was not set, and is not `/`.
+pub fn volume_path(argument: &OsStr) -> Result<&[u8]> {
+    match argument.as_encoded_bytes() {
+        b"" => Err(Failure::Failed("an empty path names nothing; the root is `/`".into())),
+        path => Ok(path),
+    }
+}
+
+pub fn join(dir: &[u8], name: &[u8]) -> Vec<u8> {
+    [dir.strip_suffix(b"/").unwrap_or(dir), b"/", name].concat()
+}
+
 impl Context<'_, '_> {
     /// As in cp, mv and ln: a directory stands for the source's name inside it.
     pub fn destination(&self, source: &[u8], dest: &[u8]) -> Vec<u8> {
         let name = source.rsplit(|&byte| byte == b'/').find(|name| !name.is_empty());
         match name.filter(|name| !matches!(*name, b"." | b"..")) {
-            Some(name) if self.is_dir(dest) => {
-                [dest.strip_suffix(b"/").unwrap_or(dest), b"/", name].concat()
-            }
+            Some(name) if self.is_dir(dest) => join(dest, name),
             _ => dest.to_vec(),
         }
     }
 
     pub fn is_dir(&self, path: &[u8]) -> bool {
-        self.change.metadata(path).is_ok_and(|it| it.is_dir())
+        self.change.metadata(path).is_ok_and(|found| found.is_dir())
     }
 }
 
 pub trait Edit {
     fn apply(&self, context: &mut Context<'_, '_>) -> Result;
+
+    /// Makes the edit on a volume. Most need one commit.
+    fn make(&self, editor: &mut Editor, job: &Job<'_>) -> Result {
+        job.commit(editor, &|context| self.apply(context))
+    }
 }
 
 #[derive(Debug, clap::Args)]
@@ -53,55 +69,62 @@ pub struct OnImage<T: clap::Args> {
     #[command(flatten)]
     edit: T,
     #[command(flatten)]
-    select: Select,
+    writing: Writing,
 }
 
 impl<T: clap::Args + Edit> OnImage<T> {
     pub fn run(&self, console: &Console) -> Result {
-        commit(&self.image, &self.select, false, console, &|context| self.edit.apply(context))
+        let job = Job { image: &self.image, access: Access::Write, console };
+        self.writing.edit(&self.image, job.access, console, |editor| self.edit.make(editor, &job))
     }
 }
 
-/// Rehearses first, so that a change that cannot succeed leaves every byte as it was, and with it
-/// the previous snapshot.
-pub fn commit(
-    image: &Path,
-    select: &Select,
-    is_dry_run: bool,
-    console: &Console,
-    apply: &dyn Fn(&mut Context<'_, '_>) -> Result,
-) -> Result {
-    let mut editor = select.editor(image, console)?;
-    let mut change = editor.rehearsal()?;
-    console.end_progress();
-    let total = Cell::new(0);
-    let observer = |notice: Notice<'_>| match notice {
-        Notice::Progress(bytes) => total.set(total.get() + bytes),
-        notice => console.observe(&notice),
-    };
-    apply(&mut Context {
-        change: &mut change,
-        image,
-        observer: &observer,
-        note: &|it| console.note(it),
-    })?;
-    let has_changes = change.has_changes();
-    change.commit()?;
-    if is_dry_run || !has_changes {
-        return Ok(());
-    }
-    if total.get() > 0 {
-        console.start_progress("copying", total.get());
-    }
-    let observer = |notice: Notice<'_>| {
-        if matches!(notice, Notice::Progress(_)) {
-            console.observe(&notice);
+pub struct Job<'a> {
+    pub image: &'a Path,
+    pub access: Access,
+    pub console: &'a Console,
+}
+
+impl Job<'_> {
+    /// Rehearses first, so that a change that cannot succeed leaves every byte as it was, and with
+    /// it the previous snapshot.
+    pub fn commit(
+        &self,
+        editor: &mut Editor,
+        apply: &dyn Fn(&mut Context<'_, '_>) -> Result,
+    ) -> Result {
+        let Self { image, access, console } = *self;
+        let mut change = editor.rehearsal()?;
+        console.end_progress();
+        let total = Cell::new(0);
+        let observer = |notice: Notice<'_>| match notice {
+            Notice::Progress(bytes) => total.set(total.get() + bytes),
+            notice => console.observe(&notice),
+        };
+        apply(&mut Context {
+            change: &mut change,
+            image,
+            observer: &observer,
+            note: &|note| console.note(note),
+        })?;
+        let has_changes = change.has_changes();
+        change.commit()?;
+        if access == Access::DryRun || !has_changes {
+            return Ok(());
         }
-    };
-    let mut change = editor.transaction()?;
-    let applied =
-        apply(&mut Context { change: &mut change, image, observer: &observer, note: &|_| {} });
-    applied.and_then(|()| Ok(change.commit()?)).inspect_err(|_| {
-        console.note("the change stopped partway: no file is half changed, but the previous snapshot may be gone");
-    })
+        if total.get() > 0 {
+            console.start_progress("copying", total.get());
+        }
+        let observer = |notice: Notice<'_>| {
+            if matches!(notice, Notice::Progress(_)) {
+                console.observe(&notice);
+            }
+        };
+        let mut change = editor.transaction()?;
+        let applied =
+            apply(&mut Context { change: &mut change, image, observer: &observer, note: &|_| {} });
+        applied.and_then(|()| Ok(change.commit()?)).inspect_err(|_| {
+            console.note("the change stopped partway: no file is half changed, but the previous snapshot may be gone");
+        })
+    }
 }

@@ -1,10 +1,11 @@
 //! `qnx6 mv`.
 
 use std::ffi::OsString;
-use std::os::unix::ffi::OsStrExt;
 
-use super::{Context, Edit};
-use crate::console::Result;
+use qnx6_core::Escaped;
+
+use super::{Context, Edit, volume_path};
+use crate::console::{Failure, Result};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -16,7 +17,19 @@ pub struct Args {
 
 impl Edit for Args {
     fn apply(&self, context: &mut Context<'_, '_>) -> Result {
-        let to = context.destination(self.from.as_bytes(), self.to.as_bytes());
-        Ok(context.change.rename(self.from.as_bytes(), to)?)
+        let from = volume_path(&self.from)?;
+        let to = context.destination(from, volume_path(&self.to)?);
+        let change = &mut *context.change;
+        if change.symlink_metadata(from)?.is_symlink()
+            && let (Ok(target), Ok(replaced)) =
+                (change.metadata(from), change.symlink_metadata(&to))
+            && target.inode() == replaced.inode()
+        {
+            let (from, to) = (Escaped::new(from), Escaped::new(&to));
+            return Err(Failure::Failed(format!(
+                "{from} and {to} are the same file: the link would replace what it leads to"
+            )));
+        }
+        Ok(change.rename(from, to)?)
     }
 }

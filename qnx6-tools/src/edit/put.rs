@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::ffi::OsString;
-use std::os::unix::ffi::OsStrExt;
+
 use std::path::PathBuf;
 
 use qnx6_core::Escaped;
@@ -32,7 +32,7 @@ pub struct Args {
 
 impl Edit for Args {
     fn apply(&self, context: &mut Context<'_, '_>) -> Result {
-        let dest = self.dest.as_bytes();
+        let dest = super::volume_path(&self.dest)?;
         if self.sources.len() > 1 && !context.is_dir(dest) {
             return Err(Failure::Failed(format!(
                 "{}: several sources need a directory in the volume",
@@ -43,7 +43,7 @@ impl Edit for Args {
         let mut filled = HashMap::new();
         self.sources.iter().try_for_each(|source| {
             let shown = Escaped::path(source);
-            let to = context.destination(source.as_os_str().as_bytes(), dest);
+            let to = context.destination(source.as_os_str().as_encoded_bytes(), dest);
             if let Some(other) = filled.insert(to.clone(), source)
                 && other != source
                 && !(other.is_dir() && source.is_dir())
@@ -55,7 +55,7 @@ impl Edit for Args {
             if self.follow {
                 source = source
                     .canonicalize()
-                    .map_err(|it| Failure::at_host(&source, "follow it", it))?;
+                    .map_err(|error| Failure::at_host(&source, "follow it", error))?;
             } else if source.is_symlink() {
                 (context.note)(format!(
                     "{shown} is copied as a symbolic link; -H copies what it leads to"

@@ -1,11 +1,15 @@
 //! `qnx6 rm`.
+//!
+//! Removing a name copies a directory block, so it needs a free one. Emptying a file does not: that
+//! changes only system blocks, which have twins. So on a full volume, files are emptied first.
 
+use std::collections::HashMap;
 use std::ffi::OsString;
-use std::os::unix::ffi::OsStrExt;
 
-use qnx6_core::{ErrorKind, Escaped};
+use qnx6_core::write::{Editor, Transaction};
+use qnx6_core::{ErrorKind, Escaped, InodeNumber, Metadata, Volume};
 
-use super::{Context, Edit};
+use super::{Context, Edit, Job, volume_path};
 use crate::console::{Failure, Result};
 
 #[derive(Debug, clap::Args)]
@@ -21,21 +25,116 @@ pub struct Args {
     force: bool,
 }
 
-impl Edit for Args {
-    fn apply(&self, context: &mut Context<'_, '_>) -> Result {
-        for path in self.paths.iter().map(|path| path.as_bytes()) {
-            match context.change.symlink_metadata(path) {
+/// Why a removal failed.
+enum Refusal {
+    NoSpace,
+    Other(Failure),
+}
+
+impl From<qnx6_core::Error> for Refusal {
+    fn from(error: qnx6_core::Error) -> Self {
+        if error.kind() == ErrorKind::NoSpace { Self::NoSpace } else { Self::Other(error.into()) }
+    }
+}
+
+impl From<Refusal> for Failure {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::NoSpace => Self::Failed(
+                "no space: removing a name needs a free block; first remove a file that has content and no other name, with `qnx6 rm`".into(),
+            ),
+            Refusal::Other(failure) => failure,
+        }
+    }
+}
+
+impl Args {
+    fn paths(&self) -> impl Iterator<Item = Result<&[u8]>> {
+        self.paths
+            .iter()
+            .filter(|path| !(self.force && path.is_empty()))
+            .map(|path| volume_path(path))
+    }
+
+    fn remove(&self, change: &mut Transaction<'_>) -> std::result::Result<(), Refusal> {
+        for path in self.paths() {
+            let path = path.map_err(Refusal::Other)?;
+            match change.symlink_metadata(path) {
                 Err(error) if self.force && error.kind() == ErrorKind::NotFound => {}
-                Ok(it) if it.is_dir() && self.recursive => context.change.remove_dir_all(path)?,
-                Ok(it) if it.is_dir() => {
-                    return Err(Failure::Failed(format!(
+                Ok(found) if found.is_dir() && self.recursive => change.remove_dir_all(path)?,
+                Ok(found) if found.is_dir() => {
+                    return Err(Refusal::Other(Failure::Failed(format!(
                         "{}: it is a directory; use -r",
                         Escaped::new(path)
-                    )));
+                    ))));
                 }
-                _ => context.change.remove_file(path)?,
+                _ => change.remove_file(path)?,
             }
         }
         Ok(())
+    }
+
+    fn try_on(&self, mut change: Transaction<'_>) -> std::result::Result<(), Refusal> {
+        self.remove(&mut change)?;
+        Ok(change.commit()?)
+    }
+
+    /// A path of each file with content that loses all its names, the largest first.
+    fn doomed_files(&self, volume: &Volume) -> Vec<Vec<u8>> {
+        let mut files: HashMap<InodeNumber, (Metadata, std::collections::BTreeSet<Vec<u8>>)> =
+            HashMap::new();
+        // The removal itself reports a path that is missing or damaged.
+        let entries = self.paths().flatten().flat_map(|path| volume.walk(path)).flatten().flatten();
+        for entry in
+            entries.filter(|entry| entry.metadata().is_file() && !entry.metadata().is_empty())
+        {
+            let (_, names) =
+                files.entry(entry.metadata().inode()).or_insert((*entry.metadata(), [].into()));
+            names.insert(entry.path().to_vec());
+        }
+        let mut doomed: Vec<_> = files
+            .into_values()
+            .filter(|(file, names)| names.len() == usize::from(file.links()))
+            .collect();
+        doomed.sort_by_key(|(file, _)| (std::cmp::Reverse(file.len()), file.inode()));
+        doomed.into_iter().filter_map(|(_, mut names)| names.pop_first()).collect()
+    }
+
+    /// Empties files, removes everything, and gives up the snapshot that has the files empty.
+    fn empty_and_remove(
+        &self,
+        editor: &mut Editor,
+        emptied: &[Vec<u8>],
+    ) -> std::result::Result<(), Refusal> {
+        let mut change = editor.transaction()?;
+        emptied.iter().try_for_each(|path| change.set_len(path, 0))?;
+        change.commit()?;
+        self.try_on(editor.transaction()?)?;
+        Ok(editor.transaction()?.commit()?)
+    }
+}
+
+impl Edit for Args {
+    fn apply(&self, context: &mut Context<'_, '_>) -> Result {
+        Ok(self.remove(context.change)?)
+    }
+
+    fn make(&self, editor: &mut Editor, job: &Job<'_>) -> Result {
+        if !matches!(self.try_on(editor.rehearsal()?), Err(Refusal::NoSpace)) {
+            return job.commit(editor, &|context| self.apply(context));
+        }
+        let doomed = self.doomed_files(&editor.volume()?);
+        let mut emptied = &doomed[..doomed.len().min(1)];
+        loop {
+            match self.empty_and_remove(&mut editor.trial(), emptied) {
+                Ok(()) => break,
+                Err(Refusal::NoSpace) if emptied.len() < doomed.len() => {
+                    emptied = &doomed[..doomed.len().min(2 * emptied.len())]
+                }
+                Err(refusal) => return Err(refusal.into()),
+            }
+        }
+        job.console.note("the volume is full, so this empties files before it removes them, and `rollback` cannot bring them back");
+        Ok(self.empty_and_remove(editor, emptied)?)
     }
 }

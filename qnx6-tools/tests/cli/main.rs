@@ -29,8 +29,10 @@ mod mount;
 mod mount_contracts;
 mod reading;
 mod report;
+mod safe_edits;
 #[path = "../../../qnx6-core/tests/support/mod.rs"]
 mod support;
 #[cfg(target_os = "linux")]
 mod tar_sources;
+mod undo;
 mod whole_disk;

@@ -1,20 +1,19 @@
 //! `qnx6 mkfs`.
 
+mod target;
+
 use std::io::Write;
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use clap::ValueEnum;
-use qnx6_core::device::{Device, FileDevice, Window, WritableDevice};
-use qnx6_core::disk::{self, Disk, DiskOptions};
+
 use qnx6_core::host::{CopyOptions, Source};
 use qnx6_core::write::{FormatOptions, Preset};
 use qnx6_core::{BlockSize, ByteOrder, Escaped, Layout, Volume};
 
-use crate::console::{Console, Failure, Result, stdout};
+use crate::console::{Console, Result, stdout};
 use crate::json::Json;
-use crate::outfile::Unfinished;
-use crate::select::Select;
+use crate::writing::Writing;
 use crate::{numbers, show};
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
@@ -62,13 +61,13 @@ pub struct Args {
     #[arg(short = 'n', value_name = "N", value_parser = numbers::parse::<u32>)]
     blocks: Option<u32>,
     /// The share of the blocks to hold back [default: 3]
-    #[arg(short, value_name = "PERCENT", value_parser = |it: &str| numbers::parse::<u16>(it.trim_end_matches('%')))]
+    #[arg(short, value_name = "PERCENT", value_parser = |text: &str| numbers::parse::<u16>(text.trim_end_matches('%')))]
     reserve: Option<u16>,
     /// Take the block size, inodes, groups and reserve for a kind of use
     #[arg(short = 'T', value_name = "TYPE")]
     kind: Option<Kind>,
     /// The UUID [default: a random one]
-    #[arg(short, conflicts_with = "label", value_parser = |it: &str| uuid::Uuid::parse_str(it))]
+    #[arg(short, conflicts_with = "label", value_parser = uuid::Uuid::parse_str)]
     uuid: Option<uuid::Uuid>,
     /// A label in place of the UUID: up to 16 bytes, or 12 with --mmi
     #[arg(short = 'v', visible_short_alias = 'L')]
@@ -86,7 +85,7 @@ pub struct Args {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    select: Select,
+    writing: Writing,
 }
 
 fn block_size(text: &str) -> std::result::Result<BlockSize, String> {
@@ -97,8 +96,6 @@ fn block_count(text: &str) -> std::result::Result<u32, &'static str> {
     text.parse().map_err(|_| "after the image comes only a number of blocks; use --size or -d")
 }
 
-type Target = Window<Arc<dyn WritableDevice>>;
-
 impl Args {
     pub fn run(&self, console: &Console) -> Result {
         let time = numbers::source_date()?;
@@ -107,22 +104,31 @@ impl Args {
         let demand = source.as_ref().map(Source::survey).transpose()?.unwrap_or_default();
         let bytes = demand.bytes();
         let options = time.into_iter().fold(self.options().demand(demand), FormatOptions::time);
-        let (target, unfinished) = self.target(&options, console)?;
-        if let Some(source) = source {
-            console.start_progress("copying", bytes);
-            let mut change = options.format_and_fill(target.clone())?;
-            source.fill(&mut change, &|notice| console.observe(&notice))?;
-            change.commit()?;
-            console.end_progress();
-        } else {
-            options.format(target.clone())?;
-        }
-        unfinished.keep()?;
-        self.summarise(&Volume::from_device(target)?, console)
+        let target = self.target(&options, console)?;
+        let volume = self.writing.undoable.record(
+            target.image.clone(),
+            target.subject(),
+            console,
+            |image| {
+                let window = target.clear(image)?;
+                if let Some(source) = source {
+                    console.start_progress("copying", bytes);
+                    let mut change = options.format_and_fill(window.clone())?;
+                    source.fill(&mut change, &|notice| console.observe(&notice))?;
+                    change.commit()?;
+                    console.end_progress();
+                } else {
+                    options.format(window.clone())?;
+                }
+                Ok(Volume::from_device(window)?)
+            },
+        )?;
+        target.unfinished.keep()?;
+        self.summarise(&volume, console)
     }
 
     fn options(&self) -> FormatOptions {
-        let layout = match (self.select.mmi, self.no_boot_area) {
+        let layout = match (self.writing.select.mmi, self.no_boot_area) {
             (true, _) => Layout::Mmi,
             (_, true) => Layout::NoBootArea,
             _ => Layout::Standard,
@@ -152,94 +158,8 @@ impl Args {
         options
     }
 
-    fn has_stated_size(&self) -> bool {
-        self.size.is_some() || self.blocks.or(self.count).is_some()
-    }
-
-    /// The bytes to format. Nothing is destroyed before the options are known to be good.
-    fn target(&self, options: &FormatOptions, console: &Console) -> Result<(Target, Unfinished)> {
-        if self.select.partition.is_some() || self.select.offset.is_some() {
-            return Ok((self.part_of_disk(options, console)?, Unfinished::new(None)));
-        }
-        let whole = |device: FileDevice| Window::new(Arc::new(device) as _, 0, u64::MAX);
-        let new_size = || {
-            if !self.has_stated_size() && self.source.is_none() {
-                return Err(Failure::Usage(
-                    "a new image needs --size, or -d to take its size from".into(),
-                ));
-            }
-            Ok(options.image_size()?)
-        };
-        if !self.image.exists() {
-            let size = new_size()?;
-            options.plan(size)?;
-            if self.image.starts_with("/dev") && !self.image.starts_with("/dev/shm") {
-                return Err(Failure::Failed("there is no such device; `lsblk` lists them".into()));
-            }
-            let mut device = FileDevice::create(&self.image)?;
-            let unfinished = Unfinished::new(Some(&self.image));
-            device.reset(size)?;
-            return Ok((whole(device), unfinished));
-        }
-        let device = Arc::new(FileDevice::open_writable(&self.image)?);
-        if disk::is_vmdk_descriptor(&device) {
-            drop(device);
-            let (extents, disk) = Select::default().writable_disk(&self.image)?;
-            self.check_vacant(&disk, 0..disk.size(), console)?;
-            options.plan(disk.size())?;
-            return Ok((Window::new(extents, 0, u64::MAX), Unfinished::new(None)));
-        }
-        if !self.force {
-            disk::check_raw(&self.image, &device)
-                .map_err(|it| Failure::Failed(format!("{it}; or use --force to overwrite it")))?;
-            let disk = DiskOptions::new().from_device(Arc::clone(&device));
-            if disk.scheme().is_some() {
-                return Err(Failure::Failed("it has a partition table; choose a partition with -P, or use --force to overwrite it".into()));
-            }
-            self.check_vacant(&disk, 0..disk.size(), console)?;
-        }
-        let mut device =
-            Arc::into_inner(device).ok_or(Failure::Failed("it is still in use".into()))?;
-        let keeps_size = device.is_block_device() || (self.size.is_none() && device.size() > 0);
-        let size = if keeps_size { device.size() } else { new_size()? };
-        options.plan(size)?;
-        if !device.is_block_device() {
-            device.reset(size)?;
-        }
-        Ok((whole(device), Unfinished::new(None)))
-    }
-
-    fn part_of_disk(&self, options: &FormatOptions, console: &Console) -> Result<Target> {
-        // `--mmi` says what to write here, not what to look for.
-        let (device, disk) =
-            Select { mmi: false, ..self.select.clone() }.writable_disk(&self.image)?;
-        let region = self.select.named(&disk)?.ok_or(Failure::Reported)?;
-        disk.check_writable(&region)?;
-        let mut size = region.size();
-        if region.number().is_none() {
-            // No table says where this ends, so nothing after the volume may be touched.
-            let wanted = if self.has_stated_size() { options.image_size()? } else { size };
-            if wanted > size && region.offset() + size < disk.size() {
-                return Err(Failure::Failed(format!(
-                    "only {size} bytes are free there, before a partition or the partition table"
-                )));
-            }
-            size = wanted.min(size);
-        }
-        self.check_vacant(&disk, region.offset()..region.offset() + size, console)?;
-        options.plan(size)?;
-        Ok(Window::new(device, region.offset(), size))
-    }
-
-    fn check_vacant(&self, disk: &Disk, range: std::ops::Range<u64>, console: &Console) -> Result {
-        if !self.force {
-            console.searching(range.end, |progress| disk.check_vacant(range, progress))?;
-        }
-        Ok(())
-    }
-
     fn summarise(&self, volume: &Volume, console: &Console) -> Result {
-        let it = volume.superblock();
+        let superblock = volume.superblock();
         if self.json {
             let mut out = Json::new(stdout())?;
             out.volume(volume)?;
@@ -247,21 +167,21 @@ impl Args {
         } else if !self.quiet {
             let blocks = format!(
                 "{} blocks of {} bytes ({} free)",
-                it.blocks(),
-                it.block_size(),
-                it.free_blocks()
+                superblock.blocks(),
+                superblock.block_size(),
+                superblock.free_blocks()
             );
             let shape = format!(
                 "{}, {}-endian, {blocks}, {} inodes",
-                it.layout(),
-                it.byte_order(),
-                it.inodes()
+                superblock.layout(),
+                superblock.byte_order(),
+                superblock.inodes()
             );
             writeln!(
                 std::io::stdout(),
                 "{}: {shape}, {}",
                 Escaped::path(&self.image),
-                show::identity(it)
+                show::identity(superblock)
             )?;
         }
         Ok(())

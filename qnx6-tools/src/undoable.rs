@@ -1,0 +1,79 @@
+//! `--undo FILE`, which every writing command takes.
+
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use qnx6_core::Escaped;
+use qnx6_core::device::{FileDevice, WritableDevice};
+use qnx6_core::undo::Recorder;
+
+use crate::console::{Console, Failure, Result};
+
+#[derive(Clone, Debug, Default, clap::Args)]
+#[command(next_help_heading = None)]
+pub struct Undoable {
+    /// Save what is overwritten in this new file, for `qnx6 undo`
+    #[arg(long, value_name = "FILE")]
+    pub undo: Option<PathBuf>,
+}
+
+/// What a command is about to change.
+pub enum Subject {
+    /// This part of an image.
+    Range(Range<u64>),
+    /// An image that the command has just created.
+    NewFile,
+}
+
+impl Undoable {
+    /// Runs `work` on the image. The undo file is removed again if it fails before any write.
+    pub fn record<T>(
+        &self,
+        image: Arc<dyn WritableDevice>,
+        subject: Subject,
+        console: &Console,
+        work: impl FnOnce(Arc<dyn WritableDevice>) -> Result<T>,
+    ) -> Result<T> {
+        let Some(path) = &self.undo else { return work(image) };
+        let (file, name) = (create(path)?, Escaped::path(path));
+        let is_new_file = matches!(subject, Subject::NewFile);
+        let started = match subject {
+            Subject::Range(volume) => Recorder::new(image, file, volume),
+            Subject::NewFile => Recorder::for_new_file(image, file),
+        };
+        let mut has_written = false;
+        let result = started.map(Arc::new).map_err(Failure::from).and_then(|recorder| {
+            let result = work(Arc::<Recorder>::clone(&recorder));
+            has_written = recorder.has_written();
+            result.and_then(|value| Ok(recorder.finish().map(|()| value)?))
+        });
+        // An image that could not be made is removed, so there is nothing to give back.
+        if result.is_err() && has_written && !is_new_file {
+            console.note(format_args!("`qnx6 undo` with {name} gives the image back"));
+        } else if result.is_err()
+            && let Err(error) = std::fs::remove_file(path)
+        {
+            console.note(format_args!("{name}: cannot remove it: {error}"));
+        }
+        result
+    }
+}
+
+fn create(path: &Path) -> Result<FileDevice> {
+    if path.as_os_str() == "-" {
+        return Err(Failure::Usage("an undo file must be a file, not standard output".into()));
+    } else if path.symlink_metadata().is_ok() {
+        let name = Escaped::path(path);
+        return Err(Failure::Failed(format!(
+            "{name} exists already, and an undo file never replaces anything; give another name"
+        )));
+    }
+    let file = FileDevice::create(path)
+        .map_err(|error| Failure::from(error).within(Escaped::path(path)))?;
+    // Its name must outlast a power cut too. Some hosts cannot flush a folder, and do not need to.
+    let folder =
+        path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let _ = std::fs::File::open(folder).and_then(|folder| folder.sync_all());
+    Ok(file)
+}

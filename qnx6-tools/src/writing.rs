@@ -1,0 +1,86 @@
+//! Opens the volume that a writing command changes.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use qnx6_core::device::{Device, FileDevice, WritableDevice};
+use qnx6_core::disk::{self, Disk, DiskOptions, Region};
+use qnx6_core::write::Editor;
+
+use crate::console::{Console, Result};
+use crate::numbers;
+use crate::select::Select;
+use crate::undoable::{Subject, Undoable};
+
+/// The choices of a command that writes.
+#[derive(Clone, Debug, Default, clap::Args)]
+pub struct Writing {
+    #[command(flatten)]
+    pub undoable: Undoable,
+    #[command(flatten)]
+    pub select: Select,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Write,
+    /// The image is opened read-only, and changes stay in memory.
+    DryRun,
+}
+
+impl Access {
+    pub fn of(is_dry_run: bool) -> Self {
+        if is_dry_run { Self::DryRun } else { Self::Write }
+    }
+}
+
+/// A disk, and the volume on it that may be changed.
+pub struct Opened {
+    /// `None` in a dry run.
+    pub device: Option<Arc<dyn WritableDevice>>,
+    pub disk: Disk,
+    pub region: Region,
+}
+
+impl Writing {
+    pub fn open(&self, image: &Path, access: Access, console: &Console) -> Result<Opened> {
+        let (device, disk) = match access {
+            Access::Write => {
+                self.select.writable_disk(image).map(|(device, disk)| (Some(device), disk))?
+            }
+            Access::DryRun => {
+                // What could not be written must fail here too.
+                let file = FileDevice::open(image)?;
+                if !disk::is_vmdk_descriptor(&file) {
+                    disk::check_raw(image, &file)?;
+                }
+                (None, DiskOptions::new().mmi(self.select.mmi).open(image)?)
+            }
+        };
+        let region = self.select.writable_region(&disk, console)?;
+        Ok(Opened { device, disk, region })
+    }
+
+    /// Runs `work` on the chosen volume, with an undo file if one was asked for.
+    pub fn edit<T>(
+        &self,
+        image: &Path,
+        access: Access,
+        console: &Console,
+        work: impl FnOnce(&mut Editor) -> Result<T>,
+    ) -> Result<T> {
+        let Opened { device, disk, region } = self.open(image, access, console)?;
+        let Some(device) = device else {
+            return work(&mut self.prepare(Editor::in_memory(disk.device(&region)), console)?);
+        };
+        let volume = region.offset()..region.offset() + disk.device(&region).size();
+        self.undoable.record(device, Subject::Range(volume), console, |device| {
+            work(&mut self.prepare(Editor::from_device(region.window(device)), console)?)
+        })
+    }
+
+    pub fn prepare(&self, editor: Editor, console: &Console) -> Result<Editor> {
+        let editor = editor.mmi(self.select.mmi).on_progress(console.follower());
+        Ok(numbers::source_date()?.into_iter().fold(editor, Editor::time))
+    }
+}
