@@ -20,6 +20,7 @@ pub(crate) mod container;
 mod gpt;
 mod guard;
 mod map;
+mod marks;
 mod mbr;
 mod nested;
 #[cfg(unix)]

@@ -5,17 +5,17 @@
 
 use std::io;
 
-use memchr::memmem::Finder;
+use super::marks;
 
 use super::region::Medium;
 use crate::Error;
 use crate::bytes::{is_all, prefix_mut, to_usize};
 use crate::count::{Budget, Tally};
 use crate::device::{read_around_errors, read_array};
-use crate::format::{Layout, Superblock, superblock};
+use crate::format::{Layout, Superblock};
 use crate::span::Span;
 
-/// Small enough to stay in the processor's cache while each magic number is looked for.
+/// Small enough to stay in the processor's cache between being read and being searched.
 const PIECE: u64 = 256 << 10;
 const SECTOR: u64 = 512;
 const PAGE: usize = 4096;
@@ -42,7 +42,7 @@ pub(super) struct Coverage {
 pub(super) struct Sweep<'a> {
     medium: &'a Medium,
     progress: &'a mut dyn FnMut(u64),
-    finders: Vec<Finder<'static>>,
+
     storage: Vec<u8>,
     coverage: Coverage,
     bytes_read: Tally,
@@ -58,7 +58,7 @@ impl<'a> Sweep<'a> {
         Self {
             medium,
             progress,
-            finders: superblock::marks().map(|mark| Finder::new(&mark).into_owned()).collect(),
+
             storage: Vec::new(),
             coverage: Coverage::default(),
             bytes_read: Tally::default(),
@@ -146,10 +146,10 @@ impl<'a> Sweep<'a> {
             }
         });
         let mut is_blank = true;
-        for sector in filled_sectors(piece, bytes) {
+        for run in filled_runs(piece, bytes) {
             let is_exact = self.coverage.filled.len() < MOST_EXACT_RANGES;
             let reach = if is_exact { 0 } else { self.medium.device.size() >> 8 };
-            extend(&mut self.coverage.filled, sector, reach);
+            extend(&mut self.coverage.filled, run, reach);
             is_blank = false;
         }
         let outcome = if lost.get() == piece.len() {
@@ -169,9 +169,7 @@ impl<'a> Sweep<'a> {
         bytes: &[u8],
         found: &mut OnSuperblock<'_>,
     ) -> Outcome {
-        let marks = self.finders.iter().flat_map(|finder| finder.find_iter(bytes));
-        let mut offsets: Vec<u64> = marks.map(|mark| place.skip(mark as u64).start()).collect();
-        offsets.sort_unstable();
+        let offsets = marks::positions(bytes).map(|position| place.skip(position as u64).start());
         let mut end = None;
         for offset in offsets {
             if end.is_none_or(|end| offset >= end)
@@ -242,12 +240,17 @@ fn page_aligned(storage: &mut Vec<u8>, len: u64) -> &mut [u8] {
     prefix_mut(aligned, len)
 }
 
-/// The sectors of a piece that are neither zeros nor erased flash.
-fn filled_sectors(mut piece: Span, bytes: &[u8]) -> impl Iterator<Item = Span> {
-    bytes.chunks(to_usize(SECTOR)).filter_map(move |sector| {
-        let is_blank = matches!(sector, [fill @ (0 | 0xFF), ..] if is_all(sector, *fill));
-        Some(piece.take(SECTOR)).filter(|place| !is_blank && !place.is_empty())
-    })
+/// The runs of sectors in a piece that are neither zeros nor erased flash.
+fn filled_runs(piece: Span, bytes: &[u8]) -> impl Iterator<Item = Span> {
+    let is_blank =
+        |sector: &[u8]| matches!(sector, [fill @ (0 | 0xFF), ..] if is_all(sector, *fill));
+    let mut sectors = (0u64..).step_by(to_usize(SECTOR)).zip(bytes.chunks(to_usize(SECTOR)));
+    let runs = std::iter::from_fn(move || {
+        let (start, _) = sectors.find(|(_, sector)| !is_blank(sector))?;
+        let end = sectors.find(|(_, sector)| is_blank(sector)).map_or(piece.len(), |(end, _)| end);
+        Some(piece.part(Span::between(start, end)))
+    });
+    runs.filter(|run| !run.is_empty())
 }
 
 /// Adds a span, joining it to the last one if it follows within `reach` bytes.
@@ -267,7 +270,7 @@ mod tests {
     #[test]
     fn zeros_and_erased_flash_are_blank() {
         let bytes = [[0; 512], [0xFF; 512], [1; 512], [0; 512], [2; 512], [0xFF; 512]].concat();
-        let filled: Vec<Span> = filled_sectors(Span::between(10, 3082), &bytes).collect();
+        let filled: Vec<Span> = filled_runs(Span::between(10, 3082), &bytes).collect();
         assert_eq!(filled, [1034..1546, 2058..2570].map(Span::from));
     }
 }

@@ -22,11 +22,6 @@ const BLACKBERRY_MAGIC: u32 = !MAGIC;
 pub(super) const MAGICS: [u32; 2] = [MAGIC, BLACKBERRY_MAGIC];
 pub(super) const MMI_ID_LEN: usize = 12;
 
-/// The bytes that a superblock can start with.
-pub(crate) fn marks() -> impl Iterator<Item = [u8; 4]> {
-    MAGICS.into_iter().flat_map(|magic| [magic.to_le_bytes(), magic.to_be_bytes()])
-}
-
 /// The address of the spare copy of a slot. An impossible address stays impossible.
 pub(crate) fn spare_of(slot: u64) -> u64 {
     Tally::of([slot, SPARE_COPY]).get()
