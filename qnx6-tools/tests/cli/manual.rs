@@ -41,7 +41,7 @@ impl Transcript {
 #[cfg(unix)]
 #[test]
 fn every_transcript_prints_what_it_shows() {
-    if !crate::harness::has("bash sfdisk mactime") {
+    if !crate::harness::has("bash sfdisk ewfacquire mactime") {
         return;
     }
     let docs = repository().join("docs").read_dir().unwrap().map(|entry| entry.unwrap().path());
