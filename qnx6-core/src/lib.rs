@@ -25,7 +25,6 @@ mod progress;
 mod span;
 mod span_set;
 mod text;
-#[cfg(any(feature = "host", feature = "ewf", feature = "qcow2", feature = "vmdk"))]
 mod threads;
 
 // The layers. Each uses only those before it.

@@ -65,6 +65,7 @@ pub(crate) fn share<J, E: Send>(
 }
 
 /// As [`share`], for work that cannot fail.
+#[allow(dead_code, reason = "used only under a feature")]
 pub(crate) fn for_each<J>(
     jobs: impl IntoIterator<Item = J, IntoIter: Send>,
     work: impl Fn(J) + Sync,

@@ -28,14 +28,9 @@ pub(super) fn positions(bytes: &[u8]) -> impl Iterator<Item = usize> {
 }
 
 fn may_hold_one(group: &[u8; REACH]) -> bool {
-    let [_, from_second @ ..] = group;
-    let [_, from_third @ ..] = from_second;
-    let [_, from_fourth @ ..] = from_third;
-    let (outer, inner) = (group.iter().zip(from_fourth), from_second.iter().zip(from_third));
-    let misfits = outer.zip(inner).map(|((first, fourth), (second, third))| {
-        (first ^ fourth ^ OUTER) | (second ^ third ^ INNER)
-    });
-    misfits.fold(u8::MAX, u8::min) == 0
+    group.array_windows().fold(false, |may, &[first, second, third, fourth]| {
+        may | ((first ^ fourth == OUTER) & (second ^ third == INNER))
+    })
 }
 
 #[cfg(test)]

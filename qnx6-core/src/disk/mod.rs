@@ -25,6 +25,7 @@ mod mbr;
 mod nested;
 #[cfg(unix)]
 mod outline;
+mod piece;
 mod region;
 mod search;
 mod settle;

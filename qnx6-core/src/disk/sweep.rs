@@ -3,24 +3,21 @@
 //! Every byte that it is given ends up as blank, filled, unreadable or unsearched, unless the caller
 //! says that a volume explains it. It ends on any device, however many reads fail.
 
+use std::collections::VecDeque;
 use std::io;
 
-use super::marks;
+use super::piece::{PIECE, Piece, SECTOR};
 
 use super::region::Medium;
-use crate::Error;
-use crate::bytes::{is_all, prefix_mut, to_usize};
 use crate::count::{Budget, Tally};
-use crate::device::{read_around_errors, read_array};
+use crate::device::read_array;
 use crate::format::{Layout, Superblock};
 use crate::span::Span;
+use crate::{Error, threads};
 
-/// Small enough to stay in the processor's cache between being read and being searched.
-const PIECE: u64 = 256 << 10;
-const SECTOR: u64 = 512;
-const PAGE: usize = 4096;
-/// So many bytes of a magic number can lie in the next piece.
-const OVERLAP: u64 = 3;
+/// Less is not worth starting a thread for, and more would make the progress jump.
+const LEAST_AHEAD: u64 = 4 << 20;
+const MOST_AHEAD: u64 = 64 << 20;
 const MOST_MAGIC_NUMBERS: u32 = 1 << 18;
 /// After this many failed reads the device is taken for dead.
 const MOST_FAILURES: u32 = 1 << 20;
@@ -44,6 +41,9 @@ pub(super) struct Sweep<'a> {
     progress: &'a mut dyn FnMut(u64),
 
     storage: Vec<u8>,
+    /// The pieces that were read last, one after another, and those that follow them.
+    streak: Span,
+    ahead: VecDeque<Piece>,
     coverage: Coverage,
     bytes_read: Tally,
     magic_numbers: Budget,
@@ -60,6 +60,8 @@ impl<'a> Sweep<'a> {
             progress,
 
             storage: Vec::new(),
+            streak: Span::default(),
+            ahead: VecDeque::new(),
             coverage: Coverage::default(),
             bytes_read: Tally::default(),
             magic_numbers: Budget::new(MOST_MAGIC_NUMBERS),
@@ -88,11 +90,15 @@ impl<'a> Sweep<'a> {
                 break;
             }
             let stride = self.stride_through(gap, rest);
-            let piece = rest.take(stride.unwrap_or(PIECE));
             let outcome = match stride {
-                Some(_) => self.give_up(piece),
-                None => self.examine(piece, found),
+                Some(stride) => self.give_up(rest.first(stride)),
+                None => {
+                    let allowance = Span::between(self.bytes_read(), limit.get()).first(MOST_AHEAD);
+                    let piece = self.next_piece(rest, allowance.len());
+                    self.examine(piece, found)
+                }
             };
+            let piece = rest.take(stride.unwrap_or(PIECE));
             self.bytes_read.add(piece.len().min(PIECE));
             gap = match outcome {
                 Outcome::Unreadable if gap.is_empty() => piece,
@@ -130,48 +136,37 @@ impl<'a> Sweep<'a> {
         Outcome::Unreadable
     }
 
-    fn examine(&mut self, piece: Span, found: &mut OnSuperblock<'_>) -> Outcome {
-        let wanted = self.medium.whole().after(piece.start());
-        let wanted = wanted.before(wanted.after(piece.end()).first(OVERLAP).end());
-        let mut storage = std::mem::take(&mut self.storage);
-        let bytes = page_aligned(&mut storage, wanted.len());
-        let mut lost = Tally::default();
-        read_around_errors(&self.medium.device, bytes, piece.start(), &mut |start, len, error| {
-            let failed = piece.skip(start as u64).first(len as u64);
-            if !failed.is_empty() {
-                let _ = self.failures.spend(1);
-                self.first_failure.get_or_insert(error);
-                extend(&mut self.coverage.unreadable, failed, 0);
-                lost.add(failed.len());
-            }
-        });
-        let mut is_blank = true;
-        for run in filled_runs(piece, bytes) {
+    /// The next piece of `rest`. A search that has come a long way in a row reads as far ahead.
+    fn next_piece(&mut self, rest: Span, allowance: u64) -> Piece {
+        let device = &self.medium.device;
+        if self.streak.end() != rest.start() {
+            self.streak = rest.first(0);
+            self.ahead.clear();
+        }
+        if self.ahead.is_empty() && self.streak.len() >= LEAST_AHEAD && !threads::are_busy() {
+            let reach = self.streak.len().min(MOST_AHEAD).min(allowance.next_multiple_of(PIECE));
+            self.ahead.extend(Piece::read_ahead(device, rest.first(reach)));
+        }
+        let span = rest.first(PIECE);
+        let ready = self.ahead.pop_front().filter(|piece| piece.span == span);
+        // After a piece that is not plain, the streak starts again.
+        let is_broken = ready.is_none() && self.streak.len() >= LEAST_AHEAD;
+        self.streak =
+            Span::between(if is_broken { span.end() } else { self.streak.start() }, span.end());
+        ready.unwrap_or_else(|| Piece::read(device, span, &mut self.storage))
+    }
+
+    fn examine(&mut self, piece: Piece, found: &mut OnSuperblock<'_>) -> Outcome {
+        let _ = self.failures.spend(piece.lost.len() as u64);
+        self.first_failure = self.first_failure.take().or(piece.first_error);
+        piece.lost.iter().for_each(|&sector| extend(&mut self.coverage.unreadable, sector, 0));
+        for &run in &piece.filled {
             let is_exact = self.coverage.filled.len() < MOST_EXACT_RANGES;
             let reach = if is_exact { 0 } else { self.medium.device.size() >> 8 };
             extend(&mut self.coverage.filled, run, reach);
-            is_blank = false;
         }
-        let outcome = if lost.get() == piece.len() {
-            Outcome::Unreadable
-        } else if is_blank {
-            Outcome::Blank
-        } else {
-            self.report_superblocks(wanted, bytes, found)
-        };
-        self.storage = storage;
-        outcome
-    }
-
-    fn report_superblocks(
-        &mut self,
-        place: Span,
-        bytes: &[u8],
-        found: &mut OnSuperblock<'_>,
-    ) -> Outcome {
-        let offsets = marks::positions(bytes).map(|position| place.skip(position as u64).start());
         let mut end = None;
-        for offset in offsets {
+        for offset in piece.marks {
             if end.is_none_or(|end| offset >= end)
                 && self.magic_numbers.spend(1)
                 && let Some(superblock) = valid_at(self.medium, offset)
@@ -179,7 +174,12 @@ impl<'a> Sweep<'a> {
                 end = end.max(found(offset, superblock));
             }
         }
-        end.map_or(Outcome::Filled, |end| Outcome::Explained { end })
+        match end {
+            Some(end) => Outcome::Explained { end },
+            None if !piece.filled.is_empty() => Outcome::Filled,
+            None if piece.span.without(piece.lost).is_empty() => Outcome::Unreadable,
+            None => Outcome::Blank,
+        }
     }
 
     /// What was covered, and why superblocks may have been missed there.
@@ -231,28 +231,6 @@ pub(super) fn valid_at(medium: &Medium, offset: u64) -> Option<Superblock> {
     readings.find(|superblock| superblock.verify().is_ok())
 }
 
-/// The kernel copies faster to the start of a page.
-#[expect(clippy::arithmetic_side_effects, reason = "`len` is about a piece at most")]
-fn page_aligned(storage: &mut Vec<u8>, len: u64) -> &mut [u8] {
-    storage.resize(storage.len().max(to_usize(len) + PAGE), 0);
-    let padding = storage.as_ptr().align_offset(PAGE).min(PAGE);
-    let (_padding, aligned) = storage.split_at_mut(padding);
-    prefix_mut(aligned, len)
-}
-
-/// The runs of sectors in a piece that are neither zeros nor erased flash.
-fn filled_runs(piece: Span, bytes: &[u8]) -> impl Iterator<Item = Span> {
-    let is_blank =
-        |sector: &[u8]| matches!(sector, [fill @ (0 | 0xFF), ..] if is_all(sector, *fill));
-    let mut sectors = (0u64..).step_by(to_usize(SECTOR)).zip(bytes.chunks(to_usize(SECTOR)));
-    let runs = std::iter::from_fn(move || {
-        let (start, _) = sectors.find(|(_, sector)| !is_blank(sector))?;
-        let end = sectors.find(|(_, sector)| is_blank(sector)).map_or(piece.len(), |(end, _)| end);
-        Some(piece.part(Span::between(start, end)))
-    });
-    runs.filter(|run| !run.is_empty())
-}
-
 /// Adds a span, joining it to the last one if it follows within `reach` bytes.
 fn extend(spans: &mut Vec<Span>, span: Span, reach: u64) {
     match spans.last_mut() {
@@ -260,17 +238,5 @@ fn extend(spans: &mut Vec<Span>, span: Span, reach: u64) {
             *last = Span::between(last.start(), span.end());
         }
         _ => spans.push(span),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn zeros_and_erased_flash_are_blank() {
-        let bytes = [[0; 512], [0xFF; 512], [1; 512], [0; 512], [2; 512], [0xFF; 512]].concat();
-        let filled: Vec<Span> = filled_runs(Span::between(10, 3082), &bytes).collect();
-        assert_eq!(filled, [1034..1546, 2058..2570].map(Span::from));
     }
 }

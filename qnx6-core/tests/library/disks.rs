@@ -54,6 +54,21 @@ fn a_search_finds_each_volume_once() {
 }
 
 #[test]
+fn a_long_search_misses_nothing_around_a_bad_sector() {
+    let volume = sample(options(512));
+    let places = [9_000_001, 20 << 20, 30_000_003];
+    let mut image = vec![1; 40 << 20];
+    places.iter().for_each(|&place| image[place..][..volume.len()].copy_from_slice(&volume));
+    let bad = 17 << 20..(17 << 20) + 512;
+    let found =
+        DiskOptions::new().from_device(crate::damage::BadSectors(image, bad)).search(&mut |_| {});
+    let offsets: Vec<usize> =
+        found.regions().iter().map(|region| region.offset() as usize).collect();
+    assert_eq!(offsets, places);
+    assert!(found.warnings()[0].message().contains("could not read 512 bytes"));
+}
+
+#[test]
 fn an_image_inside_a_volume_is_not_a_second_volume() {
     let outer = formatted(&options(512), 1 << 20);
     commit(&outer, |it| it.write("/inner.img", sample(options(1024)))).unwrap();
