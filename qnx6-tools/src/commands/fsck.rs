@@ -1,7 +1,7 @@
 //! `qnx6 fsck`, with the exit codes of fsck(8).
 
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use qnx6_core::check::{self, Outcome, Repair, RepairMode, Report, Restoration};
 use qnx6_core::{Escaped, Snapshot, Volume};
@@ -9,6 +9,7 @@ use serde_json::json;
 
 use crate::advice::with_advice;
 use crate::console::{Console, Failure, Result, stdout};
+use crate::folders::{Output, Scope, path_in};
 use crate::json::Json;
 use crate::select::{Reading, ReadingSnapshot};
 use crate::undoable::Undoable;
@@ -44,6 +45,8 @@ pub struct Args {
     json: bool,
     #[command(flatten)]
     undoable: Undoable,
+    #[command(flatten)]
+    scope: Scope,
     #[command(flatten)]
     reading: ReadingSnapshot,
 }
@@ -150,16 +153,22 @@ impl Findings {
         }
     }
 
-    fn print_text(&self, name: impl std::fmt::Display) -> io::Result<()> {
-        let mut out = stdout();
+    /// With a folder, each line names it.
+    fn print_text(
+        &self,
+        out: &mut dyn Write,
+        image: &Path,
+        folder: Option<&str>,
+    ) -> io::Result<()> {
+        let scope = folder.map_or(String::new(), |folder| format!("{folder}: "));
         for (code, count) in self.report.counts() {
             let mut listed = 0;
             for problem in self.report.problems().iter().filter(|problem| problem.code() == code) {
-                writeln!(out, "{problem}")?;
+                writeln!(out, "{scope}{problem}")?;
                 listed += 1;
             }
             if count > listed {
-                writeln!(out, "{code}: and {} more", count - listed)?;
+                writeln!(out, "{scope}{code}: and {} more", count - listed)?;
             }
             if self.status() == REPAIRED {
                 writeln!(out, "  repaired: {}", code.repair())?;
@@ -168,11 +177,11 @@ impl Findings {
         self.restorations()
             .iter()
             .try_for_each(|restoration| writeln!(out, "restored: {restoration}"))?;
-        writeln!(out, "{name}: {}", self.summary())?;
+        writeln!(out, "{}: {scope}{}", Escaped::path(image), self.summary())?;
         out.flush()
     }
 
-    fn write_json(&self, out: &mut Json<impl Write>) -> io::Result<()> {
+    fn write_json(&self, out: &mut Json<impl Write>, folder: Option<&str>) -> io::Result<()> {
         let (outcome, reason, forecast) = match &self.verdict {
             Verdict::Clean => ("clean", None, None),
             Verdict::Repaired(_) => ("repaired", None, None),
@@ -203,7 +212,7 @@ impl Findings {
         for problem in self.report.problems() {
             out.begin_item()?;
             out.field("code", problem.code().name())?;
-            out.name("path", problem.path())?;
+            out.name("path", problem.path().map(|path| path_in(folder, path)).as_deref())?;
             out.field("inode", problem.inode().map(|inode| inode.get()))?;
             out.field("block", problem.block().map(|block| block.get()))?;
             out.field("detail", problem.detail())?;
@@ -213,18 +222,83 @@ impl Findings {
     }
 }
 
+fn unless_unprinted(status: u8, printed: io::Result<()>) -> Result<u8> {
+    match printed.map_err(Failure::from) {
+        Ok(()) | Err(Failure::ClosedPipe) => Ok(status),
+        Err(failure) => Err(failure),
+    }
+}
+
 impl Args {
     pub fn run(&self, console: &Console) -> u8 {
-        let status = self.check(console).and_then(|findings| {
-            console.end_progress();
-            match self.print(&findings, console).map_err(Failure::from) {
-                Ok(()) | Err(Failure::ClosedPipe) => Ok(findings.status()),
-                Err(failure) => Err(failure),
-            }
-        });
+        let status =
+            if self.scope.all { self.run_on_all(console) } else { self.run_on_one(console) };
         status.unwrap_or_else(|failure| {
             if console.conclude(Err(failure)) == 2 { USAGE } else { COULD_NOT_RUN }
         })
+    }
+
+    fn run_on_one(&self, console: &Console) -> Result<u8> {
+        let findings = self.check(console)?;
+        console.end_progress();
+        unless_unprinted(findings.status(), self.print(&findings, console))
+    }
+
+    /// The worst status of any volume. Damage to the disk itself, which may hide volumes, counts as
+    /// problems that are left.
+    fn run_on_all(&self, console: &Console) -> Result<u8> {
+        if self.yes || self.preen || self.undoable.undo.is_some() {
+            return Err(Failure::Usage(
+                "--all only checks; repair one volume at a time, with -P".into(),
+            ));
+        }
+        let reading = Reading { no_mmap: true, ..self.reading.reading.clone() };
+        let disk = reading.disk(&self.image)?;
+        let places = self.scope.places(&reading, &disk, console)?;
+        let (mut worst, mut out) = (CLEAN, Output::new(self.json, self.scope));
+        for place in places {
+            let (folder, volume_console) = (place.folder.clone(), place.console.clone());
+            let opened = place.open_quietly(&reading, self.reading.snapshot, &disk);
+            let checked =
+                opened.map_err(Failure::from).and_then(|shown| Findings::of_check(shown.volume));
+            worst = worst.max(checked.as_ref().map_or(COULD_NOT_RUN, Findings::status));
+            let findings = match checked {
+                Ok(findings) => Some(findings),
+                Err(failure) => {
+                    volume_console.conclude(Err(failure));
+                    None
+                }
+            };
+            // A closed pipe ends the output, and the status is still that of every volume.
+            out = out.and_then(|out| self.print_part(out, folder.as_deref(), findings.as_ref()));
+        }
+        let worst = worst.max(if console.is_damaged() { PROBLEMS_LEFT } else { CLEAN });
+        let printed = out.and_then(|out| match out {
+            Output::Json(json) => json.finish_as(worst != CLEAN, console),
+            text => text.finish(console),
+        });
+        unless_unprinted(worst, printed)
+    }
+
+    /// There are no findings if the volume could not be checked.
+    fn print_part(
+        &self,
+        mut out: Output,
+        folder: Option<&str>,
+        findings: Option<&Findings>,
+    ) -> io::Result<Output> {
+        out.begin(self.scope, folder)?;
+        match (&mut out, findings) {
+            (Output::Text(text), Some(findings)) => {
+                findings.print_text(text, &self.image, folder)?
+            }
+            (Output::Json(json), Some(findings)) => findings.write_json(json, folder)?,
+            (Output::Json(json), None) => {
+                json.fields(json!({"volume": null, "outcome": "unchecked"}))?
+            }
+            (Output::Text(_), None) => {}
+        }
+        Ok(out)
     }
 
     fn check(&self, console: &Console) -> Result<Findings> {
@@ -252,10 +326,10 @@ impl Args {
 
     fn print(&self, findings: &Findings, console: &Console) -> io::Result<()> {
         if !self.json {
-            return findings.print_text(Escaped::path(&self.image));
+            return findings.print_text(&mut stdout(), &self.image, None);
         }
         let mut out = Json::new(stdout())?;
-        findings.write_json(&mut out)?;
+        findings.write_json(&mut out, None)?;
         out.finish_as(!findings.report.is_clean(), console)
     }
 }

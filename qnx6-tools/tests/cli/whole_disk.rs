@@ -70,6 +70,30 @@ fn one_bad_volume_does_not_stop_the_rest() {
 }
 
 #[test]
+fn fsck_with_all_has_the_worst_status() {
+    if !has("sfdisk") {
+        return;
+    }
+    let scratch = Scratch::with_two_volumes();
+    scratch.exits(0, "fsck -n --all disk").printed("disk: p1: clean").printed("disk: p5: clean");
+    scratch.refuses(16, "disk", "fsck -y --all disk");
+    scratch.patch("disk", P5 + 9, b"bad");
+    scratch.exits(4, "fsck --all disk").printed("p5: superblock").printed("p1: clean");
+    scratch.spoil_p1();
+    let volumes = scratch.exits(8, "fsck --all --json disk").json()["volumes"].take();
+    assert_eq!([&volumes[0]["outcome"], &volumes[1]["outcome"]], ["unchecked", "damaged"]);
+}
+
+#[test]
+fn fsck_with_all_is_not_clean_where_volumes_may_be_missing() {
+    if has("sfdisk") {
+        let scratch = Scratch::with_two_volumes();
+        scratch.wipe("disk", 378, 1);
+        scratch.exits(4, "fsck --all disk").said("EBR");
+    }
+}
+
+#[test]
 fn cat_and_dump_take_paths_that_start_with_a_folder() {
     if has("sfdisk") {
         let scratch = Scratch::with_two_volumes();
