@@ -28,6 +28,7 @@ mod text;
 mod threads;
 
 // The layers. Each uses only those before it.
+#[cfg(any(unix, windows))]
 mod platform;
 
 pub mod device;
@@ -51,7 +52,7 @@ pub mod inspect;
 pub mod recover;
 
 pub mod disk;
-#[cfg(all(unix, feature = "host"))]
+#[cfg(all(any(unix, windows), feature = "host"))]
 pub mod host;
 
 pub use error::{Error, ErrorKind, Remedy, Result};

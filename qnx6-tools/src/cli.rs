@@ -5,7 +5,6 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::commands::*;
 use crate::console::{Console, Result};
@@ -112,11 +111,7 @@ pub fn command() -> clap::Command {
 
 /// Runs the program.
 pub fn main() -> ExitCode {
-    // One handle for each level of a deep tree, and one for each segment of a split image.
-    let files = getrlimit(Resource::Nofile);
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
-
-    crate::signals::ignore_file_size_limit();
+    crate::platform::prepare_process();
 
     let mut words: Vec<OsString> = std::env::args_os().collect();
     let program =
@@ -124,7 +119,7 @@ pub fn main() -> ExitCode {
     match program.as_deref() {
         Some("mkfs.qnx6") => words.insert(1, "mkfs".into()),
         Some("fsck.qnx6") => words.insert(1, "fsck".into()),
-        #[cfg(feature = "mount")]
+        #[cfg(all(target_os = "linux", feature = "mount"))]
         Some("mount.qnx6") => return mount_helper::main(words).into(),
         _ => {}
     }

@@ -50,7 +50,7 @@ impl From<Error> for Failure {
         let advice =
             match error.io_error().map(io::Error::kind).filter(|_| error.kind() == ErrorKind::Io) {
                 Some(io::ErrorKind::BrokenPipe) => return Self::ClosedPipe,
-                Some(io::ErrorKind::PermissionDenied) => "; check its permissions, or use sudo",
+                Some(io::ErrorKind::PermissionDenied) => crate::platform::PERMISSION_ADVICE,
                 Some(io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) => {
                     "; make room there, or choose another place"
                 }

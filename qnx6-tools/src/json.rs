@@ -2,7 +2,6 @@
 
 use std::io::{self, Write};
 use std::ops::Range;
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use qnx6_core::disk::Disk;
@@ -207,7 +206,7 @@ impl<W: Write> Json<W> {
     /// Which image a result is of.
     pub fn image(&mut self, path: &Path, disk: &Disk) -> io::Result<()> {
         self.begin_object("image")?;
-        self.name("path", Some(path.as_os_str().as_bytes()))?;
+        self.name("path", Some(path.as_os_str().as_encoded_bytes()))?;
         self.fields(json!({"container": disk.container(), "size": disk.size()}))?;
         self.end()
     }

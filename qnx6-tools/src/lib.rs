@@ -5,16 +5,14 @@ mod advice;
 mod cli;
 mod commands;
 mod console;
-#[cfg(feature = "mount")]
-mod daemon;
 mod edit;
 mod folders;
 mod json;
 mod numbers;
 mod outfile;
+mod platform;
 mod select;
 mod show;
-mod signals;
 mod undoable;
 mod writing;
 

@@ -3,17 +3,15 @@
 //! One that is not completed and closed without an error is removed, on Ctrl-C too, so that half a
 //! result cannot pass for a whole one.
 
-use std::fs::{File, OpenOptions, TryLockError};
+use std::fs::{File, OpenOptions};
 use std::io::{self, ErrorKind};
-use std::os::fd::AsFd;
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, Once};
 
 use qnx6_core::{Escaped, host};
 
 use crate::console::{Failure, Result, lock};
-use crate::signals::Signals;
+use crate::platform;
 
 /// What a signal must remove.
 static UNFINISHED: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
@@ -32,7 +30,7 @@ impl Unfinished {
         static WATCH: Once = Once::new();
         if let Some(path) = path {
             WATCH.call_once(|| {
-                Signals::hold(&[]).on_arrival(|| {
+                platform::on_interruption(|| {
                     let paths = lock(&UNFINISHED);
                     paths.iter().for_each(|path| drop(std::fs::remove_file(path)));
                     paths
@@ -83,25 +81,20 @@ pub fn create(path: &Path, image: &Path, force: bool) -> Result<(Arc<File>, Unfi
     if path.as_os_str() == "-" {
         return Err(Failure::Usage("`-` is not a file here; for a pipe, give /dev/stdout".into()));
     }
+    if path.is_dir() {
+        return refused("is a folder; give the name of a file");
+    } else if platform::must_stay(path, image) {
+        return refused(
+            "is an image, a disk or another output, and is never overwritten; give another name",
+        );
+    }
     match File::create_new(path) {
         Ok(file) => return Ok(guarded(file, Some(path))),
         Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
         Err(error) => return Err(failed(error)),
     }
     let old = path.metadata().map_err(failed)?;
-    let is_image =
-        image.metadata().is_ok_and(|image| (image.dev(), image.ino()) == (old.dev(), old.ino()));
-    // Every segment of an open image holds a lock.
-    let is_locked = || {
-        File::open(path).is_ok_and(|file| matches!(file.try_lock(), Err(TryLockError::WouldBlock)))
-    };
-    if old.is_dir() {
-        return refused("is a folder; give the name of a file");
-    } else if is_image || old.file_type().is_block_device() || (old.is_file() && is_locked()) {
-        return refused(
-            "is an image, a disk or another output, and is never overwritten; give another name",
-        );
-    } else if old.is_file() && !force {
+    if old.is_file() && !force {
         return refused("exists already; use --force to replace it, or give another name");
     }
     let file = OpenOptions::new().write(true).truncate(old.is_file()).open(path).map_err(failed)?;
@@ -109,8 +102,8 @@ pub fn create(path: &Path, image: &Path, force: bool) -> Result<(Arc<File>, Unfi
 }
 
 fn guarded(file: File, removable: Option<&Path>) -> (Arc<File>, Unfinished) {
-    // The lock keeps a second output of the same command off the file.
-    let _ = file.try_lock();
+    // This keeps a second output of the same command off the file.
+    platform::reserve(&file);
     let file = Arc::new(file);
     let mut unfinished = Unfinished::new(removable);
     unfinished.file = Some(Arc::clone(&file));
@@ -119,7 +112,7 @@ fn guarded(file: File, removable: Option<&Path>) -> (Arc<File>, Unfinished) {
 
 /// Standard output without its buffering of lines.
 pub fn standard_output() -> io::Result<(Arc<File>, Unfinished)> {
-    let file = Arc::new(File::from(io::stdout().as_fd().try_clone_to_owned()?));
+    let file = Arc::new(platform::standard_output()?);
     Ok((Arc::clone(&file), Unfinished { path: None, file: Some(file) }))
 }
 

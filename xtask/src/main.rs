@@ -1,6 +1,7 @@
-//! The project's chores: `cargo xtask bench`, `deb` and `fixtures`.
+//! The project's chores: benchmarks, packages, other systems and fixtures.
 
 mod bench;
+mod cross;
 mod deb;
 mod evidence;
 mod fixtures;
@@ -11,12 +12,16 @@ mod shell;
 #[path = "../../qnx6-core/tests/support/mod.rs"]
 mod support;
 mod timing;
+mod windows;
 mod workload;
 
 const USAGE: &str = "\
 usage: cargo xtask bench [PART...]        measure, as root: speed, user, evidence, peers,
                                           scale, limits, recovery
        cargo xtask deb [BINARY]           build target/qnx6_*.deb
+       cargo xtask windows                build qnx6.exe, and a zip of it with the manual
+       cargo xtask wine [FILTER...]       run the command tests under Wine
+       cargo xtask cross                  check for macOS, and for 32-bit and big-endian Linux
        cargo xtask fixtures               add the fixtures that are missing";
 
 fn main() -> shell::Result {
@@ -24,6 +29,9 @@ fn main() -> shell::Result {
     match words.split_first().map(|(task, rest)| (task.as_str(), rest)) {
         Some(("bench", parts)) => bench::run(parts),
         Some(("deb", rest)) => deb::build(rest.first().map(Into::into)),
+        Some(("windows", [])) => windows::build(),
+        Some(("wine", filters)) => windows::test(filters),
+        Some(("cross", [])) => cross::check(),
         Some(("fixtures", [])) => fixtures::add_missing(),
         _ => {
             eprintln!("{USAGE}");

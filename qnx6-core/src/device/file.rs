@@ -1,16 +1,20 @@
 //! Image files and block devices.
 
-use std::fs::{File, OpenOptions};
+use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
-use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
-use rustix::fs::OFlags;
-use rustix::io::Errno;
+use super::aligned::Sectors;
+use super::{Device, WritableDevice, check_range};
+use crate::platform::{self, Medium, Purpose};
+use crate::{Error, ErrorKind, Result};
 
-use super::{Device, WritableDevice, check_range, lock};
-use crate::{Error, Result};
+/// A busy image is tried for a second: a mount's process outlives `umount` by a moment, and udev
+/// locks a device while it probes it.
+const RETRIES: u32 = 50;
+const PAUSE: Duration = Duration::from_millis(20);
 
 /// An image file or a block device.
 ///
@@ -21,7 +25,9 @@ pub struct FileDevice {
     file: File,
     size: AtomicU64,
     is_block_device: bool,
-    #[cfg(feature = "mmap")]
+    /// Of a drive that is read in whole sectors only.
+    sectors: Option<Sectors>,
+    #[cfg(all(unix, feature = "mmap"))]
     mapping: Option<super::mapping::Mapping>,
     /// The locked other side of a loop device.
     _aliases: Vec<File>,
@@ -30,75 +36,59 @@ pub struct FileDevice {
 impl FileDevice {
     /// Opens an image read-only.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
-        let mut device = Self::open_unlocked(path.as_ref())?;
-        lock::shared(&device.file)?;
-        device._aliases.extend(lock::backing_file(&device.file));
-        device._aliases.iter().try_for_each(lock::shared)?;
-        Ok(device)
+        Self::open_patiently(path.as_ref(), Purpose::Read)
     }
 
     pub(crate) fn open_unlocked(path: &Path) -> Result<Self> {
-        Self::open_with(path, &mut OpenOptions::new(), OFlags::empty(), "")
+        Self::open_for(path, Purpose::Peek)
     }
 
     /// Opens an image for writing. Fails with [`Busy`](crate::ErrorKind::Busy) if it is mounted,
     /// directly or through a loop device, or is open in another program that uses this library.
     pub fn open_writable(path: impl AsRef<Path>) -> Result<Self> {
-        let path = path.as_ref();
-        let is_block_device = path.metadata().is_ok_and(|it| it.file_type().is_block_device());
-        let flags = if is_block_device { OFlags::EXCL } else { OFlags::empty() };
-        let mut device = lock::patiently(|| {
-            let device =
-                Self::open_with(path, OpenOptions::new().write(true), flags, " for writing")?;
-            lock::exclusive(&device.file)?;
-            Ok(device)
-        })?;
-        device._aliases = lock::patiently(|| lock::loop_aliases(&device.file))?;
-        Ok(device)
+        Self::open_patiently(path.as_ref(), Purpose::Write)
     }
 
     /// Creates an empty image file, which must not exist. Give it a size with [`Self::reset`].
     pub fn create(path: impl AsRef<Path>) -> Result<Self> {
-        let mut options = OpenOptions::new();
-        let device = Self::open_with(
-            path.as_ref(),
-            options.write(true).create_new(true),
-            OFlags::empty(),
-            " for writing",
-        )?;
-        lock::exclusive(&device.file)?;
-        Ok(device)
+        Self::open_for(path.as_ref(), Purpose::Create)
     }
 
-    fn open_with(
-        path: &Path,
-        options: &mut OpenOptions,
-        flags: OFlags,
-        purpose: &str,
-    ) -> Result<Self> {
-        // Opening a FIFO would wait for a writer. A drive must not be opened that way, because
-        // it would then open without a medium.
-        let is_fifo = path.metadata().is_ok_and(|it| it.file_type().is_fifo());
-        let flags = if is_fifo { flags | OFlags::NONBLOCK } else { flags };
-        let opened = options.read(true).custom_flags(flags.bits().cast_signed()).open(path);
-        let failed = |error| Error::io(format_args!("cannot open it{purpose}"), error);
-        let mut file = opened.map_err(|error| match Errno::from_io_error(&error) {
-            Some(Errno::BUSY) => lock::busy(),
-            _ => failed(error),
-        })?;
-        let file_type = file.metadata().map_err(failed)?.file_type();
-        if file_type.is_dir() {
-            fail!(InvalidInput, "it is a folder, not an image; the image is the first argument");
-        } else if !file_type.is_file() && !file_type.is_block_device() {
-            fail!(InvalidInput, "an image must be a file or a block device; save it to a file");
+    fn open_patiently(path: &Path, purpose: Purpose) -> Result<Self> {
+        for _ in 0..RETRIES {
+            match Self::open_for(path, purpose) {
+                Err(error) if error.kind() == ErrorKind::Busy => std::thread::sleep(PAUSE),
+                result => return result,
+            }
         }
+        Self::open_for(path, purpose)
+    }
+
+    fn open_for(path: &Path, purpose: Purpose) -> Result<Self> {
+        let failed = |error| purpose.failed(error);
+        let mut file = platform::open_image(path, purpose)?;
+        let medium = platform::medium_of(path, &file).map_err(failed)?;
+        let aliases = match medium {
+            Medium::Folder => return Err(folder_is_no_image()),
+            Medium::Stream => {
+                fail!(InvalidInput, "an image must be a file or a block device; save it to a file")
+            }
+            _ => platform::lock_image(&file, purpose)?,
+        };
+        let (size, sectors) = match medium {
+            Medium::Drive { size, sector_size } => {
+                (size, Some(Sectors::new(sector_size).map_err(failed)?))
+            }
+            _ => (file.seek(SeekFrom::End(0)).map_err(failed)?, None),
+        };
         Ok(Self {
-            size: file.seek(SeekFrom::End(0)).map_err(failed)?.into(),
             file,
-            is_block_device: file_type.is_block_device(),
-            #[cfg(feature = "mmap")]
+            size: size.into(),
+            is_block_device: medium != Medium::File,
+            sectors,
+            #[cfg(all(unix, feature = "mmap"))]
             mapping: None,
-            _aliases: Vec::new(),
+            _aliases: aliases,
         })
     }
 
@@ -106,7 +96,7 @@ impl FileDevice {
     ///
     /// The first mapping installs a `SIGBUS` handler for the process, so that a file that shrinks
     /// gives errors instead of ending it. Faults elsewhere go to the handler that was there before.
-    #[cfg(feature = "mmap")]
+    #[cfg(all(unix, feature = "mmap"))]
     #[must_use]
     pub fn mapped(mut self) -> Self {
         if !self.is_block_device {
@@ -115,8 +105,16 @@ impl FileDevice {
         self
     }
 
+    /// On Windows nothing is mapped.
+    #[cfg(all(windows, feature = "mmap"))]
+    #[must_use]
+    pub fn mapped(self) -> Self {
+        self
+    }
+
     /// Discards a regular file's content, and makes it a sparse file of `size` bytes.
     pub fn reset(&mut self, size: u64) -> Result<()> {
+        platform::allow_holes(&self.file);
         // Try the new size first: if the host refuses it, the content is still there.
         [size.max(self.size()), 0, size]
             .into_iter()
@@ -130,6 +128,10 @@ impl FileDevice {
     }
 }
 
+pub(crate) fn folder_is_no_image() -> Error {
+    error!(InvalidInput, "it is a folder, not an image; the image is the first argument")
+}
+
 impl Device for FileDevice {
     fn size(&self) -> u64 {
         self.size.load(Ordering::Relaxed)
@@ -137,11 +139,16 @@ impl Device for FileDevice {
 
     fn read_exact_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
         check_range(self.size(), offset, buf.len())?;
-        #[cfg(feature = "mmap")]
+        #[cfg(all(unix, feature = "mmap"))]
         if self.mapping.as_ref().is_some_and(|mapping| mapping.copy(buf, offset)) {
             return Ok(());
         }
-        self.file.read_exact_at(buf, offset).map_err(|error| match error.kind() {
+        let read = |buf: &mut [u8], offset| platform::read_exact_at(&self.file, buf, offset);
+        let result = match self.sectors {
+            Some(sectors) => sectors.read(buf, offset, read),
+            None => read(buf, offset),
+        };
+        result.map_err(|error| match error.kind() {
             kind @ io::ErrorKind::UnexpectedEof => {
                 io::Error::new(kind, "the image shrank while it was being read")
             }
@@ -149,17 +156,11 @@ impl Device for FileDevice {
         })
     }
 
-    #[cfg(target_os = "linux")]
     fn next_data(&self, offset: u64) -> u64 {
-        match rustix::fs::seek(&self.file, rustix::fs::SeekFrom::Data(offset)) {
-            Ok(found) => found,
-            // Only a hole follows. Ask for the size again, in case the file has shrunk.
-            Err(Errno::NXIO) => self.file.metadata().map_or(offset, |it| it.len().max(offset)),
-            Err(_) => offset,
-        }
+        platform::next_data(&self.file, offset)
     }
 
-    #[cfg(feature = "mmap")]
+    #[cfg(all(unix, feature = "mmap"))]
     fn lend(&self, offset: u64, len: usize) -> Option<&[u8]> {
         self.mapping.as_ref()?.lend(offset, len)
     }
@@ -168,23 +169,16 @@ impl Device for FileDevice {
 impl WritableDevice for FileDevice {
     fn write_all_at(&self, buf: &[u8], offset: u64) -> io::Result<()> {
         check_range(self.size(), offset, buf.len())?;
-        self.file.write_all_at(buf, offset)
+        platform::write_all_at(&self.file, buf, offset)
     }
 
     fn flush(&self) -> io::Result<()> {
-        self.file.sync_data()
+        platform::flush(&self.file)
     }
 
-    #[cfg(target_os = "linux")]
     fn discard(&self, offset: u64, len: u64) -> io::Result<bool> {
-        use rustix::fs::FallocateFlags;
         crate::span::Span::inside(self.size(), offset, len)?;
-        let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-        match rustix::fs::fallocate(&self.file, flags, offset, len) {
-            // A block device takes only whole sectors.
-            Err(Errno::OPNOTSUPP | Errno::NOSYS | Errno::INVAL) => Ok(false),
-            punched => Ok(punched.map(|()| true)?),
-        }
+        platform::punch_hole(&self.file, offset, len)
     }
 
     fn set_size(&self, size: u64) -> io::Result<()> {

@@ -75,7 +75,8 @@ impl Mapping {
 
     /// Whether `buf` now holds the file's bytes.
     pub(super) fn copy(&self, buf: &mut [u8], offset: u64) -> bool {
-        let Some(bytes) = self.lend(offset, buf.len()).filter(|it| it.len() <= LARGEST_COPY) else {
+        let Some(bytes) = self.lend(offset, buf.len()).filter(|bytes| bytes.len() <= LARGEST_COPY)
+        else {
             return false;
         };
         buf.copy_from_slice(bytes);

@@ -2,10 +2,10 @@
 //!
 //! Implement [`Device`] to read volumes from anywhere else.
 
-#[cfg(unix)]
+#[cfg(any(unix, windows))]
+mod aligned;
+#[cfg(any(unix, windows))]
 mod file;
-#[cfg(unix)]
-mod lock;
 #[cfg(all(unix, feature = "mmap"))]
 mod mapping;
 mod memory;
@@ -14,8 +14,10 @@ mod window;
 use std::io;
 use std::sync::Arc;
 
-#[cfg(unix)]
+#[cfg(any(unix, windows))]
 pub use file::FileDevice;
+#[cfg(windows)]
+pub(crate) use file::folder_is_no_image;
 pub use memory::MemoryDevice;
 pub use window::Window;
 

@@ -15,7 +15,7 @@
 //! ```
 
 mod bad_map;
-#[cfg(unix)]
+#[cfg(any(unix, windows))]
 pub(crate) mod container;
 mod gpt;
 mod guard;
@@ -23,7 +23,7 @@ mod map;
 mod marks;
 mod mbr;
 mod nested;
-#[cfg(unix)]
+#[cfg(any(unix, windows))]
 mod outline;
 mod piece;
 mod region;
@@ -100,13 +100,13 @@ impl DiskOptions {
 
     /// Opens a file or a block device read-only. A container is recognised by its content, and its
     /// further files must lie in the same folder.
-    #[cfg(unix)]
+    #[cfg(any(unix, windows))]
     pub fn open(self, path: impl AsRef<std::path::Path>) -> Result<Disk> {
         Ok(self.in_container(container::open(path.as_ref(), self.mmap)?))
     }
 
     /// As [`Self::open`], for an image that ddrescue made. What it did not read fails to read.
-    #[cfg(unix)]
+    #[cfg(any(unix, windows))]
     pub fn open_rescued(self, path: impl AsRef<std::path::Path>, map: &BadMap) -> Result<Disk> {
         let mut opened = container::open(path.as_ref(), self.mmap)?;
         let (size, read) = (opened.device.size(), map.finished_end());
@@ -120,7 +120,7 @@ impl DiskOptions {
         Ok(Disk { unread: map.unread(size).collect(), ..self.in_container(opened) })
     }
 
-    #[cfg(unix)]
+    #[cfg(any(unix, windows))]
     fn in_container(self, opened: container::Opened) -> Disk {
         let container::Opened { device, format, warnings, hashes } = opened;
         Disk { container: format, container_warnings: warnings, hashes, ..self.from_device(device) }
@@ -146,19 +146,19 @@ impl DiskOptions {
 }
 
 /// Refuses a path that is a container or one segment of a split image: those cannot be written.
-#[cfg(unix)]
+#[cfg(any(unix, windows))]
 pub fn check_raw(path: impl AsRef<std::path::Path>, device: &dyn Device) -> Result<()> {
     container::check_raw(path.as_ref(), device)
 }
 
 /// Whether a file is the text that describes a VMDK, and so stands for a disk in other files.
-#[cfg(unix)]
+#[cfg(any(unix, windows))]
 pub fn is_vmdk_descriptor(file: &dyn Device) -> bool {
     container::is_descriptor(file)
 }
 
 /// Opens a raw image, a block device or a flat VMDK for writing. Other containers are refused.
-#[cfg(unix)]
+#[cfg(any(unix, windows))]
 pub fn open_writable(
     path: impl AsRef<std::path::Path>,
 ) -> Result<Arc<dyn crate::device::WritableDevice>> {
@@ -181,7 +181,7 @@ pub struct Disk {
 
 impl Disk {
     /// Opens an image with the default [`DiskOptions`].
-    #[cfg(unix)]
+    #[cfg(any(unix, windows))]
     pub fn open(path: impl AsRef<std::path::Path>) -> Result<Self> {
         DiskOptions::new().open(path)
     }

@@ -51,3 +51,9 @@ pub(crate) struct Attributes {
     /// Where it is not known, or must not count, the time of modification stands in.
     pub accessed: Option<i64>,
 }
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Identity {
+    pub id: super::FileId,
+    pub has_other_names: bool,
+}

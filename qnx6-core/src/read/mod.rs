@@ -26,7 +26,7 @@ pub use dir::{DirEntry, ReadDir};
 pub use file::{Extent, ExtentKind, Extents, File};
 pub use metadata::Metadata;
 pub use salvage::Losses;
-#[cfg(all(unix, feature = "host"))]
+#[cfg(all(any(unix, windows), feature = "host"))]
 pub(crate) use salvage::{Piece, write_zeros};
 pub use slot::Slot;
 pub use superblocks::{Snapshot, Superblocks};

@@ -49,7 +49,7 @@ impl OpenOptions {
     }
 
     /// Opens a bare volume in a file or a block device.
-    #[cfg(unix)]
+    #[cfg(any(unix, windows))]
     pub fn open(self, path: impl AsRef<std::path::Path>) -> Result<Volume> {
         self.from_device(crate::device::FileDevice::open(path)?)
     }
@@ -87,7 +87,7 @@ struct Shared {
 impl Volume {
     /// Opens the active snapshot of a bare volume in a file or a block device. For whole disks and
     /// containers, see [`Disk`](crate::disk::Disk).
-    #[cfg(unix)]
+    #[cfg(any(unix, windows))]
     pub fn open(path: impl AsRef<std::path::Path>) -> Result<Self> {
         OpenOptions::new().open(path)
     }

@@ -30,7 +30,7 @@ pub struct Editor {
 
 impl Editor {
     /// Opens a bare volume in a file or a block device, and locks it until this is dropped.
-    #[cfg(unix)]
+    #[cfg(any(unix, windows))]
     pub fn open(path: impl AsRef<std::path::Path>) -> Result<Self> {
         let editor = Self::from_device(crate::device::FileDevice::open_writable(path)?);
         editor.superblocks().map(|_| editor)

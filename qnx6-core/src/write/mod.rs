@@ -51,7 +51,7 @@ mod transaction;
 pub use crate::progress::{Progress, Task};
 pub use demand::Demand;
 pub use editor::Editor;
-#[cfg(all(unix, feature = "host"))]
+#[cfg(all(any(unix, windows), feature = "host"))]
 pub(crate) use entries::check_name;
 pub use options::{FormatOptions, Preset};
 pub use times::Times;

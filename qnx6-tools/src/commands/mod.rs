@@ -10,11 +10,14 @@ pub mod fsck;
 pub mod ls;
 mod manifest;
 pub mod mkfs;
-#[cfg(feature = "mount")]
+#[cfg(all(target_os = "linux", feature = "mount"))]
 pub mod mount;
-#[cfg(feature = "mount")]
+#[cfg(all(not(target_os = "linux"), feature = "mount"))]
+#[path = "mount_elsewhere.rs"]
+pub mod mount;
+#[cfg(all(target_os = "linux", feature = "mount"))]
 pub mod mount_helper;
-#[cfg(feature = "mount")]
+#[cfg(all(target_os = "linux", feature = "mount"))]
 mod mount_options;
 pub mod recover;
 pub mod report;

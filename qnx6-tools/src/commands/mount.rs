@@ -9,10 +9,10 @@ use qnx6_fuse::MountOptions;
 
 use super::mount_options::{Caller, Chosen};
 use crate::console::{Console, Failure, Result};
-use crate::daemon;
 use crate::folders::Shown;
+use crate::platform::daemon;
+use crate::platform::signals::Signals;
 use crate::select::ReadingSnapshot;
-use crate::signals::Signals;
 
 /// How long a program that still has a file open may keep a mount alive that was told to end.
 const GRACE: Duration = Duration::from_millis(500);

@@ -43,7 +43,7 @@ impl Edit for Args {
         let mut filled = HashMap::new();
         self.sources.iter().try_for_each(|source| {
             let shown = Escaped::path(source);
-            let to = context.destination(source.as_os_str().as_encoded_bytes(), dest);
+            let to = context.destination(&crate::platform::slashed(source), dest);
             if let Some(other) = filled.insert(to.clone(), source)
                 && other != source
                 && !(other.is_dir() && source.is_dir())

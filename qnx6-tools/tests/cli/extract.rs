@@ -48,7 +48,9 @@ fn the_tar_of_a_reference_image_agrees_with_its_folder() {
 #[test]
 fn nothing_is_added_to_the_tree_that_qnx_wrote() {
     if has("shared") {
-        assert_eq!(extracted("", "nfi.img").walk("out").len(), 33);
+        // Windows gets neither its three symbolic links nor its FIFO.
+        let entries = if cfg!(windows) { 29 } else { 33 };
+        assert_eq!(extracted("", "nfi.img").walk("out").len(), entries);
     }
 }
 
@@ -72,7 +74,9 @@ fn the_previous_snapshot_of_each_sample_has_the_old_settings() {
 #[test]
 fn the_fox_image_extracts() {
     if has("shared") {
-        assert_eq!(extracted("", "fox-le.img").read("out/dir/another.txt").len(), 14);
+        // `dir` is a symbolic link.
+        let path = if cfg!(windows) { "out/directory/another.txt" } else { "out/dir/another.txt" };
+        assert_eq!(extracted("", "fox-le.img").read(path).len(), 14);
     }
 }
 

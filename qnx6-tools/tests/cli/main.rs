@@ -36,3 +36,5 @@ mod support;
 mod tar_sources;
 mod undo;
 mod whole_disk;
+#[cfg(windows)]
+mod windows;

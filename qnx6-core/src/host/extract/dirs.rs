@@ -16,6 +16,8 @@ pub(super) struct Dir {
     pub metadata: Option<Metadata>,
     /// Whether paths in a volume start here.
     pub is_root: bool,
+    /// Whether the destination could not hold it, and so nothing in it.
+    pub is_left_out: bool,
 }
 
 impl Dir {
@@ -52,6 +54,7 @@ impl Dirs {
             depth: 0,
             metadata: None,
             is_root: true,
+            is_left_out: false,
         };
         Self { all: vec![top] }
     }
@@ -60,7 +63,15 @@ impl Dirs {
     pub fn add(&mut self, parent: DirId, name: &[u8], metadata: Option<Metadata>) -> DirId {
         let (id, depth) = (DirId(self.all.len()), self.get(parent).depth + 1);
         let name = name.into();
-        self.all.push(Dir { parent, name, substitute: None, depth, metadata, is_root: false });
+        self.all.push(Dir {
+            parent,
+            name,
+            substitute: None,
+            depth,
+            metadata,
+            is_root: false,
+            is_left_out: false,
+        });
         id
     }
 

@@ -6,6 +6,8 @@
 use sha2::{Digest, Sha256};
 use unicode_normalization::UnicodeNormalization;
 
+use crate::platform::windows_names;
+
 /// Most filesystems take a name of so many bytes.
 pub(super) const LONGEST: usize = 255;
 const LONGEST_EXTENSION: usize = 12;
@@ -120,23 +122,15 @@ fn marked(name: &[u8], mark: &str, most: usize) -> Vec<u8> {
 fn spell(name: &[u8], alphabet: Alphabet) -> Vec<u8> {
     let is_allowed: fn(char) -> bool = match alphabet {
         Alphabet::Any => return name.to_vec(),
-        Alphabet::Portable => |c| c != '\u{fffd}' && !c.is_control() && !r#""*:<>?\|"#.contains(c),
+        Alphabet::Portable => |c| c != '\u{fffd}' && !windows_names::forbids(c),
         Alphabet::Ascii => |c| c.is_ascii_alphanumeric() || ".-_".contains(c),
     };
     let text = String::from_utf8_lossy(name).replace(|c| !is_allowed(c), "_");
     let kept = text.trim_end_matches(['.', ' ']);
     let text = format!("{kept:_<0$}", text.chars().count());
     // The mark ends a device's name only where it comes before the first dot.
-    let prefix = if names_a_device(&text) { "_" } else { "" };
+    let prefix = if windows_names::names_a_device(&text) { "_" } else { "" };
     format!("{prefix}{text}").into()
-}
-
-/// Whether Windows takes the name for a device, as it does `NUL` and `aux.txt`.
-fn names_a_device(name: &str) -> bool {
-    let stem = name.split_once('.').map_or(name, |(stem, _)| stem).trim_end().to_uppercase();
-    let port = stem.strip_prefix("COM").or(stem.strip_prefix("LPT"));
-    matches!(stem.as_str(), "CON" | "PRN" | "AUX" | "NUL" | "CONIN$" | "CONOUT$")
-        || port.is_some_and(|n| n.chars().count() == 1 && "0123456789¹²³".contains(n))
 }
 
 /// The name without the final dots and spaces that some filesystems drop, if it has any.

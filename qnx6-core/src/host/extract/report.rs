@@ -37,8 +37,12 @@ impl Reporter {
         }
     }
 
-    fn dir(&self, dirs: &Dirs, id: DirId, observer: Observer<'_>) {
+    fn dir(&mut self, dirs: &Dirs, id: DirId, observer: Observer<'_>) {
         let dir = dirs.get(id);
+        if dir.is_left_out && !dirs.get(dir.parent).is_left_out {
+            self.without_room.add(1);
+            observer(Notice::NoRoom(&path_too_long().at(&dirs.source_path(id, b""))));
+        }
         if let Some(substitute) = &dir.substitute {
             observer(Notice::Altered(
                 &renamed(&dir.name, substitute).at(&dirs.source_path(id, b"")),
@@ -47,7 +51,7 @@ impl Reporter {
         if let Some(metadata) = dir.metadata.filter(|_| self.wants_records) {
             observer(Notice::Extracted(&Extracted {
                 path: dirs.source_path(id, b""),
-                output_path: dirs.output_path(id, b""),
+                output_path: if dir.is_left_out { Vec::new() } else { dirs.output_path(id, b"") },
                 metadata,
                 target: None,
                 file: None,
@@ -120,6 +124,10 @@ impl Reporter {
             count => fail!(NoSpace, "the destination lacks {count} files, and has all else"),
         }
     }
+}
+
+pub(super) fn path_too_long() -> Error {
+    error!(NoSpace, "it is left out: its path is too long for the destination")
 }
 
 fn renamed(name: &[u8], substitute: &[u8]) -> Error {

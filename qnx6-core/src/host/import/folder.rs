@@ -11,7 +11,7 @@ use super::progress::copy_content;
 use super::{CopyOptions, attributes};
 use crate::format::{FileType, InodeNumber};
 use crate::host::Notice;
-use crate::platform::{self, FileId};
+use crate::platform::{self, FileId, Identity};
 use crate::read::path::{self, Follow};
 use crate::write::namespace::{Contents, New, check_target};
 use crate::write::{Demand, Transaction, check_name};
@@ -22,14 +22,16 @@ struct Entry {
     path: PathBuf,
     metadata: fs::Metadata,
     id: FileId,
+    has_other_names: bool,
 }
 
 impl Entry {
     fn new(path: PathBuf, metadata: std::io::Result<fs::Metadata>) -> Result<Self> {
         let failed = |error| Error::at_host(&path, "read it", error);
         let metadata = metadata.map_err(failed)?;
-        let id = FileId::of_entry(&path, &metadata).map_err(failed)?;
-        Ok(Self { path, metadata, id })
+        let Identity { id, has_other_names } =
+            platform::identify(&path, &metadata).map_err(failed)?;
+        Ok(Self { path, metadata, id, has_other_names })
     }
 
     fn failed(&self, error: std::io::Error) -> Error {
@@ -128,7 +130,7 @@ pub(super) fn survey(top: &Path, options: &CopyOptions, demand: &mut Demand) -> 
                 check_target(&target).map_err(refused)?;
                 demand.add_file(target.len() as u64);
             } else if !counted.contains(&entry.id) {
-                if platform::may_have_other_names(&entry.metadata) {
+                if entry.has_other_names {
                     counted.insert(entry.id);
                 }
                 demand.add_file(entry.metadata.len());
@@ -211,7 +213,7 @@ impl Copier<'_> {
         if metadata.is_dir() {
             return self.fill(change, source, number, to);
         }
-        if self.options.preserve && platform::may_have_other_names(metadata) {
+        if self.options.preserve && source.has_other_names {
             self.linked.insert(source.id, number);
         }
         self.preserve(change, number, source)

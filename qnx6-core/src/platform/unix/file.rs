@@ -5,10 +5,10 @@ use std::fs::{File, Metadata};
 use std::io;
 use std::os::fd::IntoRawFd;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-use crate::platform::Attributes;
+use crate::platform::{Attributes, Identity};
 
 /// Tells one file from another, whatever their names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -20,29 +20,17 @@ pub(crate) struct FileId {
 impl FileId {
     /// Of what a path leads to.
     pub fn at(path: &Path) -> io::Result<Self> {
-        Self::of_entry(path, &path.metadata()?)
+        path.metadata().map(|metadata| Self::from(&metadata))
     }
 
     pub fn of(file: &File) -> io::Result<Self> {
         file.metadata().map(|metadata| Self::from(&metadata))
     }
 
-    /// Of an entry that has this metadata. A link is not followed.
-    pub fn of_entry(_path: &Path, metadata: &Metadata) -> io::Result<Self> {
-        Ok(Self::from(metadata))
-    }
-
     fn from(metadata: &Metadata) -> Self {
         Self { device: metadata.dev(), inode: metadata.ino() }
     }
 }
-
-pub(crate) fn write_all_at(file: &File, bytes: &[u8], offset: u64) -> io::Result<()> {
-    file.write_all_at(bytes, offset)
-}
-
-/// Lets the ranges that are never written take no room. Here they never do.
-pub(crate) fn allow_holes(_file: &File) {}
 
 /// Dropping a file hides the answer, and a quota or a network may give theirs only here.
 #[allow(unsafe_code)]
@@ -66,8 +54,9 @@ pub(crate) fn attributes_of(_path: &Path, metadata: &Metadata) -> io::Result<Att
     })
 }
 
-pub(crate) fn may_have_other_names(metadata: &Metadata) -> bool {
-    metadata.nlink() > 1
+/// Of an entry that has this metadata. A link is not followed.
+pub(crate) fn identify(_path: &Path, metadata: &Metadata) -> io::Result<Identity> {
+    Ok(Identity { id: FileId::from(metadata), has_other_names: metadata.nlink() > 1 })
 }
 
 pub(crate) fn is_fifo(metadata: &Metadata) -> bool {

@@ -1,6 +1,6 @@
 //! An open folder of the host. Every name is one component, and no link is followed.
 
-use std::fs::File;
+use std::fs::{File, TryLockError};
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
@@ -33,6 +33,12 @@ impl Dir {
 
     pub fn open_file(&self, name: &[u8]) -> io::Result<File> {
         Ok(fs::openat(&self.handle, name, ENTRY | OFlags::NONBLOCK, Mode::empty())?.into())
+    }
+
+    /// Whether a file is locked, as every segment of an open image is.
+    pub fn is_locked(&self, name: &[u8]) -> bool {
+        let is_locked = |file: File| matches!(file.try_lock(), Err(TryLockError::WouldBlock));
+        self.open_file(name).is_ok_and(is_locked)
     }
 
     pub fn list(&self, visit: &mut dyn FnMut(&[u8])) -> io::Result<()> {

@@ -1,5 +1,6 @@
 //! What several tests set up or compare. Each guard here undoes its work when a test fails too.
 
+#[cfg(any(target_os = "linux", windows))]
 pub mod awkward;
 pub mod files;
 #[cfg(target_os = "linux")]

@@ -60,14 +60,22 @@ impl Folder {
 
     fn dir(&mut self, dirs: &mut Dirs, id: DirId) -> Result<()> {
         let dir = dirs.get(id);
+        if dirs.get(dir.parent).is_left_out {
+            dirs.get_mut(id).is_left_out = true;
+            return Ok(());
+        }
         let handle = self.writer.open(dirs, dir.parent)?;
         let parent = Parent { id: dir.parent, handle: &handle };
         // It stays private until its own mode is set, after everything in it.
         let access = if dir.metadata.is_some() { Access::Private } else { Access::Usual };
         let make = |name: &[u8]| handle.create_dir(name, access).map(|()| Origin::Made);
-        let Named { made: origin, substitute } = (self.writer.namer)
-            .create(parent, &dir.name, Some(Origin::WasThere), make)
-            .map_err(|obstacle| self.writer.obstructed(dirs, dir.parent, &dir.name, obstacle))?;
+        let made = self.writer.namer.create(parent, &dir.name, Some(Origin::WasThere), make);
+        if made.as_ref().is_err_and(|obstacle| writer::is_too_deep(dirs, dir.parent, obstacle)) {
+            dirs.get_mut(id).is_left_out = true;
+            return Ok(());
+        }
+        let Named { made: origin, substitute } =
+            made.map_err(|obstacle| self.writer.obstructed(dirs, dir.parent, &dir.name, obstacle))?;
         dirs.get_mut(id).substitute = substitute;
         // Opening it here, on one thread, is faster than later on several.
         let handle = self.writer.open(dirs, id)?;
@@ -122,6 +130,9 @@ impl Destination for Folder {
             match step {
                 Step::Dir(Dirs::TOP) | Step::Damage(_) => {}
                 Step::Dir(id) => self.dir(dirs, *id)?,
+                Step::Leaf(leaf) if dirs.get(leaf.dir).is_left_out => {
+                    leaf.outcome.rare().refusal = Some(super::report::path_too_long());
+                }
                 Step::Leaf(leaf) => {
                     // These go one by one, so that it is always the first that keeps its name.
                     if contested.includes(leaf.dir, &leaf.name) || looks_generated(&leaf.name) {
@@ -139,7 +150,9 @@ impl Destination for Folder {
     }
 
     fn finish(&mut self, dirs: &Dirs, lacking: &mut dyn FnMut(DirId, Lacks)) -> Result<()> {
-        for id in dirs.children_first().filter(|id| !self.kept.contains(id)) {
+        for id in
+            dirs.children_first().filter(|id| !self.kept.contains(id) && !dirs.get(*id).is_left_out)
+        {
             let Some(metadata) = &dirs.get(id).metadata else { continue };
             let kept =
                 self.writer.open(dirs, id)?.set_own_attributes(&self.writer.wanted(metadata));

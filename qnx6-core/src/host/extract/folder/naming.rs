@@ -128,13 +128,10 @@ impl Namer {
         }
     }
 
-    /// Whether a file is protected, or is locked as every segment of an open image is. One that
-    /// cannot even be opened is no image that is being read.
+    /// A file that cannot even be opened is no image that is being read.
     fn is_in_use(&self, dir: &Dir, name: &[u8]) -> bool {
-        dir.open_file(name).is_ok_and(|file| {
-            FileId::of(&file).is_ok_and(|id| self.protected.contains(&id))
-                || matches!(file.try_lock(), Err(std::fs::TryLockError::WouldBlock))
-        })
+        let id = dir.open_file(name).and_then(|file| FileId::of(&file));
+        id.is_ok_and(|id| self.protected.contains(&id)) || dir.is_locked(name)
     }
 }
 

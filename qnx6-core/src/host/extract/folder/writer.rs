@@ -145,6 +145,11 @@ impl Writer {
                     leaf.set_substitute(substitute);
                     made
                 }
+                Err(obstacle) if is_too_deep(dirs, dir.id, &obstacle) => {
+                    leaf.outcome.rare().refusal =
+                        Some(crate::host::extract::report::path_too_long());
+                    return Ok(Attempt::Settled);
+                }
                 Err(Obstacle::Failed(error)) if lacks_room(&error) => {
                     return Ok(Attempt::NoRoom(error));
                 }
@@ -206,6 +211,14 @@ impl Writer {
             modified: metadata.modified(),
         }
     }
+}
+
+/// Whether even the shortest name was refused at a depth where paths end on some systems.
+pub(super) fn is_too_deep(dirs: &Dirs, dir: DirId, obstacle: &Obstacle) -> bool {
+    const SHORTEST_LIMIT: usize = 200;
+    let Obstacle::Refused(error) = obstacle else { return false };
+    error.kind() != io::ErrorKind::PermissionDenied
+        && dirs.output_path(dir, b"").len() > SHORTEST_LIMIT
 }
 
 fn lacks_room(error: &io::Error) -> bool {

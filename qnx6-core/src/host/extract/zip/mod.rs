@@ -171,7 +171,7 @@ impl<W: Write> Zip<W> {
         let dir = dirs.get_mut(id);
         dir.substitute = self.substitute(dir.parent, &dir.name)?;
         let path = [&dirs.output_path(id, b"")[..], b"/"].concat();
-        // Each file below a path that is too long is reported.
+        dirs.get_mut(id).is_left_out = u16::try_from(path.len()).is_err();
         let entry = self.entry(&path, dirs.get(id).metadata.as_ref());
         entry.map_or(Ok(()), |entry| self.stored(entry, b""))
     }
@@ -181,8 +181,7 @@ impl<W: Write> Zip<W> {
         leaf.set_substitute(substitute);
         let (path, metadata) = (dirs.output_path(leaf.dir, leaf.output_name()), *leaf.metadata());
         let Some(entry) = self.entry(&path, Some(&metadata)) else {
-            let refusal = error!(NoSpace, "it is left out: its path is too long for a zip");
-            leaf.outcome.rare().refusal = Some(refusal);
+            leaf.outcome.rare().refusal = Some(super::report::path_too_long());
             return Ok(());
         };
         if !leaf.may_copy(context) {

@@ -5,49 +5,44 @@ use std::fs::{self, File, OpenOptions, TryLockError};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use rustix::fs::OFlags;
 use rustix::io::Errno;
 
-use crate::{Error, ErrorKind, Result};
+use crate::platform::Purpose;
+use crate::{Error, Result};
 
-pub(super) fn busy() -> Error {
-    error!(Busy, "it is mounted, or in use by another program; unmount it or wait, then try again")
-}
-
-/// Retries for a second while the image is busy: a mount's process outlives `umount` by a moment,
-/// and udev locks a device while it probes it.
-pub(super) fn patiently<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
-    for _ in 0..50 {
-        match attempt() {
-            Err(error) if error.kind() == ErrorKind::Busy => {
-                std::thread::sleep(Duration::from_millis(20));
-            }
-            result => return result,
+/// Locks an image, and returns the other files that show the same bytes, locked too.
+pub(crate) fn lock_image(file: &File, purpose: Purpose) -> Result<Vec<File>> {
+    match purpose {
+        Purpose::Peek => Ok(Vec::new()),
+        Purpose::Read => {
+            let aliases: Vec<File> = backing_file(file).into_iter().collect();
+            [file].into_iter().chain(&aliases).try_for_each(shared)?;
+            Ok(aliases)
         }
+        Purpose::Write => exclusive(file).and_then(|()| loop_aliases(file)),
+        Purpose::Create => exclusive(file).map(|()| Vec::new()),
     }
-    attempt()
 }
 
-pub(super) fn shared(file: &File) -> Result<()> {
-    patiently(|| match file.try_lock_shared() {
-        Err(TryLockError::WouldBlock) => {
-            fail!(Busy, "another program is writing to it; try again when that has finished")
-        }
+fn shared(file: &File) -> Result<()> {
+    match file.try_lock_shared() {
+        Err(TryLockError::WouldBlock) => Err(Purpose::Read.busy()),
         // Evidence often lies on filesystems without locks, and must still open.
         Ok(()) | Err(TryLockError::Error(_)) => Ok(()),
-    })
+    }
 }
 
-pub(super) fn exclusive(file: &File) -> Result<()> {
+fn exclusive(file: &File) -> Result<()> {
     file.try_lock().map_err(|error| match error {
-        TryLockError::WouldBlock => busy(),
+        TryLockError::WouldBlock => Purpose::Write.busy(),
         TryLockError::Error(error) => Error::io("cannot lock it", error),
     })
 }
 
-/// Every loop device that is attached, with the file behind it.
+/// Every loop device that is attached, with the file behind it. One that is not attached has no
+/// such entry, and other systems have no `/sys`.
 fn loop_devices() -> impl Iterator<Item = (PathBuf, PathBuf)> {
     fs::read_dir("/sys/block").into_iter().flatten().flatten().filter_map(|entry| {
         let backing = fs::read(entry.path().join("loop/backing_file")).ok()?;
@@ -56,21 +51,21 @@ fn loop_devices() -> impl Iterator<Item = (PathBuf, PathBuf)> {
     })
 }
 
-/// The file behind a loop device.
-pub(super) fn backing_file(device: &File) -> Option<File> {
-    let ours = device.metadata().ok().filter(|it| it.file_type().is_block_device())?;
-    let is_ours = |node: &Path| node.metadata().is_ok_and(|it| it.rdev() == ours.rdev());
+/// The file behind a loop device, unless it was removed or is not ours to open.
+fn backing_file(device: &File) -> Option<File> {
+    let ours = device.metadata().ok().filter(|found| found.file_type().is_block_device())?;
+    let is_ours = |node: &Path| node.metadata().is_ok_and(|found| found.rdev() == ours.rdev());
     File::open(loop_devices().find(|(node, _)| is_ours(node))?.1).ok()
 }
 
 /// Locks the loop devices that show this file, or the file behind this loop device.
-pub(super) fn loop_aliases(file: &File) -> Result<Vec<File>> {
+fn loop_aliases(file: &File) -> Result<Vec<File>> {
     if let Some(backing) = backing_file(file) {
         return exclusive(&backing).map(|()| vec![backing]);
     }
     let ours = file.metadata().map_err(|error| Error::io("cannot examine it", error))?;
     let is_ours = |path: &Path| {
-        path.metadata().is_ok_and(|it| (it.dev(), it.ino()) == (ours.dev(), ours.ino()))
+        path.metadata().is_ok_and(|found| (found.dev(), found.ino()) == (ours.dev(), ours.ino()))
     };
     loop_devices()
         .filter(|(_, backing)| is_ours(backing))

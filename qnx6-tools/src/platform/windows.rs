@@ -1,0 +1,49 @@
+//! Windows.
+
+use std::fs::File;
+use std::io;
+use std::os::windows::fs::OpenOptionsExt;
+use std::os::windows::io::AsHandle;
+use std::path::{Component, Path, Prefix};
+
+pub const PERMISSION_ADVICE: &str = "; check its permissions, or run as administrator";
+const ERROR_SHARING_VIOLATION: i32 = 32;
+const STATUS_CONTROL_C_EXIT: u32 = 0xC000_013A;
+
+pub fn prepare_process() {}
+
+/// Runs `tidy` when the user ends the program, which holds its result to the end.
+pub fn on_interruption<T>(tidy: impl Fn() -> T + Send + 'static) {
+    // Without a handler, Ctrl-C still ends the program.
+    let _ = ctrlc::set_handler(move || {
+        let _held_to_the_end = tidy();
+        std::process::exit(STATUS_CONTROL_C_EXIT.cast_signed());
+    });
+}
+
+pub fn standard_output() -> io::Result<File> {
+    io::stdout().as_handle().try_clone_to_owned().map(File::from)
+}
+
+/// Whether a path names a drive, or a file that is open, as the image and its segments are.
+pub fn must_stay(path: &Path, _image: &Path) -> bool {
+    let has_names = path.components().any(|step| matches!(step, Component::Normal(_)));
+    if let Some(Component::Prefix(prefix)) = path.components().next()
+        && let Prefix::DeviceNS(first) | Prefix::Verbatim(first) = prefix.kind()
+        && (!has_names || first.eq_ignore_ascii_case("GLOBALROOT"))
+    {
+        return !first.eq_ignore_ascii_case("NUL");
+    }
+    let open_alone = || File::options().read(true).share_mode(0).open(path);
+    path.is_file()
+        && open_alone().is_err_and(|error| error.raw_os_error() == Some(ERROR_SHARING_VIOLATION))
+}
+
+/// An open file is reserved already.
+pub fn reserve(_file: &File) {}
+
+/// A path of the host, with `/` between its names.
+pub fn slashed(path: &Path) -> Vec<u8> {
+    let bytes = path.as_os_str().as_encoded_bytes().iter();
+    bytes.map(|&byte| if b"\\:".contains(&byte) { b'/' } else { byte }).collect()
+}
