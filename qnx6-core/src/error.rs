@@ -76,6 +76,8 @@ pub enum Remedy {
     LossyRepair,
     /// The volume needs more room: fewer files, or more blocks.
     MakeRoom,
+    /// The volume needs more inodes.
+    MoreInodes,
 }
 
 /// A failure: its kind, its cause in words and, where there is one, the path inside the volume.

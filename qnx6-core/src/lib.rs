@@ -45,6 +45,7 @@ pub mod write;
 
 mod repair;
 
+pub mod resize;
 pub mod undo;
 
 pub mod check;

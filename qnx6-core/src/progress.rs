@@ -14,6 +14,10 @@ const STEP_SHIFT: u32 = 14;
 pub enum Task {
     /// Checking the volume.
     Checking,
+    /// Moving the blocks of files.
+    Moving,
+    /// Erasing unused blocks.
+    Erasing,
 }
 
 record! {

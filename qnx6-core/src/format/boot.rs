@@ -36,6 +36,16 @@ pub(crate) fn encode(origin: u64, second: u64) -> [u8; 512] {
     sector
 }
 
+/// Makes a boot header name these places, and says whether it is one. A volume at 0 is an image
+/// of a partition, so the header keeps the start that it has.
+pub(crate) fn relocate(sector: &mut [u8; 512], origin: u64, second: u64) -> bool {
+    let Some(size) = sector_size(sector) else { return false };
+    let stated = size.checked_mul(LE::read_u32(&field::<4, 4, _>(sector)).into());
+    let origin = stated.filter(|_| origin == 0).unwrap_or(origin);
+    set_places(sector, origin, second, if origin.is_multiple_of(size) { size } else { 512 });
+    true
+}
+
 /// Sector numbers have 32 bits, so volumes past 2 TiB need sectors larger than the `usual` ones.
 /// Past 16 TiB none will do, and the header then names no place rather than a wrong one.
 fn set_places(sector: &mut [u8; 512], origin: u64, second: u64, usual: u64) {

@@ -268,6 +268,15 @@ impl Superblocks {
         })
     }
 
+    /// How many more blocks its partition or file has room for. QNX may refuse a volume that does
+    /// not fill its partition.
+    pub fn unused_blocks(&self) -> u64 {
+        let geometry = self.get(Snapshot::Active).and_then(Superblock::geometry);
+        geometry.map_or(0, |geometry| {
+            Span::between(geometry.blocks.into(), geometry.blocks_in(self.device_size)).len()
+        })
+    }
+
     /// Everything about the volume as a whole that may make a result incomplete or old.
     pub fn warnings(&self) -> Vec<Error> {
         let stale = |fault: Error| match self.get(Snapshot::Active) {

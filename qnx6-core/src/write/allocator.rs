@@ -62,6 +62,21 @@ impl Allocator {
         Self::with(Base::Known(busy), free, view, covered)
     }
 
+    /// An allocator of the blocks in a range that are not busy, from its start.
+    pub fn within(range: Range<u32>, busy: BitSet, size: crate::BlockSize) -> Self {
+        let base_free = range.end.abs_diff(range.start).abs_diff(busy.count(range.clone()));
+        let (fresh, freed) = Default::default();
+        Self {
+            base: Base::Known(busy),
+            base_free,
+            fresh,
+            freed,
+            cursor: range.start,
+            range,
+            good_run: size.index(GOOD_RUN_BYTES),
+        }
+    }
+
     fn with(base: Base, base_free: u32, view: &View, covered: u32) -> Self {
         // On a volume that was filled from the front, the free space starts about here.
         let cursor = (view.floor..covered)

@@ -67,7 +67,14 @@ impl FormatOptions {
 
         let slots = Slots::for_geometry(&geometry, device.size());
         if layout == Layout::Standard {
-            slots::write(device, &boot::encode(device.origin(), slots.last()), 0)?;
+            match self.model.as_ref().and_then(|model| model.boot_area.clone()) {
+                Some(mut area) => {
+                    area.first_chunk_mut()
+                        .map(|sector| boot::relocate(sector, device.origin(), slots.last()));
+                    slots::write(device, &area, 0)?;
+                }
+                None => slots::write(device, &boot::encode(device.origin(), slots.last()), 0)?,
+            }
         }
 
         let writer = BlockWriter { device, geometry };

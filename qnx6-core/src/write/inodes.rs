@@ -27,7 +27,10 @@ impl Transaction<'_> {
     pub(crate) fn take_inode(&mut self) -> Result<InodeNumber> {
         let superblock = &self.view().superblock;
         let (inodes, free) = (superblock.inodes, superblock.free_inodes);
-        let none_free = || error!(NoSpace, "no free inode: all {inodes} are in use");
+        let none_free = || {
+            error!(NoSpace, "no free inode: all {inodes} are in use")
+                .with_remedy(crate::Remedy::MoreInodes)
+        };
         let free_after = free.checked_sub(1).ok_or_else(none_free)?;
         let only_freed = u64::from(free) <= self.freed_inodes.len();
         let last_taken = self.last_taken_inode.max(InodeNumber::BOOT.get());

@@ -34,12 +34,13 @@ pub(crate) mod editor;
 mod entries;
 #[cfg(test)]
 pub(crate) mod fixture;
-mod formatter;
+pub(crate) mod formatter;
 mod guard;
 mod inodes;
+mod like;
 mod long_names;
 pub(crate) mod namespace;
-mod options;
+pub(crate) mod options;
 pub(crate) mod overlay;
 mod pointers;
 mod run;
@@ -47,6 +48,7 @@ pub(crate) mod slots;
 pub(crate) mod store;
 mod times;
 mod transaction;
+mod trim;
 
 pub use crate::progress::{Progress, Task};
 pub use demand::Demand;
@@ -56,3 +58,4 @@ pub(crate) use entries::check_name;
 pub use options::{FormatOptions, Preset};
 pub use times::Times;
 pub use transaction::Transaction;
+pub use trim::Trimmed;

@@ -3,6 +3,7 @@
 use std::hash::{BuildHasher, RandomState};
 
 use super::Demand;
+use super::like::Model;
 use crate::Result;
 use crate::count::Tally;
 use crate::format::fields::padded;
@@ -67,6 +68,7 @@ pub struct FormatOptions {
     name_checksums: Option<bool>,
     time: Option<Timestamp>,
     demand: Demand,
+    pub(super) model: Option<Model>,
 }
 
 macro_rules! setters {
@@ -120,8 +122,15 @@ impl FormatOptions {
         Self { label: Some(label.as_ref().to_vec()), ..self }
     }
 
+    /// The model, for the values that a preset would set in its place.
+    fn like_values(&self) -> Option<&Model> {
+        self.model.as_ref().filter(|_| self.preset.is_none())
+    }
+
     fn geometry(&self, blocks: u32) -> Geometry {
-        let block_size = self.block_size.unwrap_or(Defaults::of(self.preset, blocks).block_size);
+        let like = self.like_values().map(|model| model.block_size);
+        let block_size =
+            self.block_size.or(like).unwrap_or(Defaults::of(self.preset, blocks).block_size);
         Geometry { layout: self.layout, order: self.byte_order, block_size, blocks }
     }
 
@@ -129,7 +138,9 @@ impl FormatOptions {
     /// holds the [`Demand`] with a tenth to spare.
     pub fn image_size(&self) -> Result<u64> {
         let size_for = |blocks| self.geometry(blocks).size().next_multiple_of(4096);
-        if let Some(size) = self.size.or(self.blocks.map(size_for)) {
+        if let Some(size) =
+            self.size.or(self.blocks.map(size_for)).or(self.model.as_ref().map(|model| model.size))
+        {
             return Ok(size);
         }
         let block_size = self.geometry(0).block_size;
@@ -157,8 +168,9 @@ impl FormatOptions {
         }
         let empty = self.geometry(0);
         let block_size = empty.block_size;
-        let most = empty.blocks_in(size);
-        let blocks = self.blocks.map_or(most, u64::from);
+        let like = self.model.as_ref().and_then(|model| model.blocks_in(size, &empty));
+        let most = like.into_iter().map(u64::from).fold(empty.blocks_in(size), u64::max);
+        let blocks = self.blocks.or(like).map_or(most, u64::from);
         if blocks > most {
             fail!(
                 InvalidInput,
@@ -191,8 +203,10 @@ impl FormatOptions {
         let demanded = self.demand.inodes();
         let roomy = if demanded > 0 { Tally::of([demanded, demanded / 4, 16]).get() } else { 0 };
         let default_inodes = u64::from(blocks >> defaults.inode_shift).max(roomy);
+        let like = self.like_values().map(|model| &model.superblock);
+        let stated_inodes = self.inodes.or(like.map(Superblock::inodes));
         let inodes =
-            inodes_filling_blocks(self.inodes.map_or(default_inodes, u64::from), block_size)?;
+            inodes_filling_blocks(stated_inodes.map_or(default_inodes, u64::from), block_size)?;
         let (table, bitmap) = (crate::format::table_size(inodes), u64::from(blocks).div_ceil(8));
         let table_leaves = block_size.blocks_for(table);
         let groups = match table_leaves.min(block_size.blocks_for(bitmap)) {
@@ -210,11 +224,15 @@ impl FormatOptions {
         (planned.block_size, planned.blocks) = (block_size.get(), blocks);
         (planned.inodes, planned.free_inodes) = (inodes, inodes.abs_diff(InodeNumber::BOOT.get()));
         (planned.inode_table.size, planned.bitmap.size) = (table, bitmap);
-        planned.groups = self.groups.unwrap_or(defaults.most_groups.min(groups));
+        planned.groups = self
+            .groups
+            .or(like.map(Superblock::groups))
+            .unwrap_or(defaults.most_groups.min(groups));
         if !(1..=64).contains(&planned.groups) {
             fail!(InvalidInput, "there can be 1 to 64 allocation groups, not {}", planned.groups);
         }
-        planned.reserved_percent = match (layout, self.reserved_percent) {
+        let like_reserve = like.filter(|_| layout != Layout::Mmi).map(Superblock::reserved_percent);
+        planned.reserved_percent = match (layout, self.reserved_percent.or(like_reserve)) {
             (Layout::Mmi, None | Some(0)) => 0,
             (Layout::Mmi, _) => fail!(InvalidInput, "the MMI layout has no field for a reserve"),
             (_, Some(percent @ 51..)) => {
@@ -222,7 +240,11 @@ impl FormatOptions {
             }
             (_, percent) => percent.unwrap_or(defaults.reserved_percent),
         };
-        if self.name_checksums.unwrap_or(layout != Layout::Mmi) {
+        if self
+            .name_checksums
+            .or(self.model.as_ref().map(|model| model.superblock.has_name_checksums()))
+            .unwrap_or(layout != Layout::Mmi)
+        {
             planned.flags |= flags::NAME_CHECKSUMS;
         }
         self.identify(&mut planned)?;
@@ -231,7 +253,20 @@ impl FormatOptions {
 
     fn identify(&self, superblock: &mut Superblock) -> Result<()> {
         let (is_mmi, most) = (self.layout == Layout::Mmi, Superblock::id_len(self.layout));
-        match (&self.label, self.uuid) {
+        let like = self
+            .model
+            .as_ref()
+            .map(|model| &model.superblock)
+            .filter(|_| self.label.is_none() && self.uuid.is_none());
+        if let Some(like) = like.filter(|like| like.layout == self.layout) {
+            (superblock.id, superblock.flags) =
+                (like.id, superblock.flags | like.flags & flags::LABEL);
+            return Ok(());
+        }
+        match (
+            self.label.as_deref().or(like.and_then(Superblock::label)),
+            self.uuid.or(like.and_then(Superblock::uuid)),
+        ) {
             (Some(_), Some(_)) => fail!(InvalidInput, "a volume has a UUID or a label, not both"),
             (Some(label), _) => {
                 let Some(id) = padded(label).filter(|_| label.len() <= most && !label.contains(&0))
@@ -265,6 +300,10 @@ pub(crate) fn block_count(blocks: u64, size: BlockSize) -> Result<u32> {
             "{blocks} blocks of {size} bytes are more than {MAX_BLOCKS}; use larger blocks"
         ),
     }
+}
+
+pub(crate) fn default_inodes(blocks: u32) -> u32 {
+    blocks >> Defaults::of(None, blocks).inode_shift
 }
 
 /// At least so many inodes, and the two that every volume has, in whole blocks.

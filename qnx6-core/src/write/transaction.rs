@@ -153,6 +153,18 @@ impl Transaction<'_> {
         self.view().resolve(path.as_ref(), Follow::No).map(|found| found.metadata())
     }
 
+    /// The names in a directory, with this transaction's changes.
+    pub fn names_in(&self, path: impl AsRef<[u8]>) -> Result<Vec<Vec<u8>>> {
+        let listing = self
+            .view()
+            .listing(self.metadata(&path)?.number)
+            .map_err(|error| error.at(path.as_ref()))?;
+        match &listing.first_flaw {
+            Some(flaw) => Err(listing.error(flaw).at(path.as_ref())),
+            None => Ok(listing.live_entries().map(|entry| listing.name(entry).to_vec()).collect()),
+        }
+    }
+
     fn create(&mut self, path: &[u8], new: New<'_>) -> Result<()> {
         self.apply(path, |this| {
             let place = this.place(path)?;
@@ -361,6 +373,22 @@ impl Transaction<'_> {
         self.edit_path(path.as_ref(), |_, inode| {
             (inode.uid, inode.gid) = (uid.unwrap_or(inode.uid), gid.unwrap_or(inode.gid));
             Ok(())
+        })
+    }
+
+    /// As [`Self::set_owner`], but of a symbolic link itself.
+    pub fn set_symlink_owner(
+        &mut self,
+        path: impl AsRef<[u8]>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+    ) -> Result<()> {
+        let number = self.symlink_metadata(&path)?.number;
+        self.apply(path.as_ref(), |this| {
+            this.edit_inode(number, |_, inode| {
+                (inode.uid, inode.gid) = (uid.unwrap_or(inode.uid), gid.unwrap_or(inode.gid));
+                Ok(())
+            })
         })
     }
 

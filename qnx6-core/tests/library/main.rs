@@ -11,6 +11,7 @@ mod read_faults;
 mod reading;
 mod refusals;
 mod repair;
+mod resize;
 mod superblocks;
 #[path = "../support/mod.rs"]
 mod support;

@@ -8,6 +8,7 @@ pub mod hostile;
 pub mod lived_in;
 pub mod model;
 pub mod raw;
+pub mod resizing;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};

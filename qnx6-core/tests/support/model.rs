@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use qnx6_core::device::WritableDevice;
+use qnx6_core::device::{MemoryDevice, WritableDevice};
+use qnx6_core::resize::{ResizeOptions, Room};
 use qnx6_core::write::{Editor, FormatOptions, Times, Transaction};
 use qnx6_core::{ByteOrder, ErrorKind, FileType, Layout, Result, Snapshot, Timestamp, Volume};
 
@@ -265,6 +266,26 @@ impl Model {
     }
 }
 
+/// Resizes or trims a volume. Only a lack of space may stop that, and a resize then writes nothing.
+fn reshape(device: &Arc<MemoryDevice>, how: u8, amount: u8) {
+    let (mut editor, before) = (Editor::from_device(device.clone()).time(TIME), device.to_vec());
+    let options = ResizeOptions::new().room(Room::File);
+    let options = match how % 4 {
+        0 => {
+            return editor
+                .trim()
+                .map(drop)
+                .unwrap_or_else(|error| assert_eq!(error.kind(), ErrorKind::NoSpace));
+        }
+        1 => options.minimum(),
+        2 => options.inodes(8 * u32::from(amount)),
+        _ => options.size(u64::from(amount) * 12_345),
+    };
+    if let Err(error) = options.resize(&mut editor) {
+        assert!(error.kind() == ErrorKind::NoSpace && device.to_vec() == before, "{error}");
+    }
+}
+
 /// Holds a volume against the model through a history of commits.
 pub fn run_history(geometry_choice: u8, size: usize, commits: &[&[Op]]) {
     let (options, block_size) = geometry(geometry_choice);
@@ -280,6 +301,12 @@ pub fn run_history(geometry_choice: u8, size: usize, commits: &[&[Op]]) {
         assert_clean(&previous);
         if is_committed {
             assert_eq!(tree(&previous), before);
+        }
+        if let Some(&[.., how @ 224..=255, amount]) = ops.last() {
+            reshape(&device, how, amount);
+            let volume = Volume::from_device(device.clone()).unwrap();
+            assert_eq!(tree(&volume), model.tree());
+            assert_clean(&volume);
         }
     }
 }

@@ -1,0 +1,200 @@
+//! Which counts of blocks and inodes a size gives, and whether the files fit in them.
+//!
+//! The answer depends only on sums, never on where blocks lie, so the smallest size that a refusal
+//! names can be reached, and is still the smallest afterwards.
+
+use crate::count::Tally;
+use crate::format::{Geometry, Inode, Root, Superblock, flags, table_size};
+use crate::passes::Report;
+use crate::read::system::SystemArea;
+use crate::tree::Flow;
+use crate::write::options::{block_count, default_inodes, inodes_filling_blocks};
+use crate::{Result, Volume};
+
+/// A moved block takes copies of the pointer blocks above it. The smallest step moves 4 KiB: eight
+/// blocks, with three levels over each.
+const POINTERS_IN_TRANSIT: u64 = 24;
+/// In that step, a few system blocks may find both their homes taken.
+const SYSTEM_IN_TRANSIT: u64 = 4;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Shape {
+    pub blocks: u32,
+    pub inodes: u32,
+}
+
+impl Shape {
+    /// A superblock of this shape. Its system trees have their sizes, and no blocks yet.
+    pub fn applied_to(self, old: &Superblock) -> Superblock {
+        let sized = |size| Root { size, ..Root::EMPTY };
+        Superblock {
+            blocks: self.blocks,
+            inodes: self.inodes,
+            inode_table: sized(table_size(self.inodes)),
+            bitmap: sized(u64::from(self.blocks).div_ceil(8)),
+            // The bitmap has no room to grow any more.
+            flags: old.flags & !flags::LARGE_BITMAP,
+            ..old.clone()
+        }
+    }
+}
+
+/// What a volume holds.
+pub(super) struct Census {
+    pub now: Shape,
+    /// The free blocks that its count leaves out, for holes.
+    pub held_back: u32,
+    superblock: Superblock,
+    geometry: Geometry,
+    half: u64,
+    /// The blocks in use outside the system area.
+    data: u64,
+    pointer_blocks: u64,
+    /// What the files need, with room for a quarter more.
+    fewest_inodes: u32,
+    wanted_inodes: u32,
+}
+
+impl Census {
+    pub fn take(volume: &Volume, report: &Report, wanted_inodes: u32) -> Result<Self> {
+        let (view, superblock) = (volume.view(), volume.superblock());
+        if superblock.iclaim.size != 0 {
+            fail!(Unsupported, "its iclaim tree is not empty, and may name blocks or inodes");
+        }
+        let (mut pointer_blocks, mut highest) = (Tally::default(), 0);
+        let mut count = |root: &Root| {
+            // The check has followed every tree.
+            for tree in view.tree(root).iter() {
+                tree.visit(&mut |node| {
+                    pointer_blocks.add(node.is_pointers.into());
+                    Flow::Continue
+                });
+            }
+        };
+        [superblock.long_names, superblock.iextra].iter().for_each(&mut count);
+        view.scan_inodes(&mut |number, inode: &Inode| {
+            if inode.in_use() {
+                highest = number.get();
+                count(&inode.root);
+            }
+        })?;
+        let half = SystemArea::survey(view).half;
+        let roomy =
+            Tally::of([report.used_inodes, report.used_inodes / 4, 16].map(u64::from)).get();
+        let uncounted = report.used_blocks.abs_diff(superblock.counted_blocks());
+        Ok(Self {
+            now: Shape { blocks: superblock.blocks, inodes: superblock.inodes },
+            held_back: if superblock.allows_holes() { uncounted } else { 0 },
+            superblock: superblock.clone(),
+            geometry: view.blocks.geometry,
+            half: half.get().into(),
+            data: report.used_blocks.abs_diff(half.end()).into(),
+            pointer_blocks: pointer_blocks.get(),
+            fewest_inodes: u32::try_from(roomy)
+                .map_or(superblock.inodes, |roomy| roomy.clamp(highest, superblock.inodes)),
+            wanted_inodes,
+        })
+    }
+
+    pub fn geometry(&self, shape: Shape) -> Geometry {
+        Geometry { blocks: shape.blocks, ..self.geometry }
+    }
+
+    /// At least so many inodes, in whole blocks unless the volume has them already.
+    pub fn shape(&self, blocks: u32, inodes: u32) -> Result<Shape> {
+        let filled = inodes_filling_blocks(inodes.into(), self.geometry.block_size)?;
+        Ok(Shape {
+            blocks,
+            inodes: if inodes <= self.now.inodes { filled.min(self.now.inodes) } else { filled },
+        })
+    }
+
+    /// The shape with as few inodes as may be. Only a volume that shrinks loses any.
+    fn leanest(&self, blocks: u32) -> Result<Shape> {
+        let fewest = if blocks < self.now.blocks { self.fewest_inodes } else { self.now.inodes };
+        self.shape(blocks, fewest.max(self.wanted_inodes))
+    }
+
+    /// The shape with as many blocks for each inode as now.
+    #[expect(
+        clippy::arithmetic_side_effects,
+        reason = "two u32s fit in a u64, and a volume has blocks"
+    )]
+    fn proportional(&self, blocks: u32) -> Result<Shape> {
+        let scaled = u64::from(self.now.inodes) * u64::from(blocks) / u64::from(self.now.blocks);
+        let most = self.now.inodes.max(default_inodes(blocks));
+        let inodes = u32::try_from(scaled).map_or(most, |scaled| scaled.min(most));
+        self.shape(blocks, inodes.max(self.leanest(blocks)?.inodes))
+    }
+
+    /// The blocks that a shape needs: its system area, the files, and room to move them in.
+    fn needs(&self, shape: Shape) -> u64 {
+        let superblock = shape.applied_to(&self.superblock);
+        let size = self.geometry.block_size;
+        let half = superblock.system_half(size);
+        let transit =
+            Tally::of([self.pointer_blocks.min(POINTERS_IN_TRANSIT), SYSTEM_IN_TRANSIT]).get();
+        let spare = match shape.blocks.cmp(&self.now.blocks) {
+            std::cmp::Ordering::Less => transit.max(superblock.reserved_blocks()),
+            _ if half <= self.half => 0,
+            std::cmp::Ordering::Equal => transit,
+            // The old second superblock is in the way.
+            std::cmp::Ordering::Greater => Tally::of([transit, size.blocks_for(4096)]).get(),
+        };
+        Tally::of([half, half, self.data, self.held_back.into(), spare]).get()
+    }
+
+    fn fits(&self, shape: Shape) -> bool {
+        self.needs(shape) <= shape.blocks.into()
+    }
+
+    fn blocks_in(&self, size: u64) -> Result<u32> {
+        let blocks = block_count(self.geometry.blocks_in(size), self.geometry.block_size)?;
+        // A formatter may have been told a count that does not end on a multiple of 4 KiB.
+        Ok(if size >= self.geometry.size() { blocks.max(self.now.blocks) } else { blocks })
+    }
+
+    pub fn shape_for(&self, size: u64) -> Result<Shape> {
+        let blocks = self.blocks_in(size)?;
+        match [self.proportional(blocks)?, self.leanest(blocks)?]
+            .into_iter()
+            .find(|&shape| self.fits(shape))
+        {
+            Some(shape) => Ok(shape),
+            None => Err(self.too_small(size)?),
+        }
+    }
+
+    pub fn too_small(&self, size: u64) -> Result<crate::Error> {
+        let what = if self.wanted_inodes > 0 {
+            format!("the files and {} inodes", self.wanted_inodes)
+        } else {
+            "the files".into()
+        };
+        let smallest = self.smallest_size(Tally::of([size, 1]).get())?;
+        Ok(error!(
+            NoSpace,
+            "{size} bytes cannot hold {what}; the smallest size that can is {smallest} bytes"
+        ))
+    }
+
+    /// The smallest size from `least` on that holds the files.
+    pub fn smallest_size(&self, least: u64) -> Result<u64> {
+        let size_of = |blocks| Geometry { blocks, ..self.geometry }.size().next_multiple_of(4096);
+        let mut size = size_of(0).max(least.next_multiple_of(4096));
+        // What is needed grows with the size, so this closes in from below. The present size is
+        // tried on the way, since it needs no room for moving.
+        loop {
+            let shape = self.leanest(self.blocks_in(size)?)?;
+            if self.fits(shape) {
+                return Ok(size);
+            }
+            let needed = block_count(self.needs(shape), self.geometry.block_size)?;
+            size = size_of(if shape.blocks < self.now.blocks {
+                needed.min(self.now.blocks)
+            } else {
+                needed
+            });
+        }
+    }
+}

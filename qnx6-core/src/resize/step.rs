@@ -1,0 +1,370 @@
+//! The order of a resize's writes.
+//!
+//! One step is nearly always enough. Where the free blocks cannot take all the copies at once, it
+//! goes part of the way, which frees the originals for the next.
+
+use std::ops::Range;
+
+use super::layout::Layout;
+use super::marker::Marker;
+use super::mover::{Destination, Mover};
+use super::set_length;
+use super::shape::{Census, Shape};
+use crate::count::Tally;
+use crate::device::{WritableDevice, read_array};
+use crate::format::fields::set_field;
+use crate::format::{BlockNumber, Geometry, MAX_LEVELS, Superblock, boot, superblock};
+use crate::progress::Task;
+use crate::read::system::{Half, SystemArea, SystemPlan};
+use crate::read::{Bitmap, View};
+use crate::span::Span;
+use crate::tree::BitSet;
+use crate::write::Editor;
+use crate::write::allocator::Allocator;
+use crate::write::formatter::wipe;
+use crate::write::slots::{self, Slots};
+use crate::{Result, Volume, passes};
+
+pub(super) struct Steps<'a> {
+    pub editor: &'a Editor,
+    pub census: &'a Census,
+    pub target: Shape,
+    /// The slots of the finished volume.
+    pub slots: &'a Slots,
+    /// The length to give the image.
+    pub length: Option<u64>,
+}
+
+/// A snapshot, and the blocks that it needs.
+struct Active {
+    view: View,
+    system: SystemArea,
+    /// The blocks of its files.
+    data: BitSet,
+    slots: Slots,
+}
+
+/// A step that has room.
+struct Step {
+    shape: Shape,
+    /// Whether that is so only once the system blocks are in the lower half.
+    needs_order: bool,
+}
+
+impl Active {
+    fn new(editor: &Editor, superblock: &Superblock, slots: Slots) -> Result<Self> {
+        let (view, system) = passes::survey(editor.reader(), superblock)?;
+        let mut data = Bitmap::new(&view.blocks, superblock).load(&view.blocks)?;
+        data.remove_range(0..system.end());
+        Ok(Self { view, system, data, slots })
+    }
+
+    fn superblock(&self) -> &Superblock {
+        &self.view.superblock
+    }
+
+    /// All that must stay as it is, with these system blocks.
+    fn occupied(&self, system: &BitSet) -> BitSet {
+        let mut occupied = self.data.clone();
+        occupied.union(system);
+        for &second in &self.slots.seconds {
+            occupied.insert_range(blocks_under(&self.view.blocks.geometry, second));
+        }
+        occupied
+    }
+
+    /// The blocks that the files may keep in another shape.
+    fn kept(&self, shape: Shape) -> Result<(Half, Range<u32>)> {
+        let half = SystemPlan::new(&shape.applied_to(self.superblock()), self.view.block_size())?
+            .half(shape.blocks)?;
+        Ok((half, half.end()..shape.blocks))
+    }
+
+    /// How many new blocks the files need for another shape.
+    fn moves(&self, shape: Shape) -> Result<u64> {
+        let (_, kept) = self.kept(shape)?;
+        let mut mover = Mover::new(&self.view, kept, None);
+        let mut result = Ok(());
+        self.view.scan_inodes(&mut |number, inode| {
+            if result.is_ok() {
+                result = mover.count(number, inode);
+            }
+        })?;
+        for mut root in [self.superblock().long_names, self.superblock().iextra] {
+            mover.tree(&mut root)?;
+        }
+        result.map(|()| mover.taken.get())
+    }
+
+    fn has_room(&self, shape: Shape, system: &BitSet) -> Result<bool> {
+        let ((half, kept), occupied) = (self.kept(shape)?, self.occupied(system));
+        let twins = |run: Range<u32>| half.twin(BlockNumber(run.start)).span(run.len() as u64);
+        let homeless =
+            occupied.runs(0..half.get()).map(|run| u64::from(occupied.count(twins(run))));
+        let needed =
+            Tally::of(homeless.chain([self.moves(shape)?, occupied.count(kept.clone()).into()]));
+        Ok(needed.get() <= kept.len() as u64)
+    }
+}
+
+/// The blocks that a superblock's area would be, in a volume that reaches so far.
+fn blocks_under(geometry: &Geometry, address: u64) -> Range<u32> {
+    let offset = Span::between(geometry.address(BlockNumber(0)), address).len();
+    let indexes = geometry.block_size.covering(Span::between(offset, u64::MAX).first(4096));
+    match (u32::try_from(indexes.start()), u32::try_from(indexes.end())) {
+        (Ok(start), Ok(end)) => start..end,
+        _ => 0..0,
+    }
+}
+
+impl Steps<'_> {
+    fn device(&self) -> &dyn WritableDevice {
+        &*self.editor.device
+    }
+
+    pub fn check_first_step(&self, volume: &Volume) -> Result<()> {
+        self.next_step(&Active::new(
+            self.editor,
+            volume.superblock(),
+            Slots::of(volume.superblocks()),
+        )?)
+        .map(drop)
+    }
+
+    pub fn run(&self, interrupted: Option<Marker>) -> Result<()> {
+        let volume = self.editor.volume()?;
+        let mut active = match &interrupted {
+            Some(marker) => self.settle(marker, volume.superblock().clone())?,
+            None => Active::new(self.editor, volume.superblock(), Slots::of(volume.superblocks()))?,
+        };
+        loop {
+            let step = self.next_step(&active)?;
+            active = self.take(active, &step)?;
+            if step.shape == self.target {
+                break;
+            }
+        }
+        // What the twins hold is from another geometry, or is some file's old content.
+        let (geometry, half) = (active.view.blocks.geometry, active.system.half);
+        wipe(
+            self.device(),
+            Span::between(
+                geometry.address(BlockNumber(half.get())),
+                geometry.address(BlockNumber(half.end())),
+            ),
+        )?;
+        slots::flush(self.device())?;
+        if let Some(length) = self.length.filter(|&length| length < self.device().size()) {
+            set_length(&self.editor.device, length)?;
+        }
+        Marker::erase(self.device(), self.slots.first)
+    }
+
+    /// The longest step towards the target that has room.
+    fn next_step(&self, active: &Active) -> Result<Step> {
+        if active.has_room(self.target, &active.system.used)? {
+            return Ok(Step { shape: self.target, needs_order: false });
+        }
+        let mut lower_half = BitSet::default();
+        lower_half.insert_range(0..active.system.half.get());
+        let now = Shape { blocks: active.superblock().blocks, inodes: active.superblock().inodes };
+        let mut shape = self.target;
+        while shape != now {
+            if active.has_room(shape, &lower_half)? {
+                return Ok(Step { shape, needs_order: true });
+            }
+            let halfway = self
+                .census
+                .shape(now.blocks.midpoint(shape.blocks), now.inodes.midpoint(shape.inodes))?;
+            if halfway == shape {
+                break;
+            }
+            shape = halfway;
+        }
+        Err(self.census.too_small(self.census.geometry(self.target).size())?)
+    }
+
+    fn take(&self, mut active: Active, step: &Step) -> Result<Active> {
+        let device = self.device();
+        let length = self.length.filter(|&length| length > device.size());
+        let slots = match step.shape == self.target {
+            true => self.slots.clone(),
+            false => {
+                let geometry = self.census.geometry(step.shape);
+                Slots::for_geometry(&geometry, geometry.size())
+            }
+        };
+        let marker =
+            Marker::new(device, active.superblock(), step.shape, active.slots.clone(), slots)?;
+        marker.write(device)?;
+        self.level(&active.slots, active.superblock())?;
+        length.into_iter().try_for_each(|length| set_length(&self.editor.device, length))?;
+        if step.needs_order {
+            active = self.put_in_order(active)?;
+        }
+        let occupied = active.occupied(&active.system.used);
+        let new = self.write_snapshot(&active, step.shape, &occupied)?;
+        // Where it can, the new second superblock comes first, so that the volume is never unsound.
+        for &second in &marker.new.seconds {
+            if !occupied.intersects(blocks_under(&active.view.blocks.geometry, second))
+                && !marker.old.seconds.contains(&second)
+            {
+                self.write_area(second, &new, &marker)?;
+            }
+        }
+        slots::flush(device)?;
+        slots::replace(device, marker.new.first, &new)?;
+        self.settle(&marker, new)
+    }
+
+    /// Writes all of a snapshot in another shape but its superblock, and returns that.
+    fn write_snapshot(
+        &self,
+        active: &Active,
+        shape: Shape,
+        occupied: &BitSet,
+    ) -> Result<Superblock> {
+        let (old, (half, kept)) = (active.superblock(), active.kept(shape)?);
+        let mut new = shape.applied_to(old);
+        let plan = SystemPlan::new(&new, active.view.block_size())?;
+        let destination = Destination {
+            device: self.device(),
+            space: Allocator::within(kept.clone(), occupied.clone(), active.view.block_size()),
+            used: active.data.clone(),
+            gauge: self.editor.meter.start(Task::Moving, active.moves(shape)?),
+        };
+        let mut mover = Mover::new(&active.view, kept, Some(destination));
+        mover.tree(&mut new.long_names)?;
+        mover.tree(&mut new.iextra)?;
+        let mut layout = Layout::new(self.device(), &active.view, &new, occupied)?;
+        layout.mover = Some(mover);
+        new.inode_table = layout.table(&plan.table)?;
+        let destination = layout.mover.as_mut().and_then(|mover| mover.destination.as_mut());
+        let mut used = destination
+            .map_or_else(BitSet::default, |destination| std::mem::take(&mut destination.used));
+        used.insert_range(0..half.end());
+        new.bitmap = layout.bitmap(&plan.bitmap, &used)?;
+        let free_blocks = shape
+            .blocks
+            .checked_sub(used.count_all())
+            .and_then(|free| free.checked_sub(self.census.held_back));
+        let (Some(free_blocks), Some(free_inodes)) =
+            (free_blocks, shape.inodes.checked_sub(old.counted_inodes()))
+        else {
+            fail!(Corrupt, "the files changed while the volume was being resized");
+        };
+        let new = Superblock { free_blocks, free_inodes, commit_time: self.editor.now(), ..new };
+        Ok(new.renumbered(old.next_serial()?))
+    }
+
+    /// Makes all else agree with the active superblock, whichever side of the step that is on.
+    fn settle(&self, marker: &Marker, active: Superblock) -> Result<Active> {
+        let device = self.device();
+        let (current, others) = marker.slots_of(&active);
+        // If the first is torn, a second is the only one, and must wait.
+        if !holds(device, current.first, &active) {
+            slots::replace(device, current.first, &active)?;
+        }
+        for &second in current.seconds.iter().filter(|second| !marker.old.seconds.contains(second))
+        {
+            self.write_area(second, &active, marker)?;
+        }
+        self.level(current, &active)?;
+        let mut sector = marker.boot_sector;
+        if active.layout == crate::Layout::Standard
+            && boot::relocate(&mut sector, device.origin(), current.last())
+        {
+            slots::write(device, &sector, 0)?;
+        }
+        let active = Active::new(self.editor, &active, current.clone())?;
+        let strays = others.seconds.iter().filter(|second| !current.seconds.contains(second));
+        for address in strays.flat_map(|&second| [second, superblock::spare_of(second)]) {
+            self.erase_stray(&active, address)?;
+        }
+        // A superblock that waited there, whole or torn, is no spare.
+        let waiting = superblock::spare_of(current.first);
+        if !marker.has_spares
+            && read_array::<4>(device, waiting)
+                .is_ok_and(|start| Superblock::order_of(&start).is_some())
+        {
+            slots::write(device, &[0; superblock::SIZE], waiting)?;
+        }
+        slots::flush(device)?;
+        self.put_in_order(active)
+    }
+
+    /// Erases a superblock of this volume that is in no slot and in no file.
+    fn erase_stray(&self, active: &Active, address: u64) -> Result<()> {
+        let (geometry, ours) = (&active.view.blocks.geometry, active.superblock());
+        let block = blocks_under(geometry, address)
+            .next()
+            .filter(|_| address >= geometry.address(BlockNumber(0)));
+        let is_in_use = block
+            .is_some_and(|block| active.data.contains(block) || active.system.used.contains(block));
+        let is_slot = active
+            .slots
+            .seconds
+            .iter()
+            .any(|&second| [second, superblock::spare_of(second)].contains(&address));
+        let is_ours = |raw: [u8; superblock::SIZE]| {
+            Superblock::order_of(&raw).is_some()
+                && Superblock::decode(&raw, ours.layout, ours.byte_order).format_time
+                    == ours.format_time
+        };
+        if !is_in_use && !is_slot && read_array(self.device(), address).is_ok_and(is_ours) {
+            slots::write(self.device(), &[0; superblock::SIZE], address)?;
+        }
+        Ok(())
+    }
+
+    /// Writes a whole new area for a second superblock, over whatever was there.
+    fn write_area(&self, address: u64, superblock: &Superblock, marker: &Marker) -> Result<()> {
+        let mut area = [0; 4096];
+        set_field::<0, _, _>(&mut area, superblock.raw);
+        if marker.has_spares {
+            set_field::<0xE00, _, _>(&mut area, superblock.raw);
+        }
+        slots::write(self.device(), &area, address)
+    }
+
+    /// Gives every slot the active superblock, the first in a way that survives a torn write even
+    /// where no reader would find the second.
+    fn level(&self, slots: &Slots, active: &Superblock) -> Result<()> {
+        if !holds(self.device(), slots.first, active) {
+            slots::replace(self.device(), slots.first, active)?;
+        }
+        slots.level(self.device(), active)
+    }
+
+    /// Commits until every system block is in its lower home. A pointer block can go there only
+    /// after those below it.
+    fn put_in_order(&self, mut active: Active) -> Result<Active> {
+        let plan = SystemPlan::new(active.superblock(), active.view.block_size())?;
+        if plan.half(active.superblock().blocks)? != active.system.half {
+            return Ok(active);
+        }
+        for _ in 0..=MAX_LEVELS << 1 {
+            let (old, mut used) = (active.superblock(), active.data.clone());
+            used.insert_range(0..active.system.end());
+            let mut layout = Layout::new(self.device(), &active.view, old, &active.system.used)?;
+            let (inode_table, bitmap) =
+                (layout.table(&plan.table)?, layout.bitmap(&plan.bitmap, &used)?);
+            let is_in_order = layout.is_in_order;
+            if (inode_table, bitmap) != (old.inode_table, old.bitmap) {
+                let new = Superblock { inode_table, bitmap, ..old.clone() }
+                    .renumbered(old.next_serial()?);
+                slots::flush(self.device())?;
+                self.level(&active.slots, &new)?;
+                active = Active::new(self.editor, &new, active.slots)?;
+            }
+            if is_in_order {
+                return Ok(active);
+            }
+        }
+        fail!(Corrupt, "the system blocks do not come to rest in their homes")
+    }
+}
+
+fn holds(device: &dyn WritableDevice, address: u64, superblock: &Superblock) -> bool {
+    read_array(device, address).is_ok_and(|raw| raw == superblock.raw)
+}

@@ -1,0 +1,57 @@
+//! Takes a new volume's choices from an existing one, for repacking it.
+
+use super::FormatOptions;
+use crate::device::read_array;
+use crate::format::{BlockSize, Geometry, Layout, Superblock};
+use crate::span::Span;
+use crate::{Error, Result, Volume};
+
+const BOOT_AREA: usize = 0x2000;
+
+/// What is kept of the volume that a new one should be like.
+#[derive(Clone, Debug)]
+pub(super) struct Model {
+    pub superblock: Superblock,
+    pub block_size: BlockSize,
+    /// The size of an image of it.
+    pub size: u64,
+    pub boot_area: Option<Vec<u8>>,
+    geometry: Geometry,
+}
+
+impl Model {
+    /// Its count of blocks, if the new volume has its size and the same blocks. One of another size
+    /// must fill that, or QNX may refuse it.
+    pub fn blocks_in(&self, size: u64, new: &Geometry) -> Option<u32> {
+        let is_alike = (new.layout, new.block_size) == (self.geometry.layout, self.block_size);
+        (is_alike && size == self.size).then_some(self.geometry.blocks)
+    }
+}
+
+impl FormatOptions {
+    /// Takes a volume's layout, byte order, block size, counts, groups, reserve, UUID or label and
+    /// whole boot area, and its size for a new image. The setters override these; call those for
+    /// the layout and the byte order after this.
+    pub fn like(self, volume: &Volume) -> Result<Self> {
+        let (blocks, superblock) = (&volume.view().blocks, volume.superblock().clone());
+        let (geometry, device) = (blocks.geometry, &*blocks.device);
+        let boot_area = (geometry.layout == Layout::Standard)
+            .then(|| read_array::<BOOT_AREA>(device, 0))
+            .transpose();
+        let boot_area = boot_area
+            .map_err(|error| Error::io("cannot read the boot area", error))?
+            .map(Vec::from);
+        // It reaches the end of its partition if it fills that, or has a superblock there.
+        let superblocks = volume.superblocks();
+        let ends_device = superblocks.slots().any(|slot| {
+            slot.valid().is_some() && slot.address == Geometry::last_area(device.size())
+        });
+        let fills_device = superblocks.unused_blocks() == 0
+            && Span::inside(device.size(), 0, geometry.size()).is_ok();
+        let size = if ends_device || fills_device { device.size() } else { geometry.size() };
+        let mut options = self.layout(geometry.layout).byte_order(geometry.order);
+        options.model =
+            Some(Model { superblock, block_size: geometry.block_size, size, boot_area, geometry });
+        Ok(options)
+    }
+}

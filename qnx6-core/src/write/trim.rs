@@ -1,0 +1,288 @@
+//! Erases everything in a volume that is not a live file.
+//!
+//! What shares a block with something live is cleared by ordinary commits. Then both slots get the
+//! active superblock, and only after that are the blocks erased that it does not use.
+
+use std::ops::Range;
+
+use super::formatter::wipe;
+use super::slots::{self, Slots};
+use super::store::Zone;
+use super::{Editor, Transaction};
+use crate::bytes::{is_all, split_mut, to_usize};
+use crate::count::Tally;
+use crate::device::{WritableDevice, read_array};
+use crate::format::entry::{self, Name};
+use crate::format::{BlockNumber, Inode, InodeNumber, Root, Superblock, superblock};
+use crate::progress::Task;
+use crate::read::system::SystemArea;
+use crate::read::{Bitmap, View};
+use crate::span::Span;
+use crate::tree::{BitSet, Place};
+use crate::{Error, Remedy, Result, passes};
+
+record! {
+    /// What a trim erased.
+    #[derive(Clone, Copy, Debug)]
+    pub struct Trimmed {
+        /// The bytes of free blocks and unused twins, which are all zeros now.
+        bytes: u64,
+        /// The records of deleted inodes.
+        inodes: u64,
+    }
+}
+
+/// One thing that may hold old bytes.
+#[derive(Clone, Copy)]
+enum Chore {
+    Deleted(InodeNumber),
+    /// A directory's removed names, or the slack after a file or a link.
+    Content(InodeNumber),
+    UnusedName(u32),
+    NameSlack(u32),
+}
+
+/// New content for some blocks of a tree, by index.
+type Patches = Vec<(u64, Vec<u8>)>;
+
+#[derive(Default)]
+struct Inventory {
+    deleted: BitSet,
+    live: BitSet,
+    stored_names: BitSet,
+    used_names: BitSet,
+}
+
+fn members(set: &BitSet) -> impl Iterator<Item = u32> {
+    set.words().flat_map(|(index, bits)| {
+        (0..64).filter(move |bit| bits >> bit & 1 != 0).map(move |bit| index << 6 | bit)
+    })
+}
+
+impl Inventory {
+    fn take(view: &View) -> Result<Self> {
+        let (mut inventory, mut result) = (Self::default(), Ok(()));
+        view.scan_inodes(&mut |number, inode| {
+            if !inode.in_use() {
+                inventory.deleted.insert(number.get());
+                return;
+            }
+            inventory.live.insert(number.get());
+            if inode.encryption != 0 {
+                result = Err(error!(
+                    Encrypted,
+                    "inode {number} is encrypted, so what it leaves unused cannot be told"
+                ));
+            } else if inode.is_dir() && result.is_ok() {
+                result = view.scan_entries(inode, &mut |_, target, name| {
+                    if let (Name::Long { index, .. }, true) = (name, target != InodeNumber::NONE) {
+                        inventory.used_names.insert(index);
+                    }
+                });
+            }
+        })?;
+        let names = view.tree(&view.superblock.long_names)?;
+        for (indexes, _) in
+            names.extents(names.indexes()).filter(|(_, place)| matches!(place, Place::Stored(_)))
+        {
+            let (Ok(start), Ok(end)) =
+                (u32::try_from(indexes.start()), u32::try_from(indexes.end()))
+            else {
+                fail!(
+                    Corrupt,
+                    "the long-name tree claims {} bytes",
+                    view.superblock.long_names.size
+                );
+            };
+            inventory.stored_names.insert_range(start..end);
+        }
+        result.map(|()| inventory)
+    }
+
+    /// Those that need no free block come first, and then those that give some.
+    fn chores(&self) -> impl Iterator<Item = Chore> {
+        let deleted = members(&self.deleted).map(InodeNumber).map(Chore::Deleted);
+        let unused = members(&self.stored_names)
+            .filter(|&index| !self.used_names.contains(index))
+            .map(Chore::UnusedName);
+        let content = members(&self.live).map(InodeNumber).map(Chore::Content);
+        deleted.chain(unused).chain(content).chain(members(&self.used_names).map(Chore::NameSlack))
+    }
+}
+
+impl Editor {
+    /// Gives up the previous snapshot, and erases free blocks, the slack after files, deleted
+    /// inodes, removed names and the unused twins. Files and their times stay as they are.
+    ///
+    /// The volume must pass a check. It is as safe under a power cut as a commit.
+    pub fn trim(&mut self) -> Result<Trimmed> {
+        self.sound_superblocks()?;
+        let volume = self.volume()?;
+        // A block with no owner may be all that is left of a file.
+        if let Some(problem) = passes::check_with(&volume, &self.meter)?.problems().first() {
+            return Err(error!(Corrupt, "{problem}").with_remedy(Remedy::Repair));
+        }
+        let inventory = Inventory::take(volume.view())?;
+        let mut chores = inventory.chores().peekable();
+        while chores.peek().is_some() {
+            let mut change = self.transaction()?;
+            while let Some(&chore) = chores.peek()
+                && change.do_chore(chore)?
+            {
+                chores.next();
+            }
+            if change.has_changes() {
+                change.commit()?;
+            }
+        }
+        Ok(Trimmed { bytes: self.erase_unused()?, inodes: inventory.deleted.len() })
+    }
+
+    fn erase_unused(&self) -> Result<u64> {
+        let (volume, device) = (self.volume()?, &*self.device);
+        let (view, active, slots) =
+            (volume.view(), volume.superblock(), Slots::of(volume.superblocks()));
+        slots.level(device, active)?;
+        for spare in
+            slots.seconds.iter().chain([&slots.first]).map(|&slot| superblock::spare_of(slot))
+        {
+            if read_array(device, spare)
+                .is_ok_and(|raw| Superblock::order_of(&raw).is_some() && raw != active.raw)
+            {
+                slots::write(device, &active.raw, spare)?;
+            }
+        }
+        let system = SystemArea::survey(view);
+        let mut used = Bitmap::new(&view.blocks, active).load(&view.blocks)?;
+        used.remove_range(0..system.end());
+        used.union(&system.used);
+        let unused = active.blocks.abs_diff(used.count_all());
+        let gauge = self.meter.start(Task::Erasing, unused.into());
+        for (run, _) in used.split(0..active.blocks).filter(|(_, is_used)| !is_used) {
+            for piece in Span::between(run.start.into(), run.end.into()).pieces(16) {
+                erase(
+                    device,
+                    view,
+                    u32::try_from(piece.start()).unwrap_or(run.start)
+                        ..u32::try_from(piece.end()).unwrap_or(run.end),
+                )?;
+                gauge.advance(piece.len());
+            }
+        }
+        slots::flush(device)?;
+        Ok(view.block_size().bytes(unused))
+    }
+}
+
+fn erase(device: &dyn WritableDevice, view: &View, blocks: Range<u32>) -> Result<()> {
+    let address = |block| view.blocks.geometry.address(BlockNumber(block));
+    let bytes = Span::between(address(blocks.start), address(blocks.end));
+    let failed = |error| {
+        Error::io(format_args!("cannot erase the image at offset {:#x}", bytes.start()), error)
+    };
+    if device.discard(bytes.start(), bytes.len()).map_err(failed)? {
+        Ok(())
+    } else {
+        wipe(device, bytes)
+    }
+}
+
+impl Transaction<'_> {
+    /// Says whether it was done. If not, it needs blocks that only a commit can free.
+    fn do_chore(&mut self, chore: Chore) -> Result<bool> {
+        let view = self.view();
+        let mut names = view.superblock.long_names;
+        match chore {
+            Chore::Deleted(number) => self.put_inode(number, &Inode::unused()).map(|()| true),
+            Chore::UnusedName(index) => {
+                Ok(self.has_room(&names, 1)? && self.free_long_name(index).map(|()| true)?)
+            }
+            Chore::NameSlack(index) => {
+                let mut record = [0; entry::LONG_RECORD];
+                let len = Tally::of([
+                    view.block_size().bytes(index),
+                    2,
+                    view.long_name(index, &mut record)?.len() as u64,
+                ]);
+                let patches = slack_after(view, &names, len.get())?;
+                let is_done = self.patch_tree(&mut names, patches)?;
+                self.store.view.superblock.long_names = names;
+                Ok(is_done)
+            }
+            Chore::Content(number) => {
+                let mut inode = view.inode(number)?;
+                let patches = if inode.is_dir() {
+                    closed_up(view, &inode)?
+                } else {
+                    slack_after(view, &inode.root, inode.root.size)?
+                };
+                Ok(patches.is_empty()
+                    || (self.patch_tree(&mut inode.root, patches)?
+                        && self.put_inode(number, &inode).map(|()| true)?))
+            }
+        }
+    }
+
+    /// Whether so many blocks of a tree can be copied. Fails if no commit would help.
+    fn has_room(&self, root: &Root, leaves: u64) -> Result<bool> {
+        let size = self.view().block_size();
+        let above = if leaves == 1 {
+            root.levels.into()
+        } else {
+            Root::pointer_blocks(size, root.size, root.levels)
+        };
+        // The commit may cut the tree of long names short, which copies one path.
+        let needed =
+            Tally::of([leaves, above, self.view().superblock.long_names.levels.into()]).get();
+        match needed <= self.store.space.available() {
+            false if !self.has_changes() => Err(self.store.space.shortage(needed)),
+            has_room => Ok(has_room),
+        }
+    }
+
+    fn patch_tree(&mut self, root: &mut Root, patches: Patches) -> Result<bool> {
+        if !patches.is_empty() && !self.has_room(root, patches.len() as u64)? {
+            return Ok(false);
+        }
+        for (index, bytes) in patches {
+            self.store.edit_leaf(root, index, Zone::Data)?.copy_from_slice(&bytes);
+        }
+        Ok(true)
+    }
+}
+
+/// The block in which something ends at `end`, with zeros after that, unless it has them.
+fn slack_after(view: &View, root: &Root, end: u64) -> Result<Patches> {
+    let (size, index) = (view.block_size(), view.block_size().index(end));
+    if size.within(end) == 0 {
+        return Ok(Vec::new());
+    }
+    let mut bytes = vec![0; size.len()];
+    view.tree(root)?.read(&mut bytes, size.bytes(index))?;
+    let (_, slack) = split_mut(&mut bytes, size.within(end) as u64);
+    let is_clear = is_all(slack, 0);
+    slack.fill(0);
+    Ok(if is_clear { Vec::new() } else { vec![(index, bytes)] })
+}
+
+/// The blocks of a directory that change if it keeps only its live entries, with nothing after
+/// their names. Its size stays.
+fn closed_up(view: &View, dir: &Inode) -> Result<Patches> {
+    let mut old = vec![0; to_usize(dir.root.size)];
+    view.directory_tree(dir)?.read(&mut old, 0)?;
+    let ((entries, _), order) = (old.as_chunks(), view.order());
+    let live = entries.iter().filter_map(|raw| match entry::decode(raw, order) {
+        (InodeNumber::NONE, _) => None,
+        (inode, Name::Short(name)) => entry::short(inode, name, order),
+        (inode, Name::Long { index, checksum }) => Some(entry::long(inode, index, checksum, order)),
+        _ => Some(*raw),
+    });
+    let mut new: Vec<u8> = live.flatten().collect();
+    new.resize(old.len(), 0);
+    let blocks =
+        (0..).zip(new.chunks(view.block_size().len()).zip(old.chunks(view.block_size().len())));
+    Ok(blocks
+        .filter(|(_, (new, old))| new != old)
+        .map(|(index, (new, _))| (index, new.to_vec()))
+        .collect())
+}
