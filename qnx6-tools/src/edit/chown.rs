@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 
-use super::{Context, Edit};
+use super::{Context, Edit, volume_path};
 use crate::console::Result;
 
 #[derive(Debug, clap::Args)]
@@ -13,26 +13,41 @@ pub struct Args {
     /// The paths in the volume
     #[arg(required = true, value_name = "PATH")]
     paths: Vec<OsString>,
+    /// Change all that is in directories too. Symbolic links are then changed, not followed
+    #[arg(short = 'R', long)]
+    recursive: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Owner(Option<u32>, Option<u32>);
+pub struct Owner {
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+}
 
-fn owner(text: &str) -> std::result::Result<Owner, &'static str> {
+pub fn owner(text: &str) -> std::result::Result<Owner, &'static str> {
     let (uid, gid) = text.split_once(':').unwrap_or((text, ""));
     let number =
         |text: &str| Some(text).filter(|text| !text.is_empty()).map(str::parse).transpose();
     match (number(uid), number(gid)) {
-        (Ok(uid), Ok(gid)) if uid.or(gid).is_some() => Ok(Owner(uid, gid)),
+        (Ok(uid), Ok(gid)) if uid.or(gid).is_some() => Ok(Owner { uid, gid }),
         _ => Err("give numbers, as in 100:100, 100 or :100; the host's names mean nothing to QNX"),
     }
 }
 
 impl Edit for Args {
     fn apply(&self, context: &mut Context<'_, '_>) -> Result {
-        let Owner(uid, gid) = self.owner;
-        self.paths.iter().try_for_each(|path| {
-            Ok(context.change.set_owner(super::volume_path(path)?, uid, gid)?)
-        })
+        let Owner { uid, gid } = self.owner;
+        for path in &self.paths {
+            let path = volume_path(path)?;
+            if self.recursive {
+                let top = context.change.symlink_metadata(path)?;
+                context.descend(path, top, &|change, path, _| {
+                    change.set_symlink_owner(path, uid, gid)
+                })?;
+            } else {
+                context.change.set_owner(path, uid, gid)?;
+            }
+        }
+        Ok(())
     }
 }

@@ -9,9 +9,11 @@ pub mod put;
 pub mod rm;
 
 use std::cell::Cell;
+use std::collections::HashSet;
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
+use qnx6_core::Metadata;
 use qnx6_core::host::Notice;
 use qnx6_core::write::{Editor, Transaction};
 
@@ -38,6 +40,8 @@ pub fn join(dir: &[u8], name: &[u8]) -> Vec<u8> {
     [dir.strip_suffix(b"/").unwrap_or(dir), b"/", name].concat()
 }
 
+type Visit<'a> = dyn Fn(&mut Transaction<'_>, &[u8], &Metadata) -> qnx6_core::Result<()> + 'a;
+
 impl Context<'_, '_> {
     /// As in cp, mv and ln: a directory stands for the source's name inside it.
     pub fn destination(&self, source: &[u8], dest: &[u8]) -> Vec<u8> {
@@ -46,6 +50,21 @@ impl Context<'_, '_> {
             Some(name) if self.is_dir(dest) => join(dest, name),
             _ => dest.to_vec(),
         }
+    }
+
+    /// Visits a path and, if `top` is a directory, all below it. No symbolic link there is followed.
+    pub fn descend(&mut self, path: &[u8], top: Metadata, visit: &Visit<'_>) -> Result {
+        let (mut pending, mut entered) = (vec![(path.to_vec(), top)], HashSet::new());
+        while let Some((path, file)) = pending.pop() {
+            visit(self.change, &path, &file)?;
+            if file.is_dir() && entered.insert(file.inode()) {
+                for child in self.change.names_in(&path)?.iter().map(|name| join(&path, name)) {
+                    let file = self.change.symlink_metadata(&child)?;
+                    pending.push((child, file));
+                }
+            }
+        }
+        Ok(())
     }
 
     pub fn is_dir(&self, path: &[u8]) -> bool {

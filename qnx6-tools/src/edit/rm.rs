@@ -41,7 +41,7 @@ impl From<Refusal> for Failure {
     fn from(refusal: Refusal) -> Self {
         match refusal {
             Refusal::NoSpace => Self::Failed(
-                "no space: removing a name needs a free block; first remove a file that has content and no other name, with `qnx6 rm`".into(),
+                "no space: removing a name needs a free block; first remove a file that has content and no other name, with `qnx6 rm`, or grow the volume with `qnx6 resize`".into(),
             ),
             Refusal::Other(failure) => failure,
         }
