@@ -30,7 +30,10 @@ fn words(remedy: Remedy) -> Option<String> {
         Remedy::ReplaceFiles => "use --force to replace it, or another folder",
         Remedy::RaiseZeroLimit => "`--max-zeros` raises that",
         Remedy::LossyRepair => "it needs `-y`",
-        Remedy::MakeRoom => "`qnx6 rm` makes room, in a command of its own",
+        Remedy::MakeRoom => {
+            "`qnx6 rm` makes room, in a command of its own, and `qnx6 resize` grows the volume"
+        }
+        Remedy::MoreInodes => "`qnx6 resize --inodes N` gives it more",
         _ => return None,
     }))
 }

@@ -81,6 +81,12 @@ enum Command {
     /// Make the previous snapshot the active one
     #[command(after_help = "Example:\n  qnx6 rollback disk.img")]
     Rollback(rollback::Args),
+    /// Grow or shrink a volume in place
+    #[command(after_help = "Example:\n  qnx6 resize -P 5 disk.img")]
+    Resize(resize::Args),
+    /// Erase all that is not a live file, for sharing or compressing an image
+    #[command(after_help = "Example:\n  qnx6 trim disk.img")]
+    Trim(trim::Args),
     /// Give an image back as it was before a command with --undo
     #[command(after_help = "Example:\n  qnx6 undo disk.img repair.undo")]
     Undo(undo::Args),
@@ -170,6 +176,8 @@ fn run(command: Command) -> u8 {
         Chown,
         Batch,
         Rollback,
+        Resize,
+        Trim,
         Undo,
         Verify,
         Diff,

@@ -202,6 +202,8 @@ impl Console {
         move |progress| {
             let what = match progress.task() {
                 Task::Checking => "checking",
+                Task::Moving => "moving",
+                Task::Erasing => "erasing",
                 _ => "working",
             };
             let mut shown = lock(&console.bar);

@@ -7,6 +7,7 @@ use qnx6_core::check::{self, Outcome, Repair, RepairMode, Report, Restoration};
 use qnx6_core::{Escaped, Snapshot, Volume};
 use serde_json::json;
 
+use super::resize::note_if_smaller;
 use crate::advice::with_advice;
 use crate::console::{Console, Failure, Result, stdout};
 use crate::folders::{Output, Scope, path_in};
@@ -241,6 +242,10 @@ impl Args {
     fn run_on_one(&self, console: &Console) -> Result<u8> {
         let findings = self.check(console)?;
         console.end_progress();
+        // What follows a volume that was named by its offset need not be meant for it.
+        if self.reading.reading.select.offset.is_none() {
+            note_if_smaller(findings.volume.superblocks(), console);
+        }
         unless_unprinted(findings.status(), self.print(&findings, console))
     }
 
@@ -263,7 +268,10 @@ impl Args {
                 opened.map_err(Failure::from).and_then(|shown| Findings::of_check(shown.volume));
             worst = worst.max(checked.as_ref().map_or(COULD_NOT_RUN, Findings::status));
             let findings = match checked {
-                Ok(findings) => Some(findings),
+                Ok(findings) => {
+                    note_if_smaller(findings.volume.superblocks(), &volume_console);
+                    Some(findings)
+                }
                 Err(failure) => {
                     volume_console.conclude(Err(failure));
                     None

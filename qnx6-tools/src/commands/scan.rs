@@ -50,6 +50,13 @@ impl Args {
             let place =
                 region.number().map_or(format!("offset {}", region.offset()), |_| region.id());
             faults.iter().for_each(|fault| console.within(&place).damage(fault));
+            // Only a table, or the ends of a bare image, say how large a volume should be.
+            if let Some(superblocks) = region
+                .superblocks()
+                .filter(|_| region.number().is_some() || regions.len() == 1 && region.offset() == 0)
+            {
+                super::resize::note_if_smaller(superblocks, &console.within(&place));
+            }
         }
         if regions.iter().all(|region| region.content() != Content::Qnx6) {
             let is_known = |region: &&Region| matches!(region.content(), Content::Other(_));

@@ -63,3 +63,31 @@ fn linux_reads_an_edited_volume_from_qnx() {
     scratch.assert_same_bytes(NEW, &format!("{folder}/directory_1/{NEW}"));
     assert!(!scratch.exists(format!("{folder}/directory_2")));
 }
+
+#[test]
+fn linux_reads_volumes_from_qnx_that_were_grown_filled_emptied_and_shrunk() {
+    if !has(linux_driver::NEEDS) || !has("shared root") {
+        return;
+    }
+    for name in ["nfi.img", "fox-le.img"] {
+        let (scratch, image) = (Scratch::new(), std::fs::read(reference(name)).unwrap());
+        scratch.write("v.img", &image).qnx6("extract v.img tree");
+        (0..300).for_each(|index| {
+            _ = scratch.write(
+                format!("fill/a long name for a file that fills {index}"),
+                &numbered_lines(1..=index * 20),
+            )
+        });
+        scratch.qnx6(&format!("resize --size {} v.img", image.len() * 1000));
+        scratch.qnx6("put -p v.img fill /");
+        scratch.witness("cp --sparse=always v.img grown.img");
+        scratch.qnx6("rm -r v.img /fill");
+        scratch.qnx6(&format!("resize --size {} v.img", image.len()));
+        assert!(scratch.read("v.img")[..0x2000] == image[..0x2000]);
+
+        let views = scratch
+            .read_with_linux(&[("grown.img", Layout::Standard), ("v.img", Layout::Standard)]);
+        scratch.assert_same_tree("fill", &format!("{}/fill", views[0].folder));
+        scratch.assert_same_tree("tree", &views[1].folder);
+    }
+}

@@ -29,6 +29,7 @@ mod mount;
 mod mount_contracts;
 mod reading;
 mod report;
+mod resize;
 mod safe_edits;
 #[path = "../../../qnx6-core/tests/support/mod.rs"]
 mod support;

@@ -11,8 +11,10 @@ use qnx6_core::host::{CopyOptions, Source};
 use qnx6_core::write::{FormatOptions, Preset};
 use qnx6_core::{BlockSize, ByteOrder, Escaped, Layout, Volume};
 
-use crate::console::{Console, Result, stdout};
+use crate::console::{Console, Failure, Result, stdout};
+use crate::edit::chown::{self, Owner};
 use crate::json::Json;
+use crate::select::{Reading, Select};
 use crate::writing::Writing;
 use crate::{numbers, show};
 
@@ -42,15 +44,24 @@ pub struct Args {
     /// Fill it from a folder or a tar, plain or gzipped
     #[arg(short = 'd', value_name = "DIR_OR_TAR")]
     source: Option<PathBuf>,
+    /// Give all that -d brings this owner and group
+    #[arg(long, value_name = "UID:GID", requires = "source", value_parser = whole_owner)]
+    owner: Option<(u32, u32)>,
+    /// Take the geometry, identity and boot area of this volume, and its size for a new file
+    #[arg(long, value_name = "IMAGE")]
+    like: Option<PathBuf>,
+    /// The partition of the --like image
+    #[arg(long, value_name = "N", requires = "like", value_parser = crate::select::partition)]
+    like_partition: Option<u32>,
     /// Overwrite a filesystem or a partition table
     #[arg(short = 'F', long)]
     force: bool,
     /// The block size, from 512 to 32K [default: 4096]
     #[arg(short, value_name = "BYTES", value_parser = block_size)]
     block_size: Option<BlockSize>,
-    /// The byte order
-    #[arg(short, default_value = "little")]
-    endian: Endian,
+    /// The byte order [default: little]
+    #[arg(short)]
+    endian: Option<Endian>,
     /// The number of allocation groups
     #[arg(short, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=64))]
     groups: Option<u32>,
@@ -92,6 +103,11 @@ fn block_size(text: &str) -> std::result::Result<BlockSize, String> {
     BlockSize::new(numbers::parse(text)?).map_err(|error| error.to_string())
 }
 
+fn whole_owner(text: &str) -> std::result::Result<(u32, u32), &'static str> {
+    let Owner { uid, gid } = chown::owner(text)?;
+    uid.zip(gid).ok_or("give both numbers, as in 0:0")
+}
+
 fn block_count(text: &str) -> std::result::Result<u32, &'static str> {
     text.parse().map_err(|_| "after the image comes only a number of blocks; use --size or -d")
 }
@@ -100,10 +116,12 @@ impl Args {
     pub fn run(&self, console: &Console) -> Result {
         let time = numbers::source_date()?;
         let copying = CopyOptions::new().reproducible(time.is_some()).exclude(&self.image);
+        let copying =
+            self.owner.into_iter().fold(copying, |copying, (uid, gid)| copying.owner(uid, gid));
         let source = self.source.as_ref().map(|path| Source::new(path, copying)).transpose()?;
         let demand = source.as_ref().map(Source::survey).transpose()?.unwrap_or_default();
         let bytes = demand.bytes();
-        let options = time.into_iter().fold(self.options().demand(demand), FormatOptions::time);
+        let options = time.into_iter().fold(self.options()?.demand(demand), FormatOptions::time);
         let target = self.target(&options, console)?;
         let volume = self.writing.undoable.record(
             target.image.clone(),
@@ -124,23 +142,48 @@ impl Args {
             },
         )?;
         target.unfinished.keep()?;
+        if self.no_boot_area {
+            console
+                .note("no QNX driver is known to accept a volume without a boot area; Linux does");
+        }
         self.summarise(&volume, console)
     }
 
-    fn options(&self) -> FormatOptions {
-        let layout = match (self.writing.select.mmi, self.no_boot_area) {
-            (true, _) => Layout::Mmi,
-            (_, true) => Layout::NoBootArea,
-            _ => Layout::Standard,
+    /// The choices that `--like` gives. Its image is closed again, since it may be the target.
+    fn model(&self) -> Result<FormatOptions> {
+        let Some(path) = &self.like else { return Ok(FormatOptions::new()) };
+        let reading = Reading {
+            select: Select { partition: self.like_partition, ..Select::default() },
+            ..Reading::default()
         };
-        let order =
-            if matches!(self.endian, Endian::Big) { ByteOrder::Big } else { ByteOrder::Little };
+        let volume = reading.quiet_volume(path, qnx6_core::Snapshot::Active, &Console::new(path));
+        let options = volume.and_then(|volume| Ok(FormatOptions::new().like(&volume)?));
+        options.map_err(|failure| match failure {
+            Failure::Usage(choices) => Failure::Usage(format!(
+                "{}: {}",
+                Escaped::path(path),
+                choices.replace("  -P ", "  --like-partition ")
+            )),
+            failure => failure.within(Escaped::path(path)),
+        })
+    }
+
+    fn options(&self) -> Result<FormatOptions> {
+        let layout = match (self.writing.select.mmi, self.no_boot_area) {
+            (true, _) => Some(Layout::Mmi),
+            (_, true) => Some(Layout::NoBootArea),
+            _ => None,
+        };
+        let order = self.endian.map(|endian| match endian {
+            Endian::Big => ByteOrder::Big,
+            Endian::Little => ByteOrder::Little,
+        });
         let preset = self.kind.map(|kind| match kind {
             Kind::Desktop => Preset::Desktop,
             Kind::Runtime => Preset::Runtime,
             Kind::Media => Preset::Media,
         });
-        let mut options = FormatOptions::new().layout(layout).byte_order(order);
+        let mut options = self.model()?;
         macro_rules! set {
             ($( $setter:ident($value:expr) ),*) => {
                 $( options = $value.into_iter().fold(options, FormatOptions::$setter); )*
@@ -152,10 +195,11 @@ impl Args {
             block_size(self.block_size),
             preset(preset)
         );
+        set!(layout(layout), byte_order(order));
         set!(inodes(self.inodes), groups(self.groups), reserved_percent(self.reserve));
         set!(uuid(self.uuid.map(uuid::Uuid::into_bytes)), label(self.label.as_ref()));
         set!(name_checksums(self.option.as_ref().map(|option| option.starts_with('+'))));
-        options
+        Ok(options)
     }
 
     fn summarise(&self, volume: &Volume, console: &Console) -> Result {

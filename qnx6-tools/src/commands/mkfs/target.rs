@@ -74,9 +74,9 @@ impl Args {
     }
 
     fn new_size(&self, options: &FormatOptions) -> Result<u64> {
-        if !self.has_stated_size() && self.source.is_none() {
+        if !self.has_stated_size() && self.source.is_none() && self.like.is_none() {
             return Err(Failure::Usage(
-                "a new image needs --size, or -d to take its size from".into(),
+                "a new image needs --size, or -d or --like to take its size from".into(),
             ));
         }
         Ok(options.image_size()?)
