@@ -14,11 +14,11 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         damage.extend(volume.warnings());
         for entry in volume.walk("/")?.sorted() {
             match entry {
-                Ok(it) => println!(
+                Ok(entry) => println!(
                     "{} {:9} {}",
                     region.id(),
-                    it.metadata().len(),
-                    Escaped::new(it.path())
+                    entry.metadata().len(),
+                    Escaped::new(entry.path())
                 ),
                 Err(error) => damage.push(error),
             }

@@ -51,7 +51,7 @@ record! {
 /// Reads an inode's record.
 pub fn inode(volume: &Volume, number: InodeNumber) -> Result<InodeRecord> {
     let view = volume.view();
-    if !(1..=view.superblock.inodes).contains(&number.0) {
+    if !(1..=view.superblock.inodes).contains(&number.get()) {
         fail!(
             NotFound,
             "there is no inode {number}; they run from 1 to {}",
@@ -60,10 +60,11 @@ pub fn inode(volume: &Volume, number: InodeNumber) -> Result<InodeRecord> {
     }
     let (record, offset) = (view.inode(number)?, number.table_offset()?);
     let block = view.system_tree(&view.superblock.inode_table)?.block_at(offset).ok();
-    let within = view.block_size().within(offset) as u64;
+    let address = |block| view.blocks.geometry.address_in(block, view.block_size().within(offset));
     Ok(InodeRecord {
         metadata: Metadata::new(number, record),
-        image_offset: block.map(|block| view.blocks.image_offset(block).saturating_add(within)),
+        image_offset: block
+            .map(|block| crate::device::image_offset(&*view.blocks.device, address(block))),
         in_use: record.in_use(),
         status: record.status,
         encryption: record.encryption,
@@ -100,7 +101,7 @@ pub fn block(volume: &Volume, block: BlockNumber) -> Result<Vec<u8>> {
 
 fn check_block(volume: &Volume, block: BlockNumber) -> Result<()> {
     let blocks = volume.superblock().blocks;
-    if block.0 >= blocks {
+    if block.get() >= blocks {
         fail!(NotFound, "there is no block {block}; the volume has {blocks}, from 0");
     }
     Ok(())
@@ -171,9 +172,9 @@ pub fn block_usage(volume: &Volume, block: BlockNumber) -> Result<BlockUsage> {
     let mut claims = Vec::new();
     let incomplete = visit_trees(volume, &mut |owner, node| {
         if let Some(span) =
-            node.stored().filter(|span| span.contains(&block.0) && claims.len() < MOST_CLAIMS)
+            node.stored().filter(|span| span.contains(&block.get()) && claims.len() < MOST_CLAIMS)
         {
-            let index = node.index.saturating_add(block.0.saturating_sub(span.start).into());
+            let index = node.indexes().skip((span.start..block.get()).len() as u64).start();
             claims.push(Claim {
                 owner,
                 is_pointers: node.is_pointers,
@@ -181,9 +182,9 @@ pub fn block_usage(volume: &Volume, block: BlockNumber) -> Result<BlockUsage> {
             });
         }
     });
-    let word = Bitmap::new(&view.blocks, &view.superblock).word(&view.blocks, block.0 / 64);
+    let word = Bitmap::new(&view.blocks, &view.superblock).word(&view.blocks, block.get() / 64);
     Ok(BlockUsage {
-        marked: word.ok().map(|word| word >> (block.0 % 64) & 1 != 0),
+        marked: word.ok().map(|word| word >> (block.get() % 64) & 1 != 0),
         claims,
         incomplete,
     })
@@ -197,6 +198,13 @@ pub fn allocation(volume: &Volume, per_cell: std::num::NonZeroU32) -> Result<Vec
     let present = view.blocks.present;
     let cells = (0..present).step_by(crate::bytes::to_usize(per_cell.get()));
     Ok(cells
-        .map(|start| used.count(start..start.saturating_add(per_cell.get()).min(present)))
+        .map(|start| {
+            used.count(
+                start
+                    ..(start..present)
+                        .nth(crate::bytes::to_usize(per_cell.get()))
+                        .unwrap_or(present),
+            )
+        })
         .collect())
 }

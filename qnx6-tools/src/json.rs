@@ -68,7 +68,7 @@ impl<W: Write> Json<W> {
     }
 
     pub fn end(&mut self) -> io::Result<()> {
-        self.out.write_all(self.open.pop().map_or("", |it| it.0).as_bytes())
+        self.out.write_all(self.open.pop().map_or("", |(bracket, _)| bracket).as_bytes())
     }
 
     /// Closes all that is open inside the latest member of the top object.
@@ -88,11 +88,11 @@ impl<W: Write> Json<W> {
             return self.out.write_all(text.as_bytes());
         }
         // JSON allows characters that would act on a terminal.
-        text.chars().try_for_each(|it| {
-            if Escaped::hides(it) {
-                write!(self.out, "\\u{:04x}", u32::from(it))
+        text.chars().try_for_each(|character| {
+            if Escaped::hides(character) {
+                write!(self.out, "\\u{:04x}", u32::from(character))
             } else {
-                write!(self.out, "{it}")
+                write!(self.out, "{character}")
             }
         })
     }
@@ -123,9 +123,9 @@ impl<W: Write> Json<W> {
 
     pub fn ranges(&mut self, key: &str, ranges: &[Range<u64>]) -> io::Result<()> {
         self.begin_array(key)?;
-        ranges
-            .iter()
-            .try_for_each(|it| self.item(json!({"offset": it.start, "size": it.end - it.start})))?;
+        ranges.iter().try_for_each(|range| {
+            self.item(json!({"offset": range.start, "size": range.end - range.start}))
+        })?;
         self.end()
     }
 
@@ -144,47 +144,47 @@ impl<W: Write> Json<W> {
         self.end()
     }
 
-    pub fn metadata(&mut self, it: &Metadata) -> io::Result<()> {
-        self.field("inode", it.inode().get())?;
-        self.text("type", &it.file_type().to_string())?;
-        self.text("mode", &format!("{:04o}", it.permissions()))?;
-        self.field("size", it.len())?;
+    pub fn metadata(&mut self, file: &Metadata) -> io::Result<()> {
+        self.field("inode", file.inode().get())?;
+        self.text("type", &file.file_type().to_string())?;
+        self.text("mode", &format!("{:04o}", file.permissions()))?;
+        self.field("size", file.len())?;
         let times = [
-            ("btime", it.created()),
-            ("mtime", it.modified()),
-            ("atime", it.accessed()),
-            ("ctime", it.changed()),
+            ("btime", file.created()),
+            ("mtime", file.modified()),
+            ("atime", file.accessed()),
+            ("ctime", file.changed()),
         ];
-        let numbers = [("links", it.links().into()), ("uid", it.uid()), ("gid", it.gid())];
+        let numbers = [("links", file.links().into()), ("uid", file.uid()), ("gid", file.gid())];
         numbers
             .into_iter()
             .chain(times.map(|(key, time)| (key, time.get())))
-            .try_for_each(|(key, it)| self.field(key, it))?;
-        self.field("encrypted", it.is_encrypted())
+            .try_for_each(|(key, number)| self.field(key, number))?;
+        self.field("encrypted", file.is_encrypted())
     }
 
     /// What tells one volume from another.
-    pub fn identity(&mut self, it: &Superblock) -> io::Result<()> {
+    pub fn identity(&mut self, superblock: &Superblock) -> io::Result<()> {
         self.fields(json!({
-            "layout": it.layout().to_string(),
-            "byte_order": it.byte_order().to_string(),
-            "block_size": it.block_size(),
-            "blocks": it.blocks(),
-            "free_blocks": it.free_blocks(),
-            "inodes": it.inodes(),
-            "free_inodes": it.free_inodes(),
-            "format_time": it.format_time().get(),
-            "commit_time": it.commit_time().get(),
-            "serial": it.serial(),
-            "uuid": show::uuid(it),
+            "layout": superblock.layout().to_string(),
+            "byte_order": superblock.byte_order().to_string(),
+            "block_size": superblock.block_size(),
+            "blocks": superblock.blocks(),
+            "free_blocks": superblock.free_blocks(),
+            "inodes": superblock.inodes(),
+            "free_inodes": superblock.free_inodes(),
+            "format_time": superblock.format_time().get(),
+            "commit_time": superblock.commit_time().get(),
+            "serial": superblock.serial(),
+            "uuid": show::uuid(superblock),
         }))?;
-        self.name("label", it.label())
+        self.name("label", superblock.label())
     }
 
     pub fn previous_serial(&mut self, superblocks: &Superblocks) -> io::Result<()> {
         self.field(
             "previous_serial",
-            superblocks.get(Snapshot::Previous).ok().map(|it| it.serial()),
+            superblocks.get(Snapshot::Previous).ok().map(|superblock| superblock.serial()),
         )
     }
 

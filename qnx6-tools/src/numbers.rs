@@ -12,9 +12,9 @@ pub fn parse<T: TryFrom<u64>>(text: &str) -> std::result::Result<T, String> {
     } else {
         let (digits, unit) =
             lower.split_at(lower.find(|c: char| !c.is_ascii_digit()).unwrap_or(lower.len()));
-        let power = ["", "k", "m", "g", "t"]
-            .iter()
-            .position(|it| unit == *it || !it.is_empty() && unit == format!("{it}ib"));
+        let power = ["", "k", "m", "g", "t"].iter().position(|letter| {
+            unit == *letter || !letter.is_empty() && unit == format!("{letter}ib")
+        });
         power
             .zip(digits.parse::<u64>().ok())
             .and_then(|(power, value)| value.checked_mul(1 << (10 * power)))

@@ -37,7 +37,9 @@ pub fn ranges(ranges: &[Range<u64>]) -> String {
     let mut list: Vec<String> = ranges
         .iter()
         .take(SHOWN)
-        .map(|it| format!("{}-{}", it.start, it.end.saturating_sub(1)))
+        .map(|range| {
+            format!("{}-{}", range.start, range.clone().next_back().unwrap_or(range.start))
+        })
         .collect();
     list.extend((ranges.len() > SHOWN).then(|| format!("and {} more", ranges.len() - SHOWN)));
     list.join(", ")

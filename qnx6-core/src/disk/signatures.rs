@@ -35,7 +35,8 @@ pub(super) fn identify(device: &dyn Device) -> Option<&'static str> {
     let has_superblock = crate::Superblock::order_of(&first_sector).is_some();
     let has_boot_header = crate::format::boot::second_superblock(&first_sector).is_some();
     let is_qnx6 = |offset| {
-        read_array::<4>(device, offset).is_ok_and(|it| crate::Superblock::order_of(&it).is_some())
+        read_array::<4>(device, offset)
+            .is_ok_and(|start| crate::Superblock::order_of(&start).is_some())
     };
     if has_superblock {
         return None;
@@ -43,7 +44,11 @@ pub(super) fn identify(device: &dyn Device) -> Option<&'static str> {
     let limit = if has_boot_header || is_qnx6(0x2000) { 0x2000 } else { u64::MAX };
     let known =
         SIGNATURES.iter().find(|(offset, bytes, _)| *offset < limit && has(device, *offset, bytes));
-    known.map(|it| it.2).or_else(|| ext(device)).or_else(|| qnx4(device)).or_else(|| ifs(device))
+    known
+        .map(|(_, _, name)| *name)
+        .or_else(|| ext(device))
+        .or_else(|| qnx4(device))
+        .or_else(|| ifs(device))
 }
 
 fn ext(device: &dyn Device) -> Option<&'static str> {
@@ -63,7 +68,7 @@ fn qnx4(device: &dyn Device) -> Option<&'static str> {
 fn ifs(device: &dyn Device) -> Option<&'static str> {
     let start: [u8; 4096] = read_array(device, 0).ok()?;
     let is_header =
-        |it: &[u8]| matches!(it, [0xEB, 0x7E, 0xFF, 0, 1, 0] | [0, 0xFF, 0x7E, 0xEB, 0, 1]);
+        |start: &[u8]| matches!(start, [0xEB, 0x7E, 0xFF, 0, 1, 0] | [0, 0xFF, 0x7E, 0xEB, 0, 1]);
     start.windows(6).step_by(4).any(is_header).then_some("QNX IFS")
 }
 
