@@ -49,7 +49,11 @@ impl Opener {
 
     fn read(&mut self, file: &File, bytes: Span) -> Result<&[u8]> {
         let buf = prefix_mut(&mut self.buf, bytes.len());
-        file.read_at(buf, bytes.start())?;
+        file.read_at(buf, bytes.start()).map_err(|error| {
+            // One more reading tells exactly which bytes fail.
+            let losses = file.salvage(false, &mut |_, _| Ok(()));
+            losses.into_iter().find_map(|losses| losses.error()).unwrap_or(error)
+        })?;
         Ok(buf)
     }
 }

@@ -37,7 +37,7 @@ pub fn find(volume: &Volume, damage: &mut dyn FnMut(Error)) -> Result<Recovery> 
     let mut items = finder.previous_items();
     items.extend(finder.old_items());
     let names = names::removed(&snapshots, &mut finder.long_names, finder.reporter);
-    items.iter_mut().for_each(Item::verify);
+    items.iter_mut().filter_map(Item::verify).for_each(|failure| finder.reporter.report(failure));
     Ok(Recovery { items, names })
 }
 

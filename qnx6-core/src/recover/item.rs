@@ -3,6 +3,7 @@
 use std::fmt;
 use std::ops::Range;
 
+use super::lookalike::is_structure;
 use crate::span::Span;
 use crate::{Error, File, Metadata};
 
@@ -37,7 +38,8 @@ impl fmt::Display for Source {
 pub enum Verdict {
     /// No other file has them now. That is no proof that none had them meanwhile.
     Free,
-    /// They are free, but another old file claims some too, and may have overwritten them.
+    /// They are free, but another old file claims some too, or they look like a directory or
+    /// another structure of the volume.
     Contested,
     /// Some are in use again. They are never handed out.
     Reused,
@@ -137,10 +139,15 @@ impl Item {
         };
     }
 
-    /// Reads the content, and notes what the device cannot give.
-    pub(super) fn verify(&mut self) {
-        let salvaged = self.file.as_ref().map(|file| file.salvage(false, &mut |_, _| Ok(())));
-        let Some(Ok(losses)) = salvaged else { return };
+    /// Reads the content, and notes what is not the file's and what the device cannot give. It
+    /// returns the device's failure, if there was one.
+    pub(super) fn verify(&mut self) -> Option<Error> {
+        let file = self.file.clone()?;
+        if self.source != Source::Previous && !self.metadata.is_dir() {
+            self.contest_structures(&file);
+        }
+        let Ok(losses) = file.salvage(false, &mut |_, _| Ok(())) else { return None };
+        let known = std::mem::take(&mut self.unreadable);
         // The losses take in the reused ranges, which are withheld and not unreadable.
         let kept = Span::between(0, u64::MAX).without(losses.ranges.into_iter().map(Span::from));
         let reused = self.reused.iter().cloned().map(Span::from);
@@ -151,6 +158,30 @@ impl Item {
                 .get_or_insert_with(|| error!(Unreadable, "the image lacks some of its bytes"));
         }
         self.judge();
+        let has_failed = self.unreadable != known || self.cause.as_ref()?.io_error().is_some();
+        let name = crate::Escaped::new(self.path.as_ref().unwrap_or(&self.name));
+        has_failed.then(|| error!(Unreadable, "the image lacks bytes of the old file {name}"))
+    }
+
+    fn contest_structures(&mut self, file: &File) {
+        let (view, size) = (file.volume.view(), file.volume.block_size());
+        let unchanged: Vec<Span> = self.unchanged.iter().cloned().map(Span::from).collect();
+        let mut contested: Vec<Span> = self.contested.drain(..).map(Span::from).collect();
+        let mut block = vec![0; size.len()];
+        for extent in file.extents() {
+            let Some(first) = extent.block else { continue };
+            for (index, bytes) in (0..).zip(Span::from(extent.range()).pieces(size.get().ilog2())) {
+                if bytes.first_overlap(&unchanged).is_some() {
+                    continue;
+                }
+                match view.blocks.read(first.plus(index), 0, &mut block) {
+                    Ok(()) if is_structure(view, &block, bytes.len()) => contested.push(bytes),
+                    Ok(()) => {}
+                    Err(error) => self.cause = self.cause.take().or(Some(error)),
+                }
+            }
+        }
+        self.contested = Span::merged(contested).into_iter().map(Span::range).collect();
     }
 }
 

@@ -24,6 +24,7 @@ mod diff;
 mod find;
 mod item;
 mod long_names;
+mod lookalike;
 mod names;
 mod naming;
 mod records;

@@ -256,9 +256,12 @@ fn a_deleted_file_on_bad_sectors_is_not_called_free() {
     let recovery = find(&Volume::from_device(image.clone()).unwrap());
     let start =
         recovery.items()[0].file().unwrap().extents().next().unwrap().image_offset().unwrap();
-    let recovery = find(
-        &Volume::from_device(crate::damage::BadSectors(image, start + 512..start + 1024)).unwrap(),
-    );
+    let device = crate::damage::BadSectors(image, start + 512..start + 1024);
+    let mut damage = Vec::new();
+    let recovery =
+        recover::find(&Volume::from_device(device).unwrap(), &mut |error| damage.push(error))
+            .unwrap();
+    assert!(damage[0].message().contains("/gone"), "{damage:?}");
     let item = &recovery.items()[0];
     assert_eq!(
         (item.verdict(), item.unreadable()),

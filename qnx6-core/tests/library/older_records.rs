@@ -120,6 +120,34 @@ fn blocks_that_a_later_file_had_are_not_free_though_its_inode_is_zeroed() {
 }
 
 #[test]
+fn a_block_that_holds_a_structure_of_the_volume_is_not_free() {
+    let mut unit = Unit::new(Layout::Standard);
+    unit.commit(|change| change.write("/a", pattern(1, 40)));
+    unit.commit(|change| change.remove_file("/a"));
+    unit.idle();
+    let deleted = |unit: &Unit| {
+        unit.recover().items().iter().find(|item| item.metadata().len() == 40).unwrap().clone()
+    };
+    assert_eq!(deleted(&unit).verdict(), Verdict::Free);
+    let place = deleted(&unit).file().unwrap().extents().next().unwrap().image_offset().unwrap();
+    let volume = unit.volume();
+    let root = inspect::block(
+        &volume,
+        qnx6_core::BlockNumber::new(volume.metadata("/").unwrap().root().pointers()[0]),
+    )
+    .unwrap();
+    let mut long_name = [&[LONG.len() as u8, 0], LONG.as_bytes()].concat();
+    long_name.resize(512, 0);
+    let mut pointers =
+        [90u32, 91, 95].map(u32::to_le_bytes).into_iter().flatten().collect::<Vec<u8>>();
+    pointers.resize(512, 0xFF);
+    for structure in [root, long_name, pointers] {
+        unit.device.write_all_at(&structure, place).unwrap();
+        assert_eq!(deleted(&unit).verdict(), Verdict::Contested);
+    }
+}
+
+#[test]
 fn a_spare_superblock_keeps_a_long_name_that_both_snapshots_have_lost() {
     let mut unit = Unit::new(Layout::Standard);
     let path = format!("/logs/{LONG}");
