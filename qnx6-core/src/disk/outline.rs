@@ -33,6 +33,8 @@ struct Piece {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Soundness {
     sound_volumes: usize,
+    /// Whether the last partition and the last volume end within the image.
+    fits: bool,
     pub is_perfect: bool,
 }
 
@@ -106,6 +108,7 @@ impl Outline {
     pub fn soundness(&self) -> Soundness {
         let sound_volumes = self.volumes.iter().filter(|volume| volume.is_sound).count();
         let are_all_sound = sound_volumes > 0 && sound_volumes == self.volumes.len();
-        Soundness { sound_volumes, is_perfect: are_all_sound && self.is_table_sound }
+        let fits = !self.is_cut();
+        Soundness { sound_volumes, fits, is_perfect: are_all_sound && self.is_table_sound && fits }
     }
 }

@@ -235,6 +235,9 @@ fn a_flat_vmdk_is_written_through_its_descriptor() {
 
     scratch.witness("qemu-img create -f vmdk -F vmdk -b d.vmdk child.vmdk");
     scratch.refuses(1, "back", "mkdir -P 2 d.vmdk more").said("parent of");
+    scratch.witness("qemu-img convert -O vmdk -o subformat=monolithicFlat disk.raw one.vmdk");
+    scratch.witness("qemu-img create -f vmdk -F vmdk -b one.vmdk other-child.vmdk");
+    scratch.refuses(1, "one-flat.vmdk", "mkdir -P 2 one-flat.vmdk more").said("parent of");
     scratch.refuses(1, "child.vmdk", "mkdir -P 2 child.vmdk more").said("flat VMDKs");
 }
 
@@ -274,6 +277,17 @@ fn every_way_that_split_names_segments_is_joined_from_any_of_them() {
         }
     }
     scratch.refuses(1, "0-1/xaa", "mkdir -P 1 0-1/xaa new").said("split image");
+}
+
+#[test]
+fn a_short_segment_after_the_last_volume_is_reported() {
+    if has("split") {
+        let scratch = Scratch::with_demo();
+        scratch.resize("v.img", 500 << 10);
+        scratch.witness("split -b 100K -d -a 3 v.img s.");
+        scratch.resize("s.002", 50 << 10);
+        scratch.exits(3, "verify s.000").said("s.002");
+    }
 }
 
 #[test]

@@ -88,6 +88,10 @@ pub(super) fn check_raw(path: &Path, device: &dyn Device) -> Result<()> {
     if let Some(format) = Format::of(device) {
         return Err(format.not_written());
     }
+    #[cfg(feature = "vmdk")]
+    if path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("vmdk")) {
+        vmdk::check_childless(path)?;
+    }
     if split::Set::around(path)?.is_some() {
         fail!(
             Unsupported,

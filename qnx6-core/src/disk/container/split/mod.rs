@@ -26,6 +26,7 @@ const LISTED: usize = 10;
 pub(super) struct Set {
     folder: Folder,
     first: u32,
+    custom: Custom,
     segments: BTreeMap<u32, Segment>,
 }
 
@@ -69,7 +70,7 @@ impl Set {
                 _ => {}
             }
         }
-        let set = Self { folder, first, segments };
+        let set = Self { folder, first, custom, segments };
         Ok(set.is_one_disk(custom)?.then_some(set))
     }
 
@@ -143,6 +144,20 @@ impl Set {
         Ok(Arc::new(joined))
     }
 
+    /// Whether the short segments were cut so: `split -n` leaves them a byte short, `split -l` makes
+    /// them all differ, or else a sound volume reaches past the last of them.
+    fn are_short_by_design(&self, joined: &Outline) -> bool {
+        let usual = self.usual_size();
+        let is_short = |segment: &Segment| segment.file.size().abs_diff(usual) > 1;
+        let ends = self.places().zip(self.seams()).take(self.places().skip(1).count());
+        let seams: Vec<u64> = ends
+            .filter_map(|((_, segment), end)| segment.is_some_and(is_short).then_some(end))
+            .collect();
+        let are_all_uneven = seams.len() > 1
+            && self.all_but_last().filter(|segment| !is_short(segment)).count() == 1;
+        are_all_uneven || seams.last().is_none_or(|&last| joined.proves_joining(&[last]))
+    }
+
     pub fn open(mut self) -> Result<Opened> {
         for segment in self.segments.values_mut() {
             let locked: Option<FileDevice> = self.folder.open(&segment.name)?;
@@ -153,7 +168,11 @@ impl Set {
         let mut device = self.join(Short::CutSo)?;
         let mut warnings = Vec::new();
         let missing = self.places().filter(|(_, segment)| segment.is_none());
-        let missing: Vec<String> = missing.map(|(number, _)| format!(".{number:03}")).collect();
+        let describe = |number: u32| match self.custom {
+            Custom::Imager => format!(".{number:03}"),
+            _ => format!("number {} of the set", (self.first..=number).count()),
+        };
+        let missing: Vec<String> = missing.map(|(number, _)| describe(number)).collect();
         if !missing.is_empty() {
             let (count, shown) = (missing.len(), listing(&missing));
             warnings.push(error!(
@@ -167,14 +186,15 @@ impl Set {
         if !short.is_empty() {
             // A short segment was either cut so or has lost its end. The volumes tell which.
             let (padded, shown) = (self.join(Short::LostItsEnd)?, listing(&short));
-            let as_cut = Outline::of(&device).soundness();
+            let outline = Outline::of(&device);
+            let as_cut = outline.soundness();
             if Outline::of(&padded).soundness() > as_cut {
                 device = padded;
                 warnings.push(error!(
                     Unreadable,
                     "segments are short of {usual} bytes ({shown}); their ends are taken as lost"
                 ));
-            } else if !as_cut.is_perfect {
+            } else if !as_cut.is_perfect || !self.are_short_by_design(&outline) {
                 warnings.push(error!(
                     Unreadable,
                     "segments differ in size ({shown}); if they lost bytes, all that follows is misplaced"

@@ -85,7 +85,7 @@ fn writable_extents(path: &Path, file: &FileDevice) -> Result<Joined<FlatExtent>
     if descriptor.has_parent() {
         return Err(refused("has a parent"));
     }
-    check_childless(&folder)?;
+    check_childless(path)?;
     let mut joined = Joined::new();
     let mut flat_files = FlatFiles::opened_by(|path| FileDevice::open_writable(path));
     for extent in &descriptor.extents {

@@ -72,9 +72,24 @@ pub(super) fn descriptor_of_given(folder: &Folder) -> Result<Option<PathBuf>> {
 }
 
 /// A child holds only its differences, so a write to the parent would change it unseen.
-pub(super) fn check_childless(folder: &Folder) -> Result<()> {
+/// The given file may be the parent's descriptor, or one of its flat extents.
+pub fn check_childless(path: &Path) -> Result<()> {
+    let folder = &Folder::of(path)?;
+    let is_given_extent = |extent: &Extent| matches!(&extent.storage, Storage::Flat { name, .. } if is_given(folder, name));
+    let owners = neighbours(folder)?
+        .filter(|other| other.head.descriptor.extents.iter().any(is_given_extent));
+    let mut parents = vec![folder.given_path()];
+    for owner in owners {
+        parents.extend(folder.contained(&owner.name)?);
+    }
     let is_child = |neighbour: &Neighbour| {
-        neighbour.head.descriptor.parent_name.as_deref().is_some_and(|name| is_given(folder, name))
+        let parent = neighbour
+            .head
+            .descriptor
+            .parent_name
+            .as_deref()
+            .map(|name| folder.contained(OsStr::new(name)));
+        matches!(parent, Some(Ok(Some(parent))) if parents.contains(&parent))
     };
     match neighbours(folder)?.find(is_child) {
         Some(child) => fail!(

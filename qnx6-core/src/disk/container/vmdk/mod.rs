@@ -14,6 +14,7 @@ use std::sync::Arc;
 use descriptor::{Access, Descriptor, Extent, Storage};
 pub(super) use flat::open_writable;
 use flat::{FlatFiles, incomplete};
+pub(super) use head::check_childless;
 use head::{Head, descriptor_of_given};
 use sparse::Grains;
 
