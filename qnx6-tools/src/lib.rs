@@ -14,6 +14,7 @@ mod platform;
 mod select;
 mod show;
 mod undoable;
+mod unread;
 mod writing;
 
 #[doc(hidden)]

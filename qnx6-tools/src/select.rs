@@ -213,8 +213,12 @@ pub fn open_disk(options: DiskOptions, image: &Path, bad_map: Option<&Path>) -> 
     let failed =
         |error: &dyn std::fmt::Display| Failure::at_host(path, "use it as a ddrescue map", error);
     let mut text = Vec::new();
-    let read =
-        std::fs::File::open(path).and_then(|file| file.take(MOST_BYTES).read_to_end(&mut text));
+    let file = std::fs::File::open(path).map_err(|error| failed(&error))?;
+    let read = (&file).take(MOST_BYTES).read_to_end(&mut text);
+    // No output replaces a file that is locked, so the lock is held to the end of the run.
+    if file.try_lock_shared().is_ok() {
+        std::mem::forget(file);
+    }
     if read.map_err(|error| failed(&error))? as u64 == MOST_BYTES {
         return Err(failed(&"it has 64 MiB or more"));
     }

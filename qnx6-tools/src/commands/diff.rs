@@ -111,10 +111,18 @@ impl Args {
         let new = every.places(&other_reading, &other_disk, &other_console).map_err(in_other)?;
         let has_folders = old.len() > 1 || new.len() > 1;
 
+        let may_lack_volumes = console.is_damaged();
         let mut opened = Vec::new();
         for Pair { old, new } in pair(old, new)? {
-            let folder = new
-                .as_ref()
+            if let (Some(lone), None) | (None, Some(lone)) = (&old, &new)
+                && may_lack_volumes
+            {
+                lone.console.damage("not compared: damage may hide this volume in the other image");
+                continue;
+            }
+            let numbered = old.as_ref().filter(|place| place.region.number().is_some());
+            let folder = numbered
+                .or(new.as_ref())
                 .or(old.as_ref())
                 .filter(|_| has_folders)
                 .map(|place| place.region.id());
@@ -174,6 +182,12 @@ fn pair(old: Vec<Place>, mut new: Vec<Place>) -> Result<Vec<Pair>> {
         };
         let partner = new.iter().position(is_partner).map(|position| new.remove(position));
         pairs.push(Pair { old: Some(place), new: partner });
+    }
+    // A volume whose table is lost in one image is still in its place.
+    for Pair { old, new: partner } in pairs.iter_mut().filter(|pair| pair.new.is_none()) {
+        let offset = old.as_ref().map(|place| place.region.offset());
+        let is_partner = |other: &Place| Some(other.region.offset()) == offset;
+        *partner = new.iter().position(is_partner).map(|position| new.remove(position));
     }
     if pairs.iter().all(|pair| pair.new.is_none()) {
         let advice =

@@ -10,11 +10,13 @@ use serde_json::json;
 use super::resize::note_if_smaller;
 use crate::advice::with_advice;
 use crate::console::{Console, Failure, Result, stdout};
-use crate::folders::{Output, Scope, path_in};
+use crate::folders::{Output, Scope, Shown, path_in};
 use crate::json::Json;
 use crate::select::{Reading, ReadingSnapshot};
 use crate::undoable::Undoable;
+use crate::unread::Unread;
 use crate::writing::{Access, Writing};
+use qnx6_core::disk::Disk;
 
 const CLEAN: u8 = 0;
 const REPAIRED: u8 = 1;
@@ -73,6 +75,8 @@ struct Findings {
     volume: Volume,
     report: Report,
     verdict: Verdict,
+    /// How many files have bytes that a rescue did not read.
+    unread_files: usize,
 }
 
 fn reason(repair: &Repair) -> Option<String> {
@@ -83,7 +87,9 @@ fn reason(repair: &Repair) -> Option<String> {
 }
 
 impl Findings {
-    fn of_check(volume: Volume) -> Result<Self> {
+    fn of_check(disk: &Disk, shown: Shown) -> Result<Self> {
+        let unread_files = Unread::new(disk, &shown).report_all();
+        let volume = shown.volume;
         let report = check::check(&volume)?;
         let verdict = if report.is_clean() {
             Verdict::Clean
@@ -99,7 +105,7 @@ impl Findings {
                 Some(reason) => Forecast::Declined(reason),
             })
         };
-        Ok(Self { volume, report, verdict })
+        Ok(Self { volume, report, verdict, unread_files })
     }
 
     fn of_repair(volume: Volume, repair: &Repair) -> Self {
@@ -108,11 +114,12 @@ impl Findings {
             None if repair.report().is_clean() => Verdict::Clean,
             None => Verdict::Repaired(repair.restorations().to_vec()),
         };
-        Self { volume, report: repair.report().clone(), verdict }
+        Self { volume, report: repair.report().clone(), verdict, unread_files: 0 }
     }
 
     fn status(&self) -> u8 {
         match self.verdict {
+            Verdict::Clean if self.unread_files > 0 => PROBLEMS_LEFT,
             Verdict::Clean => CLEAN,
             Verdict::Repaired(_) => REPAIRED,
             Verdict::Declined(_) | Verdict::Damaged(_) => PROBLEMS_LEFT,
@@ -131,6 +138,12 @@ impl Findings {
         let total: u64 = report.counts().map(|(_, count)| count).sum();
         let problems = format!("{total} problem{}", if total == 1 { "" } else { "s" });
         match &self.verdict {
+            Verdict::Clean if self.unread_files > 0 => {
+                format!(
+                    "its structure is sound, but files have unread bytes: {}",
+                    self.unread_files
+                )
+            }
             Verdict::Clean => {
                 let inodes = format!("{}/{} inodes", report.used_inodes(), report.inodes());
                 format!("clean, {inodes}, {}/{} blocks", report.used_blocks(), report.blocks())
@@ -184,6 +197,7 @@ impl Findings {
 
     fn write_json(&self, out: &mut Json<impl Write>, folder: Option<&str>) -> io::Result<()> {
         let (outcome, reason, forecast) = match &self.verdict {
+            Verdict::Clean if self.unread_files > 0 => ("damaged", None, None),
             Verdict::Clean => ("clean", None, None),
             Verdict::Repaired(_) => ("repaired", None, None),
             Verdict::Declined(reason) => ("declined", Some(reason), None),
@@ -265,7 +279,7 @@ impl Args {
             let (folder, volume_console) = (place.folder.clone(), place.console.clone());
             let opened = place.open_quietly(&reading, self.reading.snapshot, &disk);
             let checked =
-                opened.map_err(Failure::from).and_then(|shown| Findings::of_check(shown.volume));
+                opened.map_err(Failure::from).and_then(|shown| Findings::of_check(&disk, shown));
             worst = worst.max(checked.as_ref().map_or(COULD_NOT_RUN, Findings::status));
             let findings = match checked {
                 Ok(findings) => {
@@ -317,7 +331,10 @@ impl Args {
             }
             // A check reads each block once, for which positional reads are faster.
             let reading = Reading { no_mmap: true, ..reading.clone() };
-            return Findings::of_check(reading.quiet_volume(&self.image, *snapshot, console)?);
+            let disk = reading.disk(&self.image)?;
+            let place =
+                self.scope.places(&reading, &disk, console)?.pop().ok_or(Failure::Reported)?;
+            return Findings::of_check(&disk, place.open_quietly(&reading, *snapshot, &disk)?);
         } else if reading.bad_map.is_some() {
             return Err(Failure::Usage("a repair cannot use --bad-map; check with -n".into()));
         } else if *snapshot == Snapshot::Previous {
@@ -338,6 +355,6 @@ impl Args {
         }
         let mut out = Json::new(stdout())?;
         findings.write_json(&mut out, None)?;
-        out.finish_as(!findings.report.is_clean(), console)
+        out.finish_as(!findings.report.is_clean() || findings.unread_files > 0, console)
     }
 }

@@ -132,15 +132,6 @@ impl Args {
         let outside = if self.scope.all { outside(&disk, &volumes) } else { Vec::new() };
 
         let map_path = self.map.clone().unwrap_or_else(|| self.dest.with_added_extension("map"));
-        if let Some(rescue) =
-            reading.bad_map.as_ref().filter(|rescue| [&self.dest, &map_path].contains(rescue))
-        {
-            return Err(Failure::at_host(
-                rescue,
-                "write it",
-                "it is the ddrescue map; give another name",
-            ));
-        }
         let (file, unfinished) = outfile::create(&self.dest, &self.image, self.force)?;
         let (table, unfinished_map) = outfile::create(&map_path, &self.image, self.force)?;
         let mut out = Counted { out: BufWriter::new(file), console };

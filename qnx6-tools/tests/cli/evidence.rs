@@ -100,7 +100,11 @@ fn what_ddrescue_did_not_read_is_named_and_never_passes_for_content() {
             .said("data: bytes 512-1023 are unreadable");
     }
     scratch.exits(3, "verify --bad-map map copy").said("unreadable");
-    scratch.exits(3, "diff --other-bad-map map v.img copy").said("/data");
+    scratch.exits(3, "diff --other-bad-map map v.img copy").said("bytes 512-1023");
+    scratch.exits(4, "fsck -n --bad-map map copy").said("/data: bytes 512-1023");
+    for command in ["report", "extract --tar", "unallocated"] {
+        scratch.refuses(1, "map", &format!("{command} --force --bad-map map copy map"));
+    }
     assert_eq!(scratch.qnx6("cat --bad-map map copy whole"), "whole");
     scratch.refuses(16, "copy", "fsck -y --bad-map map copy");
 }

@@ -168,6 +168,14 @@ fn two_disks_compare_volume_by_volume_across_containers() {
     scratch.write("bare", &fixture("demo.img"));
     assert_eq!(scratch.qnx6("diff -P 1 disk bare"), "");
     scratch.exits(2, "diff disk bare").said("--other-partition");
+    // The first map hides the EBR, and the second all of partition 5.
+    scratch.write("map", "0 193536 +\n194048 854528 +\n");
+    scratch.exits(3, "diff --other-bad-map map before disk").printed("removed   /p5/etc/version\n");
+    scratch.write("map", "0 225792 +\n356864 691712 +\n");
+    assert_eq!(
+        scratch.exits(3, "diff --other-bad-map map before disk").said("p5: not compared").text(),
+        ""
+    );
     scratch.spoil_p1();
     assert_eq!(
         scratch.exits(3, "diff before disk").said("disk: p1: ").text(),

@@ -1,16 +1,17 @@
 //! What the page says of each volume: its health, its files, its last commit and what was deleted.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 use std::fmt::Write as _;
-use std::ops::{ControlFlow, Range};
+use std::ops::ControlFlow;
 
 use qnx6_core::disk::{Disk, Region};
 use qnx6_core::recover::{self, Change};
-use qnx6_core::{Error, Escaped, Metadata, Snapshot, Timestamp, WalkEntry, check};
+use qnx6_core::{Error, Escaped, Metadata, Snapshot, Timestamp, check};
 
 use crate::advice::advised;
 use crate::commands::recover::{item_name, item_notes, removed_name, state};
 use crate::folders::Shown;
+use crate::unread::Unread;
 use crate::{select, show};
 
 /// A longer table would make the page slow to open and too long to print.
@@ -145,7 +146,7 @@ impl Findings {
                     error.to_string()
                 }
                 None if metadata.is_encrypted() => "encrypted".into(),
-                None => unread.note(&entry),
+                None => unread.report(&entry).into_iter().collect(),
             };
             let kind = if metadata.is_dir() { "dir" } else { "file" };
             self.add_to_index(kind, Some(metadata), &Escaped::new(&path).to_string(), &note);
@@ -236,71 +237,5 @@ fn problems(shown: &Shown) -> Vec<String> {
             shown.console.damage(advised(&error));
             vec!["cannot be checked".into()]
         }
-    }
-}
-
-/// Finds the bytes of files that a rescue did not read, without reading any file.
-struct Unread<'a> {
-    disk: &'a Disk,
-    shown: &'a Shown,
-    has_any: bool,
-    /// Files that share their blocks could otherwise take without end.
-    extents_left: u64,
-    whole: HashSet<u32>,
-}
-
-impl<'a> Unread<'a> {
-    fn new(disk: &'a Disk, shown: &'a Shown) -> Self {
-        let has_any = !shown.region.is_scattered() && disk.unread(0..disk.size()).next().is_some();
-        Self {
-            disk,
-            shown,
-            has_any,
-            extents_left: shown.volume.capacity() / 64,
-            whole: HashSet::new(),
-        }
-    }
-
-    /// Reports a file's unread bytes, and returns a note on them.
-    fn note(&mut self, entry: &WalkEntry) -> String {
-        let inode = entry.metadata().inode();
-        if !self.has_any || !entry.metadata().is_file() || self.whole.contains(&inode.get()) {
-            return String::new();
-        }
-        let note = match self.ranges(entry) {
-            Ok(ranges) if ranges.is_empty() => {
-                self.whole.insert(inode.get());
-                return String::new();
-            }
-            Ok(ranges) => format!("bytes {} are unreadable", show::ranges(&ranges)),
-            Err(cause) => cause,
-        };
-        self.shown.console.damage(format_args!("{}: {note}", Escaped::new(entry.path())));
-        note
-    }
-
-    fn ranges(&mut self, entry: &WalkEntry) -> Result<Vec<Range<u64>>, String> {
-        let too_many = "not held against the rescue's map: too many blocks are shared";
-        let file = self
-            .shown
-            .volume
-            .open_file_of(entry.metadata().inode())
-            .map_err(|error| error.to_string())?;
-        let mut ranges = Vec::new();
-        for extent in file.extents() {
-            self.extents_left = self.extents_left.checked_sub(1).ok_or(too_many)?;
-            match extent.image_offset() {
-                Some(start) => {
-                    let in_file = |offset: u64| offset - start + extent.offset();
-                    let unread = self.disk.unread(start..start + extent.size());
-                    ranges.extend(unread.map(|range| in_file(range.start)..in_file(range.end)));
-                }
-                None if extent.kind() == qnx6_core::ExtentKind::Unreadable => {
-                    ranges.push(extent.range())
-                }
-                None => {}
-            }
-        }
-        Ok(ranges)
     }
 }
