@@ -59,9 +59,9 @@ codes! {
     TreeLevel "tree-level" Nothing
         "A tree's level is wrong, and the level that fits its size gives a whole tree." "The level is corrected.";
     TreeSize "tree-size" Loss
-        "A tree's size is more than its level can hold." "The size is cut to the blocks that it has.";
+        "A tree's size is more than its level can hold, or grew with no commit." "The size comes from the previous snapshot, or else is cut to the blocks that it has.";
     SizeShort "size-short" Loss
-        "A tree names blocks after its end that are marked and have no other owner." "The size grows to take them in.";
+        "A tree names blocks after its end that are marked and have no other owner." "The size comes from the previous snapshot, or else grows to take them in.";
     BlocksMissing "blocks-missing" Loss
         "A file has holes on a volume without sparse files, and some marked blocks have no owner." "The holes are filled from the previous snapshot, or else become zeros.";
     PointerRange "pointer-range" Loss
@@ -115,7 +115,7 @@ codes! {
     GroupCount "group-count" Nothing
         "The superblocks have different counts of allocation groups, which QNX rejects." "Both get the active one's count.";
     InodeNoise "inode-noise" Loss
-        "An inode is noise, or is marked as encrypted on a volume that has no keys." "It comes from an older copy, or else is freed or loses the mark.";
+        "An inode is noise, or damage has marked it as encrypted on a volume that has no keys." "It comes from an older copy, or else is freed or loses the mark.";
 }
 
 impl Code {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::leaks::Leaks;
-use super::trees::{Purpose, Segment, TreeChecker};
+use super::trees::{Purpose, Segment, TreeChecker, Verdict};
 use super::{Code, Report};
 use crate::count::Tally;
 use crate::format::{FileType, Inode, InodeNumber, Owner, Root, Superblock, entry};
@@ -206,10 +206,13 @@ impl Pass<'_> {
         }
         let bad_pointers = self.report.count(Code::PointerRange);
         inode.root = self.tree(Owner::Inode(number), inode.root, inode.file_type());
+        let lacked_marks = |before: Inode| (before.encryption, before.acl) == (0, 0);
         let is_damaged = inode != *stored || self.report.count(Code::PointerRange) > bad_pointers;
         if (inode.encryption != 0 || inode.acl != 0)
             && !self.view.superblock.has_iextra()
-            && (is_damaged || inode.marks() > 1)
+            && (is_damaged
+                || inode.marks() > 1
+                || self.untouched_before(number).is_some_and(lacked_marks))
         {
             let detail = || {
                 "it is marked as encrypted or as having an ACL, and the volume has neither".into()
@@ -229,6 +232,49 @@ impl Pass<'_> {
         }
         let (is_dir, links, parent) = (inode.is_dir(), inode.links, InodeNumber::NONE);
         self.scan.inodes.push(Known { number, is_dir, links, found: Links::NONE, parent, slot: 0 });
+    }
+
+    /// An inode's record in the previous snapshot, if it has the same times and pointers. Whatever
+    /// else differs was then changed by no commit.
+    fn untouched_before(&self, number: InodeNumber) -> Option<Inode> {
+        let (now, before) =
+            (self.view.inode(number).ok()?, self.view.earlier.as_ref()?.inode(number).ok()?);
+        let kept = |record: &Inode| {
+            (record.created, record.changed, record.modified, record.root.pointers)
+        };
+        (before.in_use() && kept(&before) == kept(&now)).then_some(before)
+    }
+
+    /// Holes in a file on a volume that has no sparse files. Alone they may be right.
+    fn odd_holes(&mut self, number: InodeNumber, file_type: FileType, verdict: &mut Verdict) {
+        let (owner, size) = (Owner::Inode(number), self.view.block_size());
+        let stored_bytes = size.bytes(verdict.end);
+        if let Some(before) = self.untouched_before(number).filter(|before| {
+            before.root.size < verdict.root.size && size.blocks_for(before.root.size) == verdict.end
+        }) {
+            owner.report(self.report, Code::TreeSize, None, || {
+                format!(
+                    "its size is {}, and was {} with the same blocks",
+                    verdict.root.size, before.root.size
+                )
+            });
+            verdict.root.size = before.root.size;
+            return;
+        }
+        let is_retyped =
+            self.view.inode(number).is_ok_and(|stored| stored.file_type() != file_type);
+        if verdict.needs_rebuild || self.leaks.any() || is_retyped || file_type == FileType::Symlink
+        {
+            if !std::mem::replace(&mut verdict.needs_rebuild, true) {
+                owner.report(self.report, Code::BlocksMissing, None, || {
+                    "some of its pointers name no block".into()
+                });
+            }
+            if verdict.root.size > self.view.blocks.present_bytes() {
+                verdict.root.size = verdict.root.size.min(stored_bytes);
+            }
+            self.trees.fill_holes(size.blocks_for(verdict.root.size));
+        }
     }
 
     /// The type that the content shows, where the mode says otherwise. Only an inode whose size or
@@ -277,16 +323,14 @@ impl Pass<'_> {
         let mut verdict = self.trees.check(owner, root, self.report);
         let size = self.view.block_size();
         let has_holes = verdict.holes.get() > 0;
-        if has_holes && !is_dir && matches!(owner, Owner::Inode(_)) {
+        if let Owner::Inode(number) = owner
+            && has_holes
+            && !is_dir
+        {
             if self.view.superblock.allows_holes() {
                 self.scan.hole_blocks.add(verdict.holes.get());
-            } else if verdict.needs_rebuild || self.leaks.any() {
-                if !std::mem::replace(&mut verdict.needs_rebuild, true) {
-                    owner.report(self.report, Code::BlocksMissing, None, || {
-                        "some of its pointers name no block".into()
-                    });
-                }
-                self.trees.fill_holes(size.blocks_for(verdict.root.size));
+            } else {
+                self.odd_holes(number, file_type, &mut verdict);
             }
         }
         if let Owner::Inode(number) = owner

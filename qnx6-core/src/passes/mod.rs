@@ -33,31 +33,24 @@ pub fn check(volume: &Volume) -> Result<Report> {
 pub(crate) fn check_with(volume: &Volume, meter: &Meter) -> Result<Report> {
     let mut report = Report::new(volume.superblock());
     superblocks::check(volume, &mut report);
-    check_snapshot(
-        Arc::clone(&volume.view().blocks.device),
-        volume.superblock(),
-        meter,
-        &mut report,
-    )?;
+    check_snapshot(survey_volume(volume)?, meter, &mut report);
     Ok(report)
 }
 
 /// The problems of the snapshot that a superblock describes, which need not be in any slot.
 pub(crate) fn problems_of(device: Arc<dyn Device>, superblock: &Superblock) -> Result<Report> {
     let mut report = Report::new(superblock);
-    check_snapshot(device, superblock, &Meter::default(), &mut report)?;
+    check_snapshot(survey(device, superblock)?, &Meter::default(), &mut report);
     Ok(report)
 }
 
 pub(crate) fn check_snapshot(
-    device: Arc<dyn Device>,
-    superblock: &Superblock,
+    (mut view, system): (View, SystemArea),
     meter: &Meter,
     report: &mut Report,
-) -> Result<()> {
-    let (mut view, system) = survey(device, superblock)?;
+) {
     // Each inode is met in the table, and again by its name.
-    view.gauge = meter.start(Task::Checking, u64::from(superblock.counted_inodes()) << 1);
+    view.gauge = meter.start(Task::Checking, u64::from(view.superblock.counted_inodes()) << 1);
     for breach in &system.breaches {
         let (code, block) = match breach {
             Breach::BitmapTree(_) => (Code::BitmapTree, None),
@@ -70,11 +63,9 @@ pub(crate) fn check_snapshot(
         report.add(code, None, block, || breach.error().to_string());
     }
     // With inodes missing, everything else would be noise.
-    if report.count(Code::InodeTable) > 0 {
-        return Ok(());
+    if report.count(Code::InodeTable) == 0 {
+        check_files(&view, report);
     }
-    check_files(&view, report);
-    Ok(())
 }
 
 /// The passes after the system area's.
@@ -86,6 +77,17 @@ pub(crate) fn check_files(view: &View, report: &mut Report) {
     directories::check(view, &mut scan, report);
     allocation::check(view, &scan, report);
     report.name_paths(|inode| directories::path_of(view, &scan, inode));
+}
+
+/// As [`survey`], with the previous snapshot as a witness if this is the active one.
+pub(crate) fn survey_volume(volume: &Volume) -> Result<(View, SystemArea)> {
+    let device = || Arc::clone(&volume.view().blocks.device);
+    let (mut view, system) = survey(device(), volume.superblock())?;
+    let earlier =
+        volume.superblocks().earlier().filter(|earlier| earlier.serial < view.superblock.serial);
+    view.earlier =
+        earlier.map(|earlier| View::new(device(), earlier.clone())).transpose()?.map(Arc::new);
+    Ok((view, system))
 }
 
 /// A view of its own, in which data blocks start exactly after the system area.

@@ -62,7 +62,9 @@ pub(crate) fn check(volume: &Volume, report: &mut Report) {
 /// Whether what is left of a bad superblock says that it held the commit after the good one's.
 pub(crate) fn is_newer(good: &Superblock, slot: &Slot) -> bool {
     slot.marked().is_some_and(|bad| {
-        bad.identity() == good.identity() && good.next_serial().is_ok_and(|next| next == bad.serial)
+        // Any other field may be what is damaged.
+        (bad.identity() == good.identity() || !bad.has_valid_checksum())
+            && good.next_serial().is_ok_and(|next| next == bad.serial)
     })
 }
 

@@ -24,6 +24,8 @@ pub(crate) struct View {
     pub listings: Mutex<ListingCache>,
     /// Where a long pass over this view tells how far it is.
     pub gauge: Gauge,
+    /// For a check: the snapshot before, where that is an earlier state.
+    pub earlier: Option<Arc<View>>,
     pub(super) orphans: OnceLock<bool>,
 }
 
@@ -43,6 +45,7 @@ impl View {
             floor,
             listings: Mutex::default(),
             gauge: Gauge::default(),
+            earlier: None,
             orphans: OnceLock::new(),
         })
     }

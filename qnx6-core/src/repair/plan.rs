@@ -75,9 +75,8 @@ impl Patient {
             _ => self.weigh(),
         };
         let volume = weighed.as_ref().map_or(as_it_is, |weighed| Ok(weighed.volume.clone()))?;
-        let (device, superblock) = (Arc::clone(&volume.view().blocks.device), volume.superblock());
-        let mut report = report.of(superblock);
-        passes::check_snapshot(device, superblock, &self.meter, &mut report)?;
+        let mut report = report.of(volume.superblock());
+        passes::check_snapshot(passes::survey_volume(&volume)?, &self.meter, &mut report);
 
         let mut repair =
             Repair { report, outcome: Outcome::Clean, restorations: Vec::new(), remedy: None };

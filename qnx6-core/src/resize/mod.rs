@@ -148,7 +148,7 @@ impl ResizeOptions {
         let volume = Volume::new(editor.reader(), superblocks, Snapshot::Active)?;
         check_writable(volume.superblock())?;
         let mut report = Report::new(volume.superblock());
-        passes::check_snapshot(editor.reader(), volume.superblock(), &editor.meter, &mut report)?;
+        passes::check_snapshot(passes::survey_volume(&volume)?, &editor.meter, &mut report);
         let is_left_by_a_cut = |code| interrupted.is_some() && code == Code::SystemOutside;
         if let Some(problem) =
             report.problems().iter().find(|problem| !is_left_by_a_cut(problem.code()))

@@ -11,6 +11,7 @@ use qnx6_core::write::Editor;
 use qnx6_core::{BlockNumber, FileType, Snapshot, Volume, inspect};
 
 use crate::support::lived_in::{Dice, lived_in};
+use crate::support::raw::Raw;
 use crate::support::*;
 
 /// A medium with sectors that cannot be read until they are written.
@@ -253,6 +254,66 @@ fn try_both_modes(image: &[u8], trial: &Trial, figures: &mut Figures) {
             figures.preened += 1;
         }
     }
+}
+
+/// The sample, after a commit that gave each of these files a new copy of its inode and its entry.
+fn with_second_copies() -> Raw {
+    let device = Arc::new(MemoryDevice::from(sample(options(512))));
+    commit(&device, |change| {
+        ["/link", "/dir/inner"]
+            .iter()
+            .try_for_each(|path| change.set_symlink_owner(path, Some(0), None))?;
+        change.create_file("/dir/new")
+    })
+    .unwrap();
+    Raw::new(device.to_vec())
+}
+
+#[test]
+fn one_bad_field_of_an_inode_or_an_entry_comes_back_from_the_previous_snapshot() {
+    let whole = with_second_copies();
+    let in_inode = |path, offset, bits| (whole.inode(path) + offset, bits);
+    let flips = [
+        in_inode("/link", raw::POINTERS, 1),
+        in_inode("/link", raw::POINTERS + 2, 1),
+        in_inode("/link", 1, 8),
+        in_inode("/dir/inner", 1, 4),
+        in_inode("/dir/inner", 1, 16),
+        in_inode("/dir/inner", 2, 1),
+        in_inode("/dir/inner", 104, 1),
+        in_inode("/dir/inner", 112, 1),
+        in_inode("/dir/inner", raw::STATUS, 1),
+        (whole.entry("/dir/inner"), whole.number("/dir/inner") as u8),
+    ];
+    for (address, bits) in flips {
+        let mut image = whole.bytes.clone();
+        image[address] ^= bits;
+        for mode in [RepairMode::Lossless, RepairMode::All] {
+            let device = Arc::new(MemoryDevice::from(image.clone()));
+            let repair = check::repair(&mut Editor::from_device(device.clone()), mode).unwrap();
+            if mode == RepairMode::All || device.to_vec() != image {
+                assert_eq!(*repair.outcome(), Outcome::Repaired, "{address:#x}");
+                assert_eq!(
+                    tree(&Volume::from_device(device.clone()).unwrap()),
+                    tree(&whole.before),
+                    "{address:#x}"
+                );
+                commit(&device, |change| {
+                    change.remove_file("/link").and_then(|()| change.remove_dir_all("/dir"))
+                })
+                .unwrap();
+            }
+        }
+    }
+}
+
+#[test]
+fn an_inode_that_a_lost_write_shows_as_deleted_comes_back() {
+    let mut raw = with_second_copies();
+    raw.set_inode("/dir/inner", raw::STATUS, &[2]);
+    raw.set_inode("/dir/inner", raw::LINKS, &[0]);
+    let (_, after) = exercise::repair(&raw.bytes).unwrap();
+    assert_eq!(tree(&Volume::from_device(after).unwrap()), tree(&raw.before));
 }
 
 /// Volumes on which longer runs once failed.

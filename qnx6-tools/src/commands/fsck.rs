@@ -98,6 +98,12 @@ impl Findings {
         } else {
             let rehearsal = check::rehearse(&volume, RepairMode::Lossless)?;
             Verdict::Damaged(match reason(&rehearsal) {
+                // A superblock of which nothing is left may have been the newer one.
+                None if report.count(check::Code::SuperblockBad) > 0
+                    && rehearsal.restorations().is_empty() =>
+                {
+                    Forecast::Lossy
+                }
                 None => Forecast::Lossless,
                 Some(_) if rehearsal.remedy() == Some(qnx6_core::Remedy::LossyRepair) => {
                     Forecast::Lossy

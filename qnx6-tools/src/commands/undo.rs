@@ -28,7 +28,10 @@ impl Args {
         let file = file.map_err(|error| Failure::Failed(format!("{file_name}: {error}")))?;
         let undone = undo::undo(&*self.open_image()?, &file)?;
         let outcome = if undone.was_new_file() {
-            std::fs::remove_file(&self.image)
+            // The name may be a link to the file that was created.
+            self.image
+                .canonicalize()
+                .and_then(std::fs::remove_file)
                 .map_err(|error| Failure::at_host(&self.image, "remove it", error))?;
             "removed, as the command had created it"
         } else if undone.has_changed() {

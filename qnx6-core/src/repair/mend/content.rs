@@ -30,21 +30,48 @@ impl Mender<'_> {
         if self.mends.records.contains_key(&number) || self.seen.contains(number.get()) {
             return;
         }
-        let Some(now) = self.record(number).filter(|now| now.file_type() == FileType::File) else {
-            return;
+        let Some(now) = self.record(number).filter(|now| !now.is_dir()) else { return };
+        // Damage may have changed the type.
+        let is_corrected = self.scan.corrected.contains_key(&number);
+        let is_same = |before: &Inode| {
+            before.has_birth_of(&now) || (is_corrected && before.created == now.created)
         };
-        let by_number =
-            self.copies.previous_record(number).filter(|before| before.has_birth_of(&now));
-        let before = by_number.or_else(|| self.copies.previous_record(named_before?));
-        let Some(before) =
-            before.filter(|before| before.file_type() == FileType::File && before.root != now.root)
+        let by_number = self.copies.previous_record(number).filter(is_same);
+        let before = by_number.or_else(|| {
+            self.copies
+                .previous_record(named_before?)
+                .filter(|before| before.file_type() == now.file_type())
+        });
+        let has_content =
+            |before: &Inode| matches!(before.file_type(), FileType::File | FileType::Symlink);
+        let Some(before) = before
+            .filter(|before| has_content(before) && (is_corrected || before.root != now.root))
         else {
             return;
         };
         self.seen.insert(number.get());
         let own = self.copies.holdings(self.view, &now.root);
-        let Some(content) = self.doubtful_content(number, &now, &own) else { return };
         let older = self.copies.holdings(self.view, &before.root);
+        let content = self.doubtful_content(number, &now, &own);
+        if by_number.is_some()
+            && (is_corrected || content.is_some())
+            && self.is_same_version(&older, &own)
+        {
+            let mut record = now;
+            (record.root, record.encryption, record.acl) =
+                (before.root, before.encryption, before.acl);
+            record.mode =
+                if before.file_type() == now.file_type() { now.mode } else { before.mode };
+            return self.restore(
+                number,
+                Older { record, origin: Origin::Previous },
+                &older,
+                "its type, size and pointers",
+            );
+        }
+        // A size that the check had to guess is no match for the one that the older version has.
+        self.mends.has_doubts |= is_corrected;
+        let Some(content) = content else { return };
         let (true, Ok(old_tree)) = (older.is_whole, self.view.tree(&before.root)) else { return };
 
         let mut patchwork = Patchwork::default();
@@ -65,6 +92,22 @@ impl Mender<'_> {
             self.mends.restorations.push(Restoration::new(Origin::Previous, Some(number), detail));
             self.mends.rebuilds.insert(number, content);
         }
+    }
+
+    /// Whether the last commit left a file's content alone: all the older blocks are still its own or
+    /// have no owner, and it has no sound block besides.
+    fn is_same_version(&self, older: &Holdings, own: &Holdings) -> bool {
+        let old_blocks = set_of(older);
+        let mut further = own
+            .runs
+            .iter()
+            .flat_map(|run| old_blocks.split(run.clone()))
+            .filter(|(_, is_old)| !is_old);
+        older.is_whole
+            && older.runs.iter().all(|run| self.copies.marked.covers(run.clone()))
+            && self.is_free_to_take(older, own)
+            && further
+                .all(|(run, _)| run.map(BlockNumber).all(|block| self.is_doubtful(block.span(1))))
     }
 
     /// The content of a file that has a bad pointer, or one to a free block.

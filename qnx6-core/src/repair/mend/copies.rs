@@ -54,11 +54,10 @@ impl Copies {
             bitmap(superblock).load(&view.blocks).unwrap_or_else(|_| BitSet::default())
         };
         let earlier = volume.superblocks().earlier();
-        let previous = earlier
-            .and_then(|earlier| View::new(Arc::clone(&view.blocks.device), earlier.clone()).ok());
+
         let marked = load(&view.superblock);
         Self {
-            previous: previous.map(Arc::new),
+            previous: view.earlier.clone(),
             half: system.half,
             is_bitmap_sound: marked.covers(0..system.end())
                 && marked.len() > 0

@@ -13,7 +13,6 @@ mod successors;
 mod table;
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use super::Restoration;
 use crate::format::{Inode, InodeNumber, Owner};
@@ -86,9 +85,9 @@ pub(super) fn find(volume: &Volume, report: &mut Report) -> Result<Mends> {
         passes::check_files(&view, report);
     }
     let mut scan = inodes::scan(&view, &mut Report::default(), Purpose::Repair)?;
-    directories::check(&view, &mut scan, &mut Report::default());
+    let findings = directories::check(&view, &mut scan, &mut Report::default());
     copies.owned = std::mem::take(&mut scan.used);
-    Ok(Mender::new(&view, &scan, copies, mends).run())
+    Ok(Mender::new(&view, &scan, copies, mends).run(&findings))
 }
 
 impl Mends {
@@ -106,8 +105,7 @@ impl Mends {
 
     /// The active snapshot with the inode table that was found.
     pub fn view_of(&self, volume: &Volume) -> Result<(View, SystemArea)> {
-        let (mut view, system) =
-            passes::survey(Arc::clone(&volume.view().blocks.device), volume.superblock())?;
+        let (mut view, system) = passes::survey_volume(volume)?;
         let Some(table) = &self.table else { return Ok((view, system)) };
         table.stage_at_home(&mut view)?;
         let system = SystemArea::survey(&view);

@@ -7,6 +7,7 @@
 use super::LostName;
 use super::records::{Mender, Older};
 use crate::format::{BlockNumber, Inode, InodeNumber, Root, entry};
+use crate::passes::inodes::Known;
 use crate::read::listing::{Entry, Listing, State};
 use crate::repair::{Origin, Restoration};
 use crate::tree::{BitSet, Place};
@@ -32,7 +33,12 @@ impl Mender<'_> {
         }
         let listing = self.entries(number, &record);
         for entry in listing.live_entries() {
-            self.mend_target(entry.inode, dir.named_before(listing.name(entry)));
+            let named_before = dir.named_before(listing.name(entry));
+            if named_before == Some(entry.inode) && self.is_absent(entry.inode) {
+                self.restore_named(entry.inode, named_before);
+            } else {
+                self.mend_target(entry.inode, named_before);
+            }
         }
         let Some(before) = &dir.before else { return };
         let sound = self.sound_slots(&listing);
@@ -47,9 +53,32 @@ impl Mender<'_> {
                 None if !sound.contains(old.slot) && !was_cut_off => {
                     _ = self.offer(&dir, name, old, Origin::Previous)
                 }
+                None if listing.find(name).is_none() && self.lacks_link(old.inode) => {
+                    self.doubtful_removals.push(LostName {
+                        dir: number,
+                        name: name.to_vec(),
+                        inode: old.inode,
+                        long: old.long(),
+                        is_current: false,
+                    });
+                }
                 _ => {}
             }
         }
+    }
+
+    /// Whether a file of both snapshots has fewer names than it counts.
+    fn lacks_link(&self, number: InodeNumber) -> bool {
+        let is_short = |known: Known| {
+            if known.is_dir {
+                known.parent().is_none()
+            } else {
+                known.found.get() < known.links.into()
+            }
+        };
+        let records = || self.record(number).zip(self.copies.previous_record(number));
+        self.scan.known(number).is_some_and(is_short)
+            && records().is_some_and(|(now, before)| now.has_birth_of(&before))
     }
 
     /// What can be read of a directory. The check has reported the rest.
@@ -97,12 +126,7 @@ impl Mender<'_> {
                 (in_slot.slot, in_slot.inode, in_slot.state) == (old.slot, old.inode, State::Live);
             return (is_misnamed && !sound.contains(old.slot)).then_some(old.slot);
         };
-        let (named, meant) = (self.scan.known(now.inode)?, self.scan.known(old.inode)?);
-        let lacks_name = if meant.is_dir {
-            meant.parent().is_none()
-        } else {
-            meant.found.get() < meant.links.into()
-        };
+        let (named, lacks_name) = (self.scan.known(now.inode)?, self.lacks_link(old.inode));
         let has_too_many = if named.is_dir {
             named.slot != now.slot
         } else {

@@ -5,10 +5,11 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use super::Mends;
 use super::copies::{Copies, Fit, Holdings, is_usable};
 use super::successors::Successors;
+use super::{LostName, Mends};
 use crate::format::{FileType, Inode, InodeNumber, Owner, Root};
+use crate::passes::directories::Findings;
 use crate::passes::inodes::{Rebuild, Scan};
 use crate::read::View;
 use crate::repair::{Origin, Restoration};
@@ -38,6 +39,8 @@ pub(super) struct Mender<'a> {
     pub successors: Option<Successors>,
     /// Whether the superblock counts more inodes than were found or proved live.
     pub lacks_inodes: bool,
+    /// Names that look removed, though their files lack a link.
+    pub doubtful_removals: Vec<LostName>,
 }
 
 impl<'a> Mender<'a> {
@@ -49,7 +52,7 @@ impl<'a> Mender<'a> {
         let damaged = scan.rebuilds.iter().filter_map(by_file).collect();
         let queue =
             scan.inodes.iter().filter(|known| known.is_dir).map(|known| known.number).collect();
-        let (emptied, seen, successors, lacks_inodes) = Default::default();
+        let (emptied, seen, successors, lacks_inodes, doubtful_removals) = Default::default();
         Self {
             view,
             scan,
@@ -60,12 +63,13 @@ impl<'a> Mender<'a> {
             emptied,
             seen,
             listed: Claims::new(&view.blocks),
+            doubtful_removals,
             successors,
             lacks_inodes,
         }
     }
 
-    pub fn run(mut self) -> Mends {
+    pub fn run(mut self, findings: &Findings) -> Mends {
         if let Some(previous) = self.copies.previous.clone() {
             // What cannot be read of the previous table is simply not there to be taken.
             let _ = previous.scan_inodes(&mut |number, record| {
@@ -95,6 +99,11 @@ impl<'a> Mender<'a> {
                 self.directory(dir);
             }
         }
+        // Such a file may have moved to an entry that is lost. If none is, the removal is the damage.
+        self.mends.has_doubts |= !self.doubtful_removals.is_empty();
+        if findings.rewrites.is_empty() && !self.mends.borrows() {
+            self.mends.names = self.doubtful_removals;
+        }
         self.mends
     }
 
@@ -115,6 +124,12 @@ impl<'a> Mender<'a> {
             && self.view.inode(number).is_ok_and(is_gone)
     }
 
+    /// Whether an inode is not in use in any way. If an entry names it, a lost write may have left
+    /// an older record in its place.
+    pub fn is_absent(&self, number: InodeNumber) -> bool {
+        self.record(number).is_none() && self.view.inode(number).is_ok()
+    }
+
     /// Restores a lost inode that has a name. `named_before` is what that name stood for in the
     /// previous snapshot.
     pub fn restore_named(&mut self, number: InodeNumber, named_before: Option<InodeNumber>) {
@@ -130,10 +145,10 @@ impl<'a> Mender<'a> {
         let is_dir =
             number == InodeNumber::ROOT || self.successors().first_block_of(number).is_some();
         if !is_dir {
-            let _ = by_name
-                .is_some_and(|older| self.restore_if(number, older, &[Fit::Empty, Fit::Freed]))
-                || twin
-                    .is_some_and(|older| self.restore_if(number, older, &[Fit::Live, Fit::Empty]));
+            let _ = by_name.is_some_and(|older| {
+                self.restore_if(number, older, &[Fit::Live, Fit::Empty, Fit::Freed])
+            }) || twin
+                .is_some_and(|older| self.restore_if(number, older, &[Fit::Live, Fit::Empty]));
         } else if !twin.is_some_and(|older| self.restore_if(number, older, &[Fit::Live])) {
             let mode = FileType::Directory.with_permissions(0o755);
             let made_up = Older {
