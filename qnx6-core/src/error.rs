@@ -78,6 +78,8 @@ pub enum Remedy {
     MakeRoom,
     /// The volume needs more inodes.
     MoreInodes,
+    /// The new volume must be made larger, or with more inodes.
+    LargerFormat,
 }
 
 /// A failure: its kind, its cause in words and, where there is one, the path inside the volume.

@@ -33,6 +33,7 @@ fn words(remedy: Remedy) -> Option<String> {
         Remedy::MakeRoom => {
             "`qnx6 rm` makes room, in a command of its own, and `qnx6 resize` grows the volume"
         }
+        Remedy::LargerFormat => "give it more room with --size, or more inodes with -i",
         Remedy::MoreInodes => "`qnx6 resize --inodes N` gives it more",
         _ => return None,
     }))

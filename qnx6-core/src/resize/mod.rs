@@ -79,6 +79,8 @@ record! {
         old_inodes: u32,
         /// Whether there was anything to do.
         has_changed: bool,
+        /// Whether it finishes a resize that was cut short, whose blocks may lie after the volume.
+        is_resumed: bool,
     }
 }
 
@@ -193,6 +195,7 @@ impl ResizeOptions {
             inodes,
             old_blocks: census.now.blocks,
             old_inodes: census.now.inodes,
+            is_resumed: interrupted.is_some(),
             has_changed,
         };
         Ok(Plan { census, target, slots, interrupted, result })

@@ -3,6 +3,7 @@
 //! One step is nearly always enough. Where the free blocks cannot take all the copies at once, it
 //! goes part of the way, which frees the originals for the next.
 
+use std::cmp::Ordering;
 use std::ops::Range;
 
 use super::layout::Layout;
@@ -168,7 +169,17 @@ impl Steps<'_> {
         let mut lower_half = BitSet::default();
         lower_half.insert_range(0..active.system.half.get());
         let now = Shape { blocks: active.superblock().blocks, inodes: active.superblock().inodes };
-        let mut shape = self.target;
+        if active.has_room(self.target, &lower_half)? {
+            return Ok(Step { shape: self.target, needs_order: true });
+        }
+        // The inodes change while the volume is at its largest, so room never runs out on the way.
+        let mut shape = match self.target.blocks.cmp(&now.blocks) {
+            Ordering::Greater => Shape { inodes: now.inodes, ..self.target },
+            Ordering::Less if self.target.inodes != now.inodes => {
+                Shape { blocks: now.blocks, ..self.target }
+            }
+            _ => self.target,
+        };
         while shape != now {
             if active.has_room(shape, &lower_half)? {
                 return Ok(Step { shape, needs_order: true });
@@ -186,7 +197,9 @@ impl Steps<'_> {
 
     fn take(&self, mut active: Active, step: &Step) -> Result<Active> {
         let device = self.device();
-        let length = self.length.filter(|&length| length > device.size());
+        if let Some(length) = self.length.filter(|&length| length > device.size()) {
+            set_length(&self.editor.device, length)?;
+        }
         let slots = match step.shape == self.target {
             true => self.slots.clone(),
             false => {
@@ -198,7 +211,7 @@ impl Steps<'_> {
             Marker::new(device, active.superblock(), step.shape, active.slots.clone(), slots)?;
         marker.write(device)?;
         self.level(&active.slots, active.superblock())?;
-        length.into_iter().try_for_each(|length| set_length(&self.editor.device, length))?;
+
         if step.needs_order {
             active = self.put_in_order(active)?;
         }

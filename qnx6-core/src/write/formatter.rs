@@ -46,7 +46,10 @@ impl FormatOptions {
             open_store(behind.clone().map_or(device, |behind| behind), slots, superblock)?;
         store.behind = behind;
         store.opening = Opening::Unborn;
-        Transaction::new(store, time)
+        let mut transaction = Transaction::new(store, time)?;
+        // What filled the model must fit again, though it had taken some of the reserve.
+        transaction.may_use_reserve = self.model.is_some();
+        Ok(transaction)
     }
 
     /// Writes everything but the superblocks.

@@ -186,15 +186,17 @@ impl FormatOptions {
         }
         planned.free_blocks = block_count(free, block_size)?;
         let (needed, inodes) = (self.demand.blocks(block_size), self.demand.inodes());
-        if needed > free {
-            fail!(
+        let shortage = if needed > free {
+            error!(
                 NoSpace,
                 "no space: the files need {needed} blocks of {block_size} bytes, and {free} are free"
-            );
+            )
         } else if inodes > planned.inodes.into() {
-            fail!(NoSpace, "the files need {inodes} inodes, and the volume has {}", planned.inodes);
-        }
-        Ok(planned)
+            error!(NoSpace, "the files need {inodes} inodes, and the volume has {}", planned.inodes)
+        } else {
+            return Ok(planned);
+        };
+        Err(shortage.with_remedy(crate::Remedy::LargerFormat))
     }
 
     fn superblock(&self, geometry: Geometry) -> Result<Superblock> {

@@ -48,6 +48,7 @@ pub struct Transaction<'a> {
     /// Inodes that were found fit to change.
     pub(crate) vetted: BitSet,
     pub(crate) free_names: Option<Vec<Range<u64>>>,
+    pub(super) may_use_reserve: bool,
     failure: Option<Error>,
     editor: PhantomData<&'a mut super::Editor>,
 }
@@ -64,6 +65,7 @@ impl Transaction<'_> {
             base,
             time,
             last_taken_inode,
+            may_use_reserve: false,
             freed_inodes,
             vetted,
             free_names,
@@ -88,7 +90,7 @@ impl Transaction<'_> {
 
     fn check_reserve(&self, free: u64, needed: u64) -> Result<()> {
         let (reserve, size) = (self.reserve(), self.view().block_size());
-        if needed > 0 && Tally::of([needed, reserve]).get() > free {
+        if needed > 0 && !self.may_use_reserve && Tally::of([needed, reserve]).get() > free {
             let counts = format!("{needed} more blocks of {size} bytes are needed");
             let error = error!(
                 NoSpace,
@@ -113,7 +115,12 @@ impl Transaction<'_> {
             Ok(value)
         });
         result.map_err(|error| {
-            let error = error.at(path);
+            let mut error = error.at(path);
+            if error.kind() == ErrorKind::NoSpace
+                && self.store.opening == super::store::Opening::Unborn
+            {
+                error = error.with_remedy(crate::Remedy::LargerFormat);
+            }
             if self.store.changes != changes
                 || matches!(error.kind(), ErrorKind::Io | ErrorKind::Unreadable)
             {

@@ -98,6 +98,23 @@ fn a_shrink_with_no_room_for_all_its_copies_goes_in_steps() {
 }
 
 #[test]
+fn a_tight_volume_reaches_every_size_that_is_promised() {
+    for seed in 0..16 {
+        let (mut image, mut dice) = (
+            if seed % 2 == 0 { lived_in(seed) } else { sample(options(512 << (seed % 3))) },
+            Dice::new(seed),
+        );
+        let files = tree(&open(&image));
+        for _ in 0..6 {
+            let inodes = [0, 100, 300, 700, 3000][dice.below(5)];
+            image = resized(&image, in_file().minimum().inodes(inodes));
+            assert_eq!(tree(&open(&image)), files, "seed {seed}");
+            assert_finished(&image);
+        }
+    }
+}
+
+#[test]
 fn only_what_lies_in_the_new_system_area_moves() {
     let image = full_of_holes(3);
     let (before, after) =

@@ -15,6 +15,9 @@ use crate::undoable::Subject;
 use crate::writing::{Access, Opened, Writing};
 use crate::{numbers, show};
 
+/// How much is read of what follows a volume. All of a large drive would take hours.
+const SEARCHED_MIB: u32 = 256;
+
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// The raw disk or volume
@@ -31,7 +34,7 @@ pub struct Args {
     /// Say what would happen, and write nothing
     #[arg(short = 'n', long)]
     dry_run: bool,
-    /// Grow over another filesystem, or over unknown data where no table marks the end
+    /// Go ahead though it destroys another filesystem, or unknown data, after the volume
     #[arg(short = 'F', long)]
     force: bool,
     #[command(flatten)]
@@ -73,7 +76,9 @@ impl Args {
                 .writing
                 .prepare(Editor::in_memory(Window::new(disk.whole(), start, len)), console)?,
         )?;
-        self.check_neighbours(&disk, &region, &place, &planned)?;
+        if !self.force && planned.has_changed() && !planned.is_resumed() {
+            check_neighbours(&disk, &region, &place, &planned, console)?;
+        }
         if let Some(device) = device {
             self.writing.undoable.record(device, Subject::Range(place.bytes.clone()), console, |device| {
                 let editor = match place.room {
@@ -115,39 +120,6 @@ impl Args {
         Ok(Place { bytes, room, neighbours })
     }
 
-    /// Refuses to write over anything that the volume did not have before.
-    fn check_neighbours(
-        &self,
-        disk: &Disk,
-        region: &Region,
-        place: &Place,
-        planned: &Resized,
-    ) -> Result {
-        let end = if place.room == Room::Open {
-            place.bytes.start + planned.size()
-        } else {
-            place.bytes.end
-        };
-        let gained = region.offset() + region.occupied()..end;
-        if self.force || !planned.has_changed() {
-            Ok(())
-        } else if let Some(other) =
-            place.neighbours.iter().find(|other| gained.contains(&other.offset()))
-        {
-            let (place, content) = (other.place(), other.content());
-            Err(Failure::Failed(format!(
-                "it would overwrite a filesystem at {place} ({content}); use --force if that is a left-over"
-            )))
-        } else if place.room == Room::Open && !is_blank(&disk.whole(), gained)? {
-            Err(Failure::Failed(
-                "it would overwrite unknown data after the volume; use --force if that is meant"
-                    .into(),
-            ))
-        } else {
-            Ok(())
-        }
-    }
-
     fn summarise(&self, disk: &Disk, region: &Region, place: &Place, resized: &Resized) -> Result {
         let (mut out, image) = (std::io::stdout(), Escaped::path(&self.image));
         let now = format!(
@@ -184,18 +156,69 @@ impl Args {
     }
 }
 
-/// Whether a range is all zeros or all ones, as erased flash is.
-fn is_blank(device: &dyn Device, range: Range<u64>) -> Result<bool> {
+/// Refuses to destroy what follows the volume. A table that gives it the room, or a file that holds
+/// only it, is the user's word that unknown bytes there may be written over, but not cut off.
+fn check_neighbours(
+    disk: &Disk,
+    region: &Region,
+    place: &Place,
+    planned: &Resized,
+    console: &Console,
+) -> Result {
+    let refusal = |what: String| {
+        Err(Failure::Failed(format!("it would destroy {what}; use --force if that is meant")))
+    };
+    let new_end = place.bytes.start + planned.size();
+    let old_end = region.offset() + region.occupied();
+    let taken = old_end..if place.room == Room::Open { new_end } else { place.bytes.end };
+    let named = |other: &Region| format!("a filesystem at {} ({})", other.place(), other.content());
+    if let Some(other) = place.neighbours.iter().find(|other| taken.contains(&other.offset())) {
+        return refusal(named(other));
+    } else if region.number().is_some() {
+        return Ok(());
+    }
+    // The last 4 KiB may hold the volume's own second superblock.
+    let own_tail =
+        region.superblocks().map(|both| both.second().offset()).filter(|&second| second >= old_end);
+    let Some(data) =
+        first_data(&disk.whole(), old_end..own_tail.unwrap_or(u64::MAX).min(taken.end))?
+    else {
+        return Ok(());
+    };
+    // Some filesystems start with so many blank bytes.
+    let starts =
+        [0, 1024, 4096, 0x8000, 0x1_0000].into_iter().filter_map(|blank| data.checked_sub(blank));
+    let mut others =
+        starts.chain([old_end]).filter(|&start| start >= old_end).flat_map(|start| disk.at(start));
+    if let Some(other) = others.find(|other| matches!(other.content(), Content::Other(_))) {
+        refusal(named(&other))
+    } else if place.room == Room::Open
+        || (place.room == Room::File && new_end < place.bytes.end && own_tail.is_none())
+    {
+        refusal(format!("unknown data after the volume, at offset {data}"))
+    } else {
+        console.note(format_args!(
+            "the unknown data after the volume, from offset {data} on, becomes free space"
+        ));
+        Ok(())
+    }
+}
+
+/// The first sector of a range that is not one byte throughout, as zeros and erased flash are.
+fn first_data(device: &dyn Device, range: Range<u64>) -> Result<Option<u64>> {
     let (mut buf, mut offset) = (vec![0; 1 << 20], device.next_data(range.start));
-    while offset < range.end {
+    let mut pieces = 0..SEARCHED_MIB;
+    while offset < range.end && pieces.next().is_some() {
         let piece = &mut buf[..(range.end - offset).min(1 << 20) as usize];
         device.read_exact_at(piece, offset).map_err(|error| {
             Failure::Failed(format!("cannot read it at offset {offset}: {error}"))
         })?;
-        if !piece.iter().all(|&byte| byte == 0 || byte == 0xFF) {
-            return Ok(false);
+        if let Some(index) =
+            piece.chunks(512).position(|sector| sector[1..] != sector[..sector.len() - 1])
+        {
+            return Ok(Some(offset + 512 * index as u64));
         }
         offset = device.next_data(offset + piece.len() as u64);
     }
-    Ok(true)
+    Ok(None)
 }

@@ -33,6 +33,7 @@ impl Edit for Args {
         } else {
             context.destination(target, given)
         };
+        context.note_new_names(&path);
         let change = &mut *context.change;
         let same_file = || {
             Failure::Failed(format!(

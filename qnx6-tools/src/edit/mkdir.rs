@@ -16,9 +16,11 @@ pub struct Args {
 }
 
 impl Edit for Args {
-    fn apply(&self, Context { change, .. }: &mut Context<'_, '_>) -> Result {
+    fn apply(&self, context: &mut Context<'_, '_>) -> Result {
         for path in &self.paths {
             let path = super::volume_path(path)?;
+            context.note_new_names(path);
+            let change = &mut *context.change;
             if self.parents { change.create_dir_all(path) } else { change.create_dir(path) }?;
         }
         Ok(())

@@ -67,6 +67,22 @@ impl Context<'_, '_> {
         Ok(())
     }
 
+    /// Warns of control characters in the names of a path that do not exist yet.
+    pub fn note_new_names(&self, path: &[u8]) {
+        let mut so_far = Vec::new();
+        for name in path.split(|&byte| byte == b'/').filter(|name| !name.is_empty()) {
+            so_far = join(&so_far, name);
+            if name.iter().any(u8::is_ascii_control)
+                && self.change.symlink_metadata(&so_far).is_err()
+            {
+                (self.note)(format!(
+                    "{}: the name has control characters, which QNX 8 forbids",
+                    qnx6_core::Escaped::new(&so_far)
+                ));
+            }
+        }
+    }
+
     pub fn is_dir(&self, path: &[u8]) -> bool {
         self.change.metadata(path).is_ok_and(|found| found.is_dir())
     }

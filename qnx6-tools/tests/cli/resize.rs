@@ -57,9 +57,10 @@ fn a_lack_of_blocks_or_inodes_names_resize() {
 fn a_volume_does_not_grow_over_its_neighbour_or_cut_it_off() {
     let scratch = Scratch::new();
     let both = [fixture("demo.img"), fixture("big-endian.img")].concat();
-    scratch
-        .write("v.img", &both)
-        .write("data.img", &[vec![0; 4096], fixture("demo.img"), vec![7; 9000]].concat());
+    scratch.write("v.img", &both).write(
+        "data.img",
+        &[vec![0; 4096], fixture("demo.img"), crate::support::pattern(1, 9000)].concat(),
+    );
     scratch.refuses(2, "v.img", "resize --offset 0 v.img");
     scratch.refuses(1, "v.img", "resize --offset 0 --size 200K v.img").said("--force");
     scratch
@@ -67,6 +68,36 @@ fn a_volume_does_not_grow_over_its_neighbour_or_cut_it_off() {
         .said("unknown data");
     scratch.qnx6("resize --offset 0 --minimum v.img");
     assert!(scratch.read("v.img")[128 << 10..] == both[128 << 10..]);
+}
+
+#[test]
+fn what_follows_a_volume_in_its_file_is_not_destroyed_in_silence() {
+    let scratch = Scratch::new();
+    let followed = |tail: &[u8]| [&fixture("demo.img")[..], &[0; 8192], tail].concat();
+    scratch.write("v.img", &followed(&[&b"hsqs"[..], &[0; 9000]].concat()));
+    for flags in ["", "--minimum", "--size 1M", "--dry-run"] {
+        scratch.refuses(1, "v.img", &format!("resize {flags} v.img")).said("SquashFS");
+    }
+    scratch.write("v.img", &followed(&crate::support::pattern(1, 9000)));
+    scratch.refuses(1, "v.img", "resize --minimum v.img").said("unknown data");
+    scratch.exits(0, "resize v.img").said("becomes free space");
+}
+
+#[test]
+fn a_new_name_with_a_control_character_comes_with_a_warning() {
+    let scratch = Scratch::with_demo();
+    for command in ["mkdir -p v.img '/a\tb/c'", "mv v.img /etc '/e\tf'", "ln -s v.img x '/g\th'"] {
+        scratch.exits(0, command).said("QNX 8 forbids");
+    }
+    assert_eq!(scratch.exits(0, "mkdir v.img '/a\tb/d'").messages(), "");
+}
+
+#[test]
+fn a_volume_that_has_taken_its_reserve_can_be_repacked() {
+    let scratch = Scratch::new();
+    scratch.write("tree/file", &vec![1; 400_000]).qnx6("mkfs -r 50 --size 512K v.img");
+    scratch.exits(1, "mkfs -r 50 --size 512K -d tree plain.img").said("--size");
+    scratch.qnx6("mkfs --like v.img -d tree new.img");
 }
 
 #[test]
