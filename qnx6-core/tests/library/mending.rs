@@ -277,6 +277,7 @@ fn one_bad_field_of_an_inode_or_an_entry_comes_back_from_the_previous_snapshot()
         in_inode("/link", raw::POINTERS, 1),
         in_inode("/link", raw::POINTERS + 2, 1),
         in_inode("/link", 1, 8),
+        in_inode("/dir", raw::POINTERS, 0x80),
         in_inode("/dir/inner", 1, 4),
         in_inode("/dir/inner", 1, 16),
         in_inode("/dir/inner", 2, 1),

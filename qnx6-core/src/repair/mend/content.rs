@@ -133,7 +133,7 @@ impl Mender<'_> {
         })
     }
 
-    fn is_free(&self, run: std::ops::Range<u32>) -> bool {
+    pub(super) fn is_free(&self, run: std::ops::Range<u32>) -> bool {
         self.copies.is_bitmap_sound && !self.copies.marked.covers(run)
     }
 

@@ -160,6 +160,30 @@ impl<'a> Mender<'a> {
         }
     }
 
+    /// Treats a directory that names a free block as lost. A wrong pointer or a lost write has left
+    /// its real blocks without an owner.
+    pub fn replace_if_astray(&mut self, dir: InodeNumber) {
+        let Some(now) = self.record(dir).filter(|_| !self.mends.records.contains_key(&dir)) else {
+            return;
+        };
+        let is_other = |before: &Inode| before.has_birth_of(&now) && before.root != now.root;
+        let Some(record) = self.copies.previous_record(dir).filter(is_other) else { return };
+        let own = self.copies.holdings(self.view, &now.root);
+        if !own.runs.iter().any(|run| self.is_free(run.clone())) {
+            return;
+        }
+        let is_own = |block: &u32| !self.scan.shared.contains(*block);
+        own.runs
+            .into_iter()
+            .flatten()
+            .filter(is_own)
+            .for_each(|block| self.copies.owned.remove(block));
+        let older = Older { record, origin: Origin::Previous };
+        if !self.restore_if(dir, older, &[Fit::Live]) {
+            self.restore_empty(dir, older);
+        }
+    }
+
     /// Restores a record if it fits in one of these ways, and says whether it did.
     fn restore_if(&mut self, number: InodeNumber, older: Older, wanted: &[Fit]) -> bool {
         let holdings = self.copies.holdings(self.view, &older.record.root);
