@@ -30,3 +30,10 @@ pub use notice::{Extracted, Notice};
 pub fn close(file: std::fs::File) -> std::io::Result<()> {
     crate::platform::close(file)
 }
+
+/// Whether a path may lead to a file that this process has open under another
+/// spelling. On some filesystems, neither inode numbers nor locks show that.
+pub fn may_be_open(path: &std::path::Path) -> bool {
+    let before = crate::platform::OpenFiles::now();
+    path.is_file() && std::fs::File::open(path).is_ok_and(|file| before.may_include(&file))
+}

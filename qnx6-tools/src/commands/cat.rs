@@ -30,7 +30,7 @@ impl Args {
         let paths: Vec<&[u8]> = self.paths.iter().map(|path| path.as_encoded_bytes()).collect();
         let volumes = self.reading.volumes_of_files(&disk, &paths, console)?;
         // The standard handle would search every byte for newlines.
-        let (mut out, _closed_at_exit) = outfile::standard_output()?;
+        let (mut out, unfinished) = outfile::standard_output()?;
         let capacities = volumes.iter().map(|shown| u128::from(shown.volume.capacity()));
         let mut zeros_left = u128::from(self.max_zeros) + capacities.sum::<u128>();
         let mut result = Ok(());
@@ -56,7 +56,7 @@ impl Args {
                 }
             }
         }
-        result
+        unfinished.keep().and(result)
     }
 }
 

@@ -254,6 +254,12 @@ impl Args {
     pub fn run(&self, console: &Console) -> u8 {
         let status =
             if self.scope.all { self.run_on_all(console) } else { self.run_on_one(console) };
+        let closed = crate::outfile::close_standard_output();
+        let status = status.and_then(|status| match closed {
+            // A repair that was made must be told, whatever became of its report.
+            Err(failure) if status != REPAIRED => Err(failure),
+            _ => Ok(status),
+        });
         status.unwrap_or_else(|failure| {
             if console.conclude(Err(failure)) == 2 { USAGE } else { COULD_NOT_RUN }
         })

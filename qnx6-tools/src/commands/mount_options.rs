@@ -19,6 +19,8 @@ const IGNORED: &str = "ro defaults nosuid nodev suid dev atime noatime diratime 
     noiversion";
 const IGNORED_WITH_VALUE: [&str; 5] = ["comment", "user", "loop", "helper", "uhelper"];
 
+const CONTRADICTION: &str = "a flag or another option and this one choose differently; give one";
+
 /// Who runs the mount.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Caller {
@@ -80,9 +82,7 @@ impl Chosen {
         let last_wins =
             self.caller != Caller::User && !matches!(key, "partition" | "offset" | "snapshot");
         match self.values.insert(key, value.into()) {
-            Some(earlier) if earlier != value.into() && !last_wins => {
-                Err("a flag or another option and this one choose differently; give one".into())
-            }
+            Some(earlier) if earlier != value.into() && !last_wins => Err(CONTRADICTION.into()),
             _ => Ok(value),
         }
     }
@@ -104,7 +104,12 @@ impl Chosen {
                     if is_previous { Snapshot::Previous } else { Snapshot::Active };
             }
             ("snapshot", _) => return Err("the snapshot is `active` or `previous`".into()),
-            ("bad_map", _) => self.reading.reading.bad_map = Some(value.into()),
+            ("bad_map", _) => {
+                let earlier = self.reading.reading.bad_map.replace(value.into());
+                if earlier.is_some_and(|earlier| earlier.as_os_str() != value) {
+                    return Err(CONTRADICTION.into());
+                }
+            }
             ("uid", _) => self.options = options.uid(self.only("uid", id(value)?)?),
             ("gid", _) => self.options = options.gid(self.only("gid", id(value)?)?),
             _ if IGNORED_WITH_VALUE.contains(&key) => {}

@@ -42,6 +42,7 @@ pub fn must_stay(path: &Path, image: &Path) -> bool {
     is_image
         || old.file_type().is_block_device()
         || is_raw_disk
+        || qnx6_core::host::may_be_open(path)
         || (old.is_file() && File::open(path).is_ok_and(is_locked))
 }
 

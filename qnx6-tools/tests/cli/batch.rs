@@ -120,6 +120,12 @@ fn a_line_that_would_do_something_else_is_refused_with_its_cause() {
         ("mkdir -p /a // why", "comment"),
         ("mkdir v.img /a", "the image"),
         ("put x ''", "empty"),
+        ("rm -f !(log1)", "not expanded"),
+        ("rm -f \"/logs/*\"", "single quotes"),
+        ("mkdir ./v.img /a", "the image"),
+        ("mkdir - p /new", "stands alone"),
+        ("put x c:x", "no drives"),
+        ("mkdir /%1", "variables"),
     ] {
         println!("line: {line}");
         let refused = with_script(line.as_bytes()).refuses(1, "v.img", "batch v.img script");

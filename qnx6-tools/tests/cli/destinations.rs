@@ -11,6 +11,8 @@ enum Filesystem {
     ExFat,
     Fat32,
     Ntfs,
+    /// It lists every name in lower case.
+    NtfsIgnoringCase,
 }
 
 /// A real filesystem at `stick`.
@@ -23,6 +25,7 @@ fn stick(scratch: &Scratch, filesystem: Filesystem) -> Option<Stick<'_>> {
     let (format, mount) = match filesystem {
         Filesystem::ExFat => ("mkfs.exfat", "mount.exfat-fuse"),
         Filesystem::Fat32 => ("mkfs.vfat -F 32", "fusefat -o rw+"),
+        Filesystem::NtfsIgnoringCase => ("mkntfs -qFf", "lowntfs-3g -o windows_names,ignore_case"),
         Filesystem::Ntfs => ("mkntfs -qFf", "ntfs-3g -o windows_names"),
     };
     let programs = [format, mount].map(|line| line.split(' ').next().unwrap()).join(" ");
@@ -74,6 +77,24 @@ fn every_file_arrives_on_ntfs() {
 }
 
 #[test]
+fn every_file_arrives_once_where_names_are_listed_in_lower_case() {
+    assert_every_file_arrives(Filesystem::NtfsIgnoringCase);
+}
+
+#[test]
+fn an_open_file_is_not_replaced_under_another_spelling() {
+    let scratch = Scratch::with_demo();
+    let Some(_stick) = stick(&scratch, Filesystem::ExFat) else { return };
+    let image = "stick/top/etc/version";
+    scratch.write(image, &scratch.read("v.img"));
+    for arguments in ["--tar IMAGE stick/top/etc/VERSION", "IMAGE stick/TOP"] {
+        let arguments = format!("extract --force {}", arguments.replace("IMAGE", image));
+        scratch.refuses(1, image, &arguments).said("is an image");
+    }
+    scratch.exits(1, "extract --force --manifest stick/M --checksums stick/m v.img out");
+}
+
+#[test]
 fn what_cannot_be_stored_is_said_once_and_is_in_the_manifest() {
     let scratch = Scratch::with_awkward_volume();
     let Some(_stick) = stick(&scratch, Filesystem::ExFat) else { return };
@@ -101,8 +122,14 @@ fn recovered_files_arrive_on_exfat() {
 
 #[test]
 fn a_file_that_is_too_large_is_named_and_the_others_arrive() {
+    [Filesystem::ExFat, Filesystem::Fat32]
+        .into_iter()
+        .for_each(assert_only_the_large_file_is_missing);
+}
+
+fn assert_only_the_large_file_is_missing(filesystem: Filesystem) {
     let scratch = Scratch::new();
-    let Some(_stick) = stick(&scratch, Filesystem::ExFat) else { return };
+    let Some(_stick) = stick(&scratch, filesystem) else { return };
     scratch.write("tree/a", "a").write("tree/z", "z").resize("tree/large", 48 * MIB);
     scratch.qnx6("mkfs -q -d tree v.img");
     scratch.exits(1, "extract --manifest m.json v.img stick/out").said("/large: it is left out");
@@ -148,11 +175,14 @@ fn a_failure_to_close_standard_output_is_a_failure() {
     if !has("strace") {
         return;
     }
-    for arguments in ["cat v.img /etc/version", "timeline v.img", "extract --tar v.img -"] {
+    for arguments in
+        ["cat v.img /etc/version", "timeline v.img", "fsck v.img", "extract --tar v.img -"]
+    {
         let scratch = Scratch::with_demo();
         let out = std::fs::File::create(scratch.path("out")).unwrap();
         let output = failing_close(&scratch, "out", arguments).stdout(out).output().unwrap();
-        assert_eq!(output.status.code(), Some(1), "{arguments}");
+        let failed = if arguments.starts_with("fsck") { 8 } else { 1 };
+        assert_eq!(output.status.code(), Some(failed), "{arguments}");
     }
 }
 

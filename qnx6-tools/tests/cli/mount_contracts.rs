@@ -78,6 +78,7 @@ fn options_that_contradict_each_other_are_wrong_usage() {
         "-o partition=1 -o partition=2",
         "--offset 0 -o offset=512",
         "-o uid=1,uid=2",
+        "--bad-map a -o bad_map=b",
         "-o exec,noexec",
     ] {
         Scratch::with_demo().exits(2, &format!("mount {options} v.img mnt")).said("differently");

@@ -11,8 +11,8 @@ use crate::platform::windows_names;
 /// Most filesystems take a name of so many bytes.
 pub(super) const LONGEST: usize = 255;
 const LONGEST_EXTENSION: usize = 12;
-/// A destination that says "taken" this often says so to anything.
-const MOST_ATTEMPTS: u32 = 1 << 20;
+/// A destination that says "taken" this often does not see the mark, perhaps as it cuts names short.
+const MOST_ATTEMPTS: u32 = 32;
 
 /// Which characters a substitute keeps.
 #[derive(Clone, Copy)]
@@ -76,7 +76,11 @@ impl<'a> Candidates<'a> {
         if self.substitute.is_none() {
             return self.after_refusal();
         }
-        self.attempts.next().is_some() && self.build()
+        if self.attempts.next().is_some() {
+            return self.build();
+        }
+        self.attempts = 0..MOST_ATTEMPTS;
+        self.after_refusal()
     }
 
     fn build(&mut self) -> bool {
@@ -144,6 +148,12 @@ pub(super) fn looks_generated(name: &[u8]) -> bool {
     name.windows(2).any(|pair| matches!(pair, [b'~', next] if next.is_ascii_hexdigit()))
 }
 
+/// How filesystems that do not keep a name's case or form list it.
+pub(super) fn respellings(name: &[u8]) -> impl Iterator<Item = Vec<u8>> {
+    let forms = |text: &str| [text.to_lowercase(), text.to_uppercase(), text.nfd().collect()];
+    str::from_utf8(name).into_iter().flat_map(forms).map(String::into_bytes)
+}
+
 /// What names have in common that some filesystem takes for the same.
 pub(super) fn folded(name: &[u8]) -> Vec<u8> {
     let name = trimmed(name).unwrap_or(name);
@@ -200,6 +210,13 @@ mod tests {
             [(); 2].map(|()| candidates.after_clash().then(|| candidates.current().to_vec()));
         assert_ne!(names[0], names[1]);
         assert!(names.iter().all(|name| name.as_ref().unwrap().starts_with(b"readme~")));
+    }
+
+    #[test]
+    fn clashes_without_end_lead_to_shorter_forms_and_then_to_none() {
+        let mut candidates = Candidates::new(&[b'x'; 41]);
+        assert!((0..1000).any(|_| !candidates.after_clash()));
+        assert_eq!(candidates.current().len(), 8);
     }
 
     #[test]

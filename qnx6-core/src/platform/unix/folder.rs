@@ -41,6 +41,19 @@ impl Dir {
         self.open_file(name).is_ok_and(is_locked)
     }
 
+    /// lowntfs-3g skips entries when a listing goes on from a full buffer, so this one is large.
+    #[cfg(target_os = "linux")]
+    pub fn list(&self, visit: &mut dyn FnMut(&[u8])) -> io::Result<()> {
+        let from_start = fs::openat(&self.handle, ".", DIRECTORY, Mode::empty())?;
+        let mut buffer = Vec::<u8>::with_capacity(4 << 20);
+        let mut entries = fs::RawDir::new(from_start, buffer.spare_capacity_mut());
+        while let Some(entry) = entries.next() {
+            visit(entry?.file_name().to_bytes());
+        }
+        Ok(())
+    }
+
+    #[cfg(not(target_os = "linux"))]
     pub fn list(&self, visit: &mut dyn FnMut(&[u8])) -> io::Result<()> {
         for entry in fs::Dir::read_from(&self.handle)? {
             visit(entry?.file_name().to_bytes());

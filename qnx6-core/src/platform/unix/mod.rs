@@ -8,7 +8,9 @@ mod file;
 mod folder;
 mod image;
 mod lock;
+#[cfg(feature = "host")]
+mod open_files;
 
 #[cfg(feature = "host")]
-pub(crate) use {file::*, folder::*};
+pub(crate) use {file::*, folder::*, open_files::*};
 pub(crate) use {image::*, lock::*};

@@ -105,3 +105,16 @@ pub(crate) fn link_target(link: &Path) -> io::Result<Vec<u8>> {
     let target = link.read_link()?.into_os_string().into_encoded_bytes();
     Ok(target.into_iter().map(|byte| if byte == b'\\' { b'/' } else { byte }).collect())
 }
+
+/// The sharing mode protects an open file under every name, so none need be remembered.
+pub(crate) struct OpenFiles;
+
+impl OpenFiles {
+    pub fn now() -> Self {
+        Self
+    }
+
+    pub fn may_include(&self, _file: &File) -> bool {
+        false
+    }
+}

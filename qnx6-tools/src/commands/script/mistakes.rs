@@ -21,7 +21,7 @@ pub fn check(words: &[Word], image: &Path) -> Result<(), String> {
 
     let is_bare = |word: &&&Word| word.quoting == Quoting::None;
     let is_image = |word: &&Word| {
-        let path = Path::new(&word.text);
+        let path = Path::new(word.text.trim_start_matches("./"));
         path == image || image.file_name() == Some(path.as_os_str())
     };
     if let [first, _, ..] = in_volume
@@ -42,7 +42,7 @@ pub fn check(words: &[Word], image: &Path) -> Result<(), String> {
 
 fn check_path(word: &Word) -> Result<(), String> {
     let has_drive =
-        matches!(word.text.as_bytes(), [drive, b':', b'/', ..] if drive.is_ascii_alphabetic());
+        matches!(word.text.as_bytes(), [drive, b':', ..] if drive.is_ascii_alphabetic());
     let cause = match word.text.as_str() {
         "" => return Err("a name is empty".into()),
         _ if word.quoting == Quoting::Explicit => return Ok(()),

@@ -88,6 +88,8 @@ fn quoted(
 fn in_double_quotes(character: char, rest: &mut Rest<'_>) -> Result<char, String> {
     match character {
         '\\' => Ok(rest.next_if(|next| "\\\"$`".contains(*next)).unwrap_or('\\')),
+        // On Windows, that is how a pattern is written.
+        '*' | '?' => Err(format!("`{character}` is not expanded; name each file, or {ON_PURPOSE}")),
         _ => check_variable(character, rest).map(|()| character),
     }
 }
@@ -117,6 +119,7 @@ fn check_variable(character: char, rest: &Rest<'_>) -> Result<(), String> {
         ('`', _) => true,
         ('$', Some(next)) => is_in_name(&next) || "{(@*?$".contains(next),
         ('%', Some('~')) => true,
+        ('%', Some('0'..='9')) => !ahead.peek().is_some_and(char::is_ascii_hexdigit),
         // `%20` and `%C3%A4` come from addresses, and are names.
         ('%', Some(next)) if next.is_ascii_alphabetic() => {
             let name: String = std::iter::from_fn(|| ahead.next_if(is_in_name)).collect();
@@ -153,6 +156,10 @@ fn check_bare(character: char, word: &Word, rest: &Rest<'_>) -> Result<(), Strin
         '[' if tail().contains(']') => pattern(),
         '{' if is_list(&tail()) => pattern(),
         '~' if starts_word => pattern(),
+        '!' | '@' | '+' if tail().starts_with('(') => pattern(),
+        '-' if starts_word && tail().is_empty() => {
+            "a `-` stands alone; join it to its option, or put the name in quotes".into()
+        }
         '|' | ';' | '<' | '>' => operator.into(),
         '&' if starts_word || tail().is_empty() || tail().starts_with('&') => operator.into(),
         '&' if starts_command(&tail()) => operator.into(),

@@ -1,7 +1,7 @@
 //! Finds each entry a name that the destination accepts, by its answers alone.
 //!
-//! Only what was there before the extraction can be replaced, and only under its exact name. Any
-//! other name that turns out to be taken belongs to a sibling that the destination cannot tell
+//! Only what was there before the extraction can be replaced, under its name as the destination lists it.
+//! Any other name that turns out to be taken belongs to a sibling that the destination cannot tell
 //! apart, such as `README` from `readme`, and the entry gets a substitute.
 
 use std::collections::HashSet;
@@ -12,8 +12,8 @@ use std::sync::Mutex;
 use crate::bytes::lock;
 use crate::host::ExtractOptions;
 use crate::host::extract::dirs::DirId;
-use crate::host::extract::names::{Candidates, trimmed};
-use crate::platform::{self, Dir, FileId, Found};
+use crate::host::extract::names::{Candidates, respellings, trimmed};
+use crate::platform::{self, Dir, FileId, Found, OpenFiles};
 
 /// An open directory of the output.
 #[derive(Clone, Copy)]
@@ -47,6 +47,7 @@ pub(super) struct Named<T> {
 pub(super) struct Namer {
     overwrite: bool,
     protected: Vec<FileId>,
+    open_files: OpenFiles,
     /// The names that were there before and have not been met yet, each hashed with its directory.
     earlier: Mutex<HashSet<u64>>,
     hasher: RandomState,
@@ -58,6 +59,7 @@ impl Namer {
             overwrite: options.overwrite,
             // A file that is not there needs no protection.
             protected: options.protected.iter().flat_map(|path| FileId::at(path)).collect(),
+            open_files: OpenFiles::now(),
             earlier: Mutex::default(),
             hasher: RandomState::new(),
         }
@@ -89,21 +91,27 @@ impl Namer {
     ) -> Result<Named<T>, Obstacle> {
         let mut candidates = Candidates::new(name);
         let mut first_error = None;
+        // What was there before and is in the way of the current name, where it is spelled otherwise.
+        let mut respelled: Option<Vec<u8>> = None;
         loop {
             let name = candidates.current();
-            if self.take_over(dir.id, name) {
-                let found = dir.handle.find(name)?;
+            let same = || self.take_over(dir.id, name).then(|| name.to_vec());
+            if let Some(old) = respelled.take().or_else(same) {
+                let found = dir.handle.find(&old)?;
                 if let Some(made) = merge.take_if(|_| found == Found::Folder) {
                     return Ok(Named { made, substitute: candidates.into_substitute() });
                 }
-                self.clear(dir.handle, name, found)?;
+                self.clear(dir.handle, &old, found)?;
             }
             let error = match make_exactly(dir.handle, name, &mut make) {
                 Ok(made) => return Ok(Named { made, substitute: candidates.into_substitute() }),
                 Err(error) => error,
             };
             let has_another = match error.kind() {
-                io::ErrorKind::AlreadyExists => candidates.after_clash(),
+                io::ErrorKind::AlreadyExists => {
+                    respelled = respellings(name).find(|old| self.take_over(dir.id, old));
+                    respelled.is_some() || candidates.after_clash()
+                }
                 io::ErrorKind::Unsupported => false,
                 io::ErrorKind::InvalidFilename => candidates.after_refusal(),
                 _ if platform::may_refuse_name(&error) => candidates.after_refusal(),
@@ -130,8 +138,11 @@ impl Namer {
 
     /// A file that cannot even be opened is no image that is being read.
     fn is_in_use(&self, dir: &Dir, name: &[u8]) -> bool {
-        let id = dir.open_file(name).and_then(|file| FileId::of(&file));
-        id.is_ok_and(|id| self.protected.contains(&id)) || dir.is_locked(name)
+        let is_ours = |file| {
+            FileId::of(&file).is_ok_and(|id| self.protected.contains(&id))
+                || self.open_files.may_include(&file)
+        };
+        dir.open_file(name).is_ok_and(is_ours) || dir.is_locked(name)
     }
 }
 

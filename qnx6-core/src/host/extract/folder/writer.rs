@@ -188,7 +188,7 @@ impl Writer {
             if offset > unwritten.start() {
                 platform::allow_holes(&out);
             }
-            platform::write_all_at(&out, bytes, offset)?;
+            platform::write_all_at(&out, bytes, offset).map_err(plainly)?;
             unwritten = unwritten.after(offset).skip(bytes.len() as u64);
             Ok(())
         })?;
@@ -217,8 +217,19 @@ impl Writer {
 pub(super) fn is_too_deep(dirs: &Dirs, dir: DirId, obstacle: &Obstacle) -> bool {
     const SHORTEST_LIMIT: usize = 200;
     let Obstacle::Refused(error) = obstacle else { return false };
-    error.kind() != io::ErrorKind::PermissionDenied
-        && dirs.output_path(dir, b"").len() > SHORTEST_LIMIT
+    match error.kind() {
+        io::ErrorKind::InvalidFilename | io::ErrorKind::AlreadyExists => true,
+        io::ErrorKind::PermissionDenied => false,
+        _ => dirs.output_path(dir, b"").len() > SHORTEST_LIMIT,
+    }
+}
+
+/// A file that is open can lack no permission. fusefat says so when it is full.
+fn plainly(error: io::Error) -> io::Error {
+    match error.kind() {
+        io::ErrorKind::PermissionDenied => io::Error::new(io::ErrorKind::StorageFull, error),
+        _ => error,
+    }
 }
 
 fn lacks_room(error: &io::Error) -> bool {
