@@ -44,7 +44,8 @@ impl ExtractOptions {
         Self { keep_setid, ..self }
     }
 
-    /// Hashes each file as it is written, and gives a [`Notice::Extracted`] for each entry.
+    /// Hashes each file as it is written, and gives a
+    /// [`Notice::Extracted`](crate::host::Notice::Extracted) for each entry.
     pub fn records(self, records: bool) -> Self {
         Self { records, ..self }
     }
