@@ -93,7 +93,10 @@ impl Set {
             _ if is_given_whole || later.starts_like(&head) || head.is_one_whole_volume() => false,
             Custom::Imager => true,
             Custom::Split => head.is_cut() || (self.is_evenly_cut() && !head.is_whole_disk()),
-            Custom::Loose => head.is_cut() && !later.starts_a_disk() && self.is_evenly_cut(),
+            Custom::Loose => {
+                let has_no_gap = self.places().all(|(_, segment)| segment.is_some());
+                head.is_cut() && !later.starts_a_disk() && self.is_evenly_cut() && has_no_gap
+            }
         })
     }
 
