@@ -249,6 +249,8 @@ fn a_damaged_image_is_not_joined_across_a_gap_to_a_cut_one_with_a_like_name() {
     let scratch = Scratch::new();
     let mut damaged = crate::harness::fixture("demo.img")[..0x8000].to_vec();
     damaged[..0x3000].fill(0x55);
-    scratch.write("i40.img", &crate::harness::fixture("mmi.img")[..0x10000]).write("i42.img", &damaged);
+    scratch
+        .write("i40.img", &crate::harness::fixture("mmi.img")[..0x10000])
+        .write("i42.img", &damaged);
     scratch.exits(1, "ls i42.img").said("not a QNX6 volume");
 }
