@@ -39,6 +39,7 @@ pub(super) fn preloaded(volume: &Volume) -> Result<Volume> {
         table: Budget::new(table_bytes.product::<u64>()),
         inodes: 0..inodes_in_use,
         has_failed: false,
+        unasked: Budget::new(view.blocks.present),
         wanted: Vec::new(),
         wanted_later: Vec::new(),
     };
@@ -82,6 +83,8 @@ struct Loader<'a> {
     inodes: Range<u32>,
     /// A failing medium is not asked twice as often as it must be.
     has_failed: bool,
+    /// A sound volume names each block once. An image can hold a thousand that name them for ever.
+    unasked: Budget,
     wanted: Vec<Wanted>,
     /// The pointer blocks of regular files, which get the memory that is left.
     wanted_later: Vec<Wanted>,
@@ -101,6 +104,7 @@ impl Loader<'_> {
             if let Pointer::Block(block) = Pointer::from(pointer)
                 && block.get() < self.blocks.present
                 && list.len() < MOST_WANTED
+                && self.unasked.spend(1)
             {
                 list.push(Wanted { block, level, content });
             }
