@@ -4,6 +4,10 @@ use super::View;
 use crate::tree::{BitSet, Claims};
 
 impl View {
+    /// Takes a check's word for it. In the middle of a removal, files have no name and are not lost.
+    pub fn assume_orphans(&self, has_orphans: bool) {
+        self.orphans.get_or_init(|| has_orphans);
+    }
     /// Whether some inode in use has no name. Both kinds of block are all zeros, and only this
     /// shows that entries were lost. It reads every directory, once, and is seldom needed.
     pub fn has_orphans(&self) -> bool {

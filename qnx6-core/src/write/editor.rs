@@ -25,7 +25,7 @@ pub struct Editor {
     pub(crate) mmi: bool,
     pub(crate) meter: Meter,
     time: Option<Timestamp>,
-    is_checked: bool,
+    checked: Option<guard::Fit>,
 }
 
 impl Editor {
@@ -43,7 +43,7 @@ impl Editor {
             mmi: false,
             meter: Meter::default(),
             time: None,
-            is_checked: false,
+            checked: None,
         }
     }
 
@@ -65,7 +65,7 @@ impl Editor {
 
     /// Has the next transaction check again, since the active snapshot is not one that it made.
     pub(crate) fn forget_check(&mut self) {
-        self.is_checked = false;
+        self.checked = None;
     }
 
     /// Accepts only the Audi MMI layout, which is otherwise detected.
@@ -126,13 +126,15 @@ impl Editor {
         let superblocks = self.sound_superblocks()?;
         let active = superblocks.get(Snapshot::Active)?.clone();
         let store = open_store(device, Slots::of(&superblocks), active).map_err(needs_repair)?;
-        if !self.is_checked {
-            guard::check_fit(
+        let fit = match self.checked {
+            Some(fit) => fit,
+            None => guard::check_fit(
                 &Volume::new(self.reader(), superblocks, Snapshot::Active)?,
                 &self.meter,
-            )?;
-            self.is_checked = true;
-        }
+            )?,
+        };
+        self.checked = Some(fit);
+        store.view.assume_orphans(fit.has_orphans);
         Transaction::new(store, self.now())
     }
 }

@@ -28,10 +28,20 @@ fn spreads(code: Code) -> bool {
     )
 }
 
-pub(super) fn check_fit(volume: &Volume, meter: &Meter) -> Result<()> {
+/// What a check that allows changes has found.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Fit {
+    pub has_orphans: bool,
+}
+
+pub(super) fn check_fit(volume: &Volume, meter: &Meter) -> Result<Fit> {
+    let report = passes::check_with(volume, meter)?;
+    refuse_if_unfit(volume, &report).map(|()| Fit { has_orphans: report.count(Code::Orphan) > 0 })
+}
+
+fn refuse_if_unfit(volume: &Volume, report: &passes::Report) -> Result<()> {
     let view = volume.view();
     let refusal = |error: Error| Err(error.with_remedy(Remedy::Repair));
-    let report = passes::check_with(volume, meter)?;
     if let Some(problem) = report.problems().iter().find(|problem| spreads(problem.code())) {
         return refusal(error!(Corrupt, "{problem}"));
     }

@@ -318,7 +318,7 @@ fn an_inode_that_a_lost_write_shows_as_deleted_comes_back() {
 }
 
 /// Volumes on which longer runs once failed.
-const HARD_SEEDS: [u64; 1] = [206];
+const HARD_SEEDS: [u64; 2] = [206, 387];
 
 #[test]
 fn no_live_file_that_a_snapshot_could_give_is_lost() {

@@ -291,6 +291,10 @@ fn a_trim_of_a_volume_with_history_keeps_its_files_and_can_be_edited_after() {
         );
         assert!(recover::find(&volume, &mut |error| panic!("{error}")).unwrap().items().is_empty());
         commit(&device, |change| change.write(format!("/a/{LONG} new"), "x")).unwrap();
+        commit(&device, |change| {
+            ["/a", "/b"].iter().try_for_each(|dir| change.remove_dir_all(dir))
+        })
+        .unwrap();
         assert_clean(&open(&device.to_vec()));
     }
 }
