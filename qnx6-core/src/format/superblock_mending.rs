@@ -37,32 +37,18 @@ impl Superblock {
 
     /// This superblock with all that a commit changes taken from another.
     pub(crate) fn with_state_of(&self, other: &Self) -> Self {
-        let Self {
-            serial,
-            inode_table,
-            bitmap,
-            long_names,
-            iclaim,
-            iextra,
-            free_blocks,
-            free_inodes,
-            commit_time,
-            ..
-        } = *other;
-        let mut new = Self {
-            serial,
-            inode_table,
-            bitmap,
-            long_names,
-            iclaim,
-            iextra,
-            free_blocks,
-            free_inodes,
-            commit_time,
+        let state = Self {
+            inode_table: other.inode_table,
+            bitmap: other.bitmap,
+            long_names: other.long_names,
+            iclaim: other.iclaim,
+            iextra: other.iextra,
+            free_blocks: other.free_blocks,
+            free_inodes: other.free_inodes,
+            commit_time: other.commit_time,
             ..self.clone()
         };
-        new.seal();
-        new
+        state.renumbered(other.serial)
     }
 
     pub(crate) fn has_trees_of(&self, other: &Self) -> bool {

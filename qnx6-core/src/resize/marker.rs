@@ -6,8 +6,8 @@
 
 use super::shape::Shape;
 use crate::device::{Device, WritableDevice, read_array};
+use crate::format::Superblock;
 use crate::format::fields::{field, set_field};
-use crate::format::{Superblock, superblock};
 use crate::read::{Slot, Superblocks};
 use crate::write::slots::{self, Slots};
 use crate::{Error, Result, Snapshot};
@@ -62,8 +62,7 @@ impl Marker {
         new: Slots,
     ) -> Result<Self> {
         let boot_sector = boot_sector(device, active)?;
-        let has_spares = read_array::<4>(device, superblock::spare_of(old.first))
-            .is_ok_and(|start| Superblock::order_of(&start).is_some());
+        let has_spares = slots::has_spare(device, old.first);
         Ok(Self {
             format_time: active.format_time.get(),
             serial: active.serial,

@@ -295,12 +295,8 @@ impl Steps<'_> {
             self.erase_stray(&active, address)?;
         }
         // A superblock that waited there, whole or torn, is no spare.
-        let waiting = superblock::spare_of(current.first);
-        if !marker.has_spares
-            && read_array::<4>(device, waiting)
-                .is_ok_and(|start| Superblock::order_of(&start).is_some())
-        {
-            slots::write(device, &[0; superblock::SIZE], waiting)?;
+        if !marker.has_spares && slots::has_spare(device, current.first) {
+            slots::write(device, &[0; superblock::SIZE], superblock::spare_of(current.first))?;
         }
         slots::flush(device)?;
         self.put_in_order(active)

@@ -1,6 +1,6 @@
 //! The writes to the superblocks: steps 1 and 3 of a commit, and the replacing of a single one.
 
-use crate::device::{WritableDevice, read_array};
+use crate::device::{Device, WritableDevice, read_array};
 use crate::format::{Geometry, Superblock, superblock};
 use crate::read::Superblocks;
 use crate::{Error, Result};
@@ -80,12 +80,16 @@ pub(crate) fn replace(device: &dyn WritableDevice, address: u64, new: &Superbloc
     if Superblock::order_of(&before).is_none() { write_and_flush(&before, spare) } else { Ok(()) }
 }
 
+/// Whether the place of a slot's spare copy starts like a superblock, whole or not.
+pub(crate) fn has_spare(device: &dyn Device, slot: u64) -> bool {
+    read_array::<4>(device, superblock::spare_of(slot))
+        .is_ok_and(|start| Superblock::order_of(&start).is_some())
+}
+
 fn put(device: &dyn WritableDevice, address: u64, superblock: &Superblock) -> Result<()> {
-    let spare = superblock::spare_of(address);
-    let has_spare =
-        read_array::<4>(device, spare).is_ok_and(|start| Superblock::order_of(&start).is_some());
+    let has_spare = has_spare(device, address);
     write(device, &superblock.raw, address)?;
-    if has_spare { write(device, &superblock.raw, spare) } else { Ok(()) }
+    if has_spare { write(device, &superblock.raw, superblock::spare_of(address)) } else { Ok(()) }
 }
 
 pub(crate) fn write(device: &dyn WritableDevice, bytes: &[u8], address: u64) -> Result<()> {
