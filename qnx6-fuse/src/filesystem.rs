@@ -17,6 +17,7 @@ use fuser::{
 };
 use qnx6_core::{ExtentKind, File};
 
+use crate::ahead::Ahead;
 use crate::namespace::{Namespace, Place, errno};
 use crate::usage::Usage;
 
@@ -30,6 +31,7 @@ const DAMAGED_NAME: &str = "qnx6-damaged-entry-";
 
 pub(crate) struct Qnx6 {
     pub names: Namespace,
+    pub ahead: Ahead,
     /// What the kernel offered.
     pub capabilities: InitFlags,
 }
@@ -94,6 +96,9 @@ impl Qnx6 {
             let is_full = add(&Listed { name, attributes, lifetime, next });
             if is_full {
                 break;
+            }
+            if let Some(position) = (next as usize - 1).checked_sub(DOTS) {
+                self.ahead.note_listed(dir, position, &attributes);
             }
         }
         Ok(())
@@ -270,8 +275,12 @@ impl Filesystem for Qnx6 {
         reply: ReplyData,
     ) {
         thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
+        let file = self.file(node);
+        if file.is_ok() {
+            self.ahead.note_read(&self.names, node);
+        }
         let size = size as usize;
-        answer!(reply, self.file(node), |file| match file.lend(offset, size) {
+        answer!(reply, file, |file| match file.lend(offset, size) {
             Some(bytes) => reply.data(bytes),
             None => BUFFER.with_borrow_mut(|buffer| {
                 buffer.resize(buffer.len().max(size), 0);

@@ -1,6 +1,7 @@
 #![doc = include_str!("../README.md")]
 #![cfg(target_os = "linux")]
 
+mod ahead;
 mod filesystem;
 mod mount;
 mod namespace;

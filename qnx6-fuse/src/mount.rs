@@ -8,7 +8,7 @@ use std::fs::{self, OpenOptions};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
-
+use std::sync::Arc;
 use std::{fmt, io};
 
 use fuser::{Config, InitFlags, MountOption, Session, SessionACL};
@@ -18,6 +18,7 @@ use rustix::io::Errno;
 use rustix::mount::MountFlags;
 
 use crate::MountOptions;
+use crate::ahead::Ahead;
 use crate::filesystem::Qnx6;
 use crate::namespace::{NamedVolume, Namespace, Top};
 use crate::unmount::{self, Identity, Unmounter};
@@ -92,7 +93,14 @@ impl MountOptions {
 
     fn attach(&self, names: Namespace, dir: &Path) -> io::Result<Mount> {
         let dir = dir.canonicalize()?;
-        let filesystem = Qnx6 { names, capabilities: InitFlags::empty() };
+        let filesystem = Qnx6 { names, ahead: Ahead::new(), capabilities: InitFlags::empty() };
+        let kernel = Arc::clone(&filesystem.ahead.kernel);
+        let mount = self.start_session(filesystem, dir)?;
+        kernel.get_or_init(|| mount.session.notifier());
+        Ok(mount)
+    }
+
+    fn start_session(&self, filesystem: Qnx6, dir: PathBuf) -> io::Result<Mount> {
         let device =
             OpenOptions::new().read(true).write(true).open(DEVICE).map_err(explain_device)?;
         let mut config = Config::default();

@@ -99,6 +99,11 @@ impl Namespace {
         node_of(index as u64 + 1, InodeNumber::ROOT)
     }
 
+    /// The node of an inode in the same volume as `other`.
+    pub fn node_beside(other: INodeNo, inode: InodeNumber) -> INodeNo {
+        node_of(volume_number(other), inode)
+    }
+
     pub fn resolve(&self, node: INodeNo) -> Result<Place<'_>, Errno> {
         let index = match (self.top, volume_number(node)) {
             (Top::Volume, number) => number,
@@ -140,7 +145,7 @@ impl Namespace {
     /// The attributes of what a directory's entry names.
     pub fn child(&self, dir: INodeNo, name: &[u8], inode: InodeNumber) -> Result<FileAttr, Errno> {
         let volume = self.resolve(dir)?.volume;
-        let node = node_of(volume_number(dir), inode);
+        let node = Self::node_beside(dir, inode);
         let metadata = volume.metadata_of(inode).map_err(errno)?;
         if metadata.is_dir() {
             let home = Home { parent: dir, name_hash: self.hasher.hash_one(name) };
