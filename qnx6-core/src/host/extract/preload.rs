@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
 use crate::bytes::{is_all, lock, split_mut, to_usize};
-use crate::count::Budget;
+use crate::count::{Budget, Tally};
 use crate::device::Device;
 use crate::format::{INODE_SIZE, Inode, Pointer, Root};
 use crate::span::Span;
@@ -23,8 +23,8 @@ const MOST_WANTED: usize = 1 << 18;
 /// A table with more free inodes than this for each one in use is not read to its end.
 const SPARSEST_TABLE: u64 = 64;
 const LARGEST_READ: u64 = 256 << 10;
-/// Reads that are made side by side.
-const READS_AT_ONCE: usize = 8;
+/// What is read side by side, before it is looked at.
+const BYTES_AT_ONCE: u64 = 2 << 20;
 
 /// The same volume, with as much of its metadata in memory as fits.
 pub(super) fn preloaded(volume: &Volume) -> Result<Volume> {
@@ -121,8 +121,13 @@ impl Loader<'_> {
             let runs = round.chunk_by(|last, next| last.block.plus(1) == next.block);
             let mut runs = runs.flat_map(|run| run.chunks(per_read));
             while !self.has_failed && !self.memory.is_overdrawn() {
-                let is_needed = |run: &&[Wanted]| run.iter().any(|wanted| self.needs(wanted));
-                let some: Vec<_> = runs.by_ref().filter(is_needed).take(READS_AT_ONCE).collect();
+                let (mut some, mut bytes) = (Vec::new(), Tally::default());
+                while bytes.get() < BYTES_AT_ONCE
+                    && let Some(run) = runs.find(|run| run.iter().any(|wanted| self.needs(wanted)))
+                {
+                    bytes.add(self.blocks.size().bytes(run.len() as u64));
+                    some.push(run);
+                }
                 if some.is_empty() {
                     break;
                 }
@@ -143,16 +148,17 @@ impl Loader<'_> {
     fn load(&mut self, runs: &[&[Wanted]]) {
         let blocks = self.blocks;
         let results = Mutex::new(Vec::new());
-        threads::for_each(runs, |&run| {
+        let outcome: Result<()> = threads::share(runs, |&run| {
             let mut bytes = vec![0; to_usize(blocks.size().bytes(run.len() as u64))];
-            let read = run.first().map(|first| blocks.read(first.block, 0, &mut bytes));
-            lock(&results).push((run, matches!(read, Some(Ok(()))).then_some(bytes)));
+            run.first().map_or(Ok(()), |first| blocks.read(first.block, 0, &mut bytes))?;
+            lock(&results).push((run, bytes));
+            Ok(())
         });
+        self.has_failed |= outcome.is_err();
         let mut results = std::mem::take(&mut *lock(&results));
         results.sort_unstable_by_key(|(run, _)| *run);
         for (run, bytes) in results {
-            self.has_failed |= bytes.is_none();
-            let read_blocks = bytes.iter().flat_map(|bytes| bytes.chunks(blocks.size().len()));
+            let read_blocks = bytes.chunks(blocks.size().len());
             run.iter().zip(read_blocks).for_each(|(wanted, bytes)| self.take_in(*wanted, bytes));
         }
     }
