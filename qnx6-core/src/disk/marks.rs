@@ -10,8 +10,8 @@ use crate::Superblock;
 /// The XOR of a mark's first and last byte, and that of the two between.
 const OUTER: u8 = 0x68 ^ 0x22;
 const INNER: u8 = 0x19 ^ 0x11;
-/// How many offsets are ruled out at once. In noise, one such group in 128 is looked at closely.
-const GROUP: usize = 512;
+/// How many offsets are ruled out at once. In noise, one such group in 256 is looked at closely.
+const GROUP: usize = 256;
 /// A group, and the rest of a mark that starts at its last offset.
 const REACH: usize = GROUP + 3;
 

@@ -13,7 +13,7 @@ pub(super) fn summed(file: &dyn Device, offset: u64, len: u64) -> io::Result<Vec
     let mut raw =
         stored::bytes(file, offset, len.checked_add(CHECKSUM_BYTES).ok_or_else(bad_sum)?)?;
     let (content, sum) = raw.split_last_chunk().ok_or_else(bad_sum)?;
-    if adler2::adler32_slice(content) != u32::from_le_bytes(*sum) {
+    if simd_adler32::adler32(&content) != u32::from_le_bytes(*sum) {
         return Err(bad_sum());
     }
     raw.truncate(content.len());
