@@ -3,9 +3,8 @@
 //! Whatever is wrong in it stays in the listing as an entry that is not live, so every reader meets
 //! the damage, and no name is called absent that the damage may hide.
 
-use super::name_index::{NameIndex, NameRef};
-
 use super::View;
+use super::name_index::{Key, NameIndex, NameRef};
 use super::table::Scanned;
 use crate::count::Tally;
 use crate::format::entry::{self, Name};
@@ -151,13 +150,15 @@ impl Listing {
     fn add(&mut self, entry: Entry, name: &[u8]) {
         if !entry::is_legal_name(name) {
             let name = self.names.store(name.get(..SHOWN).unwrap_or(name));
-            self.push(Entry { state: State::IllegalName, name, ..entry });
-        } else if let Some(first) = self.find(name) {
+            return self.push(Entry { state: State::IllegalName, name, ..entry });
+        }
+        let key = self.names.key(name);
+        if let Some(first) = self.position(key, name).and_then(|first| self.entries.get(first)) {
             self.push(Entry { state: State::Duplicate, name: first.name, ..entry });
         } else {
             let stored = self.names.store(name);
             self.push(Entry { name: stored, ..entry });
-            self.names.index_last(&self.entries, |entry| {
+            self.names.index_last(key, &self.entries, |entry| {
                 (entry.state == State::Live).then_some(entry.name)
             });
         }
@@ -168,8 +169,8 @@ impl Listing {
     }
 
     /// The position of a live name in `entries`.
-    fn position(&self, name: &[u8]) -> Option<usize> {
-        self.names.candidates(name).find(|&position| {
+    fn position(&self, key: Key, name: &[u8]) -> Option<usize> {
+        self.names.candidates(key).find(|&position| {
             self.entries
                 .get(position)
                 .is_some_and(|entry| entry.state == State::Live && self.name(entry) == name)
@@ -177,7 +178,7 @@ impl Listing {
     }
 
     pub fn find(&self, name: &[u8]) -> Option<Entry> {
-        self.entries.get(self.position(name)?).copied()
+        self.entries.get(self.position(self.names.key(name), name)?).copied()
     }
 
     /// As [`Self::find`], but does not call a name absent that damage may hide.
@@ -238,8 +239,8 @@ impl Listing {
 
     /// Records that a transaction removed an entry.
     pub fn remove(&mut self, name: &[u8]) {
-        if let Some(entry) = self.position(name).and_then(|position| self.entries.get_mut(position))
-        {
+        let position = self.position(self.names.key(name), name);
+        if let Some(entry) = position.and_then(|position| self.entries.get_mut(position)) {
             entry.state = State::Gone;
             self.removed.push(entry.slot);
         }

@@ -20,6 +20,10 @@ pub(super) struct NameRef {
     len: u16,
 }
 
+/// The hash of a name.
+#[derive(Clone, Copy)]
+pub(super) struct Key(usize);
+
 #[derive(Clone, Debug, Default)]
 pub(super) struct NameIndex {
     bytes: Vec<u8>,
@@ -39,35 +43,46 @@ impl NameIndex {
         &self.bytes[name.start as usize..][..name.len.into()]
     }
 
-    /// Makes the last of `entries` one of the candidates for its name. `live_name` gives nothing
-    /// for an entry that was removed, whose bucket can be used again.
-    pub fn index_last<T>(&mut self, entries: &[T], live_name: impl Fn(&T) -> Option<NameRef>) {
-        let name_at = |position: u32| entries.get(position as usize).and_then(&live_name);
-        let count = entries.len() as u32;
-        let mut positions = count.max(1) - 1..count;
-        if entries.len() > self.buckets.len() / 2 {
-            self.buckets = vec![VACANT; (entries.len().max(16) * 4).next_power_of_two()];
-            positions.start = 0;
-        }
-        for (position, name) in
-            positions.filter_map(|position| Some((position, name_at(position)?)))
-        {
-            let mut buckets = self.buckets_for(self.get(name));
-            if let Some(bucket) = buckets.find(|&bucket| name_at(self.buckets[bucket]).is_none()) {
-                self.buckets[bucket] = position;
-            }
-        }
+    pub fn key(&self, name: &[u8]) -> Key {
+        Key(self.hasher.hash_one(name) as usize)
     }
 
-    /// Every bucket, from the one that a name hashes to.
-    fn buckets_for(&self, name: &[u8]) -> impl Iterator<Item = usize> + use<> {
-        let (first, count) = (self.hasher.hash_one(name) as usize, self.buckets.len());
+    /// Makes the last of `entries` one of the candidates for its key. `live_name` gives nothing
+    /// for an entry that was removed, whose bucket can be used again.
+    pub fn index_last<T>(
+        &mut self,
+        key: Key,
+        entries: &[T],
+        live_name: impl Fn(&T) -> Option<NameRef>,
+    ) {
+        let Some(last) = (entries.len() as u32).checked_sub(1) else { return };
+        let name_at = |position: u32| entries.get(position as usize).and_then(&live_name);
+        let enter = |index: &mut Self, key, position| {
+            let mut buckets = index.buckets_for(key);
+            if let Some(bucket) = buckets.find(|&bucket| name_at(index.buckets[bucket]).is_none()) {
+                index.buckets[bucket] = position;
+            }
+        };
+        if entries.len() > self.buckets.len() / 2 {
+            self.buckets = vec![VACANT; (entries.len().max(16) * 4).next_power_of_two()];
+            for position in 0..last {
+                if let Some(name) = name_at(position) {
+                    enter(self, self.key(self.get(name)), position);
+                }
+            }
+        }
+        enter(self, key, last);
+    }
+
+    /// Every bucket, from the one that a key selects.
+    fn buckets_for(&self, Key(first): Key) -> impl Iterator<Item = usize> + use<> {
+        let count = self.buckets.len();
         (0..count).map(move |step| first.wrapping_add(step) & (count - 1))
     }
 
-    /// The positions of the entries that may have this name.
-    pub fn candidates(&self, name: &[u8]) -> impl Iterator<Item = usize> {
-        let positions = self.buckets_for(name).map(|bucket| self.buckets[bucket]);
+    /// The positions of the entries that may have a name with this key.
+    pub fn candidates(&self, key: Key) -> impl Iterator<Item = usize> {
+        let positions = self.buckets_for(key).map(|bucket| self.buckets[bucket]);
         positions.take_while(|&position| position != VACANT).map(|position| position as usize)
     }
 
@@ -84,14 +99,15 @@ mod tests {
     #[test]
     fn every_name_stays_a_candidate_as_the_table_grows() {
         let (mut index, mut entries) = (NameIndex::default(), Vec::new());
-        assert_eq!(index.candidates(b"none").count(), 0);
+        assert_eq!(index.candidates(index.key(b"none")).count(), 0);
         for number in 0..300 {
-            entries.push(index.store(number.to_string().as_bytes()));
-            index.index_last(&entries, |name| Some(*name));
+            let name = number.to_string().into_bytes();
+            entries.push(index.store(&name));
+            index.index_last(index.key(&name), &entries, |name| Some(*name));
         }
         for (position, &name) in entries.iter().enumerate() {
             assert_eq!(index.get(name), position.to_string().as_bytes());
-            assert!(index.candidates(index.get(name)).any(|found| found == position));
+            assert!(index.candidates(index.key(index.get(name))).any(|found| found == position));
         }
     }
 }
