@@ -61,6 +61,8 @@ pub fn run(parts: &[String]) -> Result {
     }
     if wants("scale") {
         scale::run(&shell)?;
+    }
+    if wants("aged") {
         evidence::scale(&shell)?;
     }
     if wants("limits") {

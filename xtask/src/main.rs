@@ -17,7 +17,7 @@ mod workload;
 
 const USAGE: &str = "\
 usage: cargo xtask bench [PART...]        measure, as root: speed, user, evidence, peers,
-                                          scale, limits, recovery
+                                          scale, aged, limits, recovery
        cargo xtask deb [BINARY]           build target/qnx6_*.deb
        cargo xtask windows                build qnx6.exe, and a zip of it with the manual
        cargo xtask wine [FILTER...]       run the command tests under Wine
