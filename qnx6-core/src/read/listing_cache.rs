@@ -51,11 +51,24 @@ impl ListingCache {
 
 impl View {
     pub fn listing(&self, number: InodeNumber) -> Result<Arc<Listing>> {
-        if let Some(listing) = lock(&self.listings).listings.get(&number) {
-            return Ok(Arc::clone(listing));
+        if let Some(listing) = self.kept_listing(number) {
+            return Ok(listing);
         }
-        let listing = Arc::new(Listing::load(self, number, &self.live_inode(number)?)?);
+        let listing = self.load_listing(number)?;
         lock(&self.listings).keep(number, Arc::clone(&listing));
         Ok(listing)
+    }
+
+    /// As [`Self::listing`], for one who will not ask again, so that it need not be kept.
+    pub fn listing_in_passing(&self, number: InodeNumber) -> Result<Arc<Listing>> {
+        self.kept_listing(number).map_or_else(|| self.load_listing(number), Ok)
+    }
+
+    fn kept_listing(&self, number: InodeNumber) -> Option<Arc<Listing>> {
+        lock(&self.listings).listings.get(&number).cloned()
+    }
+
+    fn load_listing(&self, number: InodeNumber) -> Result<Arc<Listing>> {
+        Listing::load(self, number, &self.live_inode(number)?).map(Arc::new)
     }
 }

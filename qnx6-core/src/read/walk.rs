@@ -128,7 +128,7 @@ impl Walk {
         }
         let view = self.volume.view();
         let repeats = self.claims.claim(&view.directory_tree(&dir.metadata.record)?)?;
-        let listing = view.listing(dir.metadata.number)?;
+        let listing = view.listing_in_passing(dir.metadata.number)?;
         let names = listing.entries.iter().map(|entry| listing.name(entry).len() as u64);
         let prefixes = (0..listing.end).map(|_| dir.path.len() as u64);
         self.charge(Tally::of(names.chain(prefixes)).get())?;

@@ -11,9 +11,10 @@ use crate::host::Notice;
 use crate::{Error, File, Losses, Metadata, Remedy, Result};
 
 /// Each batch may cross the whole image, so it is as large as memory allows.
-const MOST_STEPS: usize = 96 << 10;
+const MOST_STEPS: usize = 64 << 10;
+const FEW_STEPS: usize = 1 << 10;
 /// For the names, targets and messages of one batch.
-const MOST_TEXT_BYTES: u64 = 6 << 20;
+const MOST_TEXT_BYTES: u64 = 4 << 20;
 
 /// Even an empty copy takes about so much.
 const LEAST_COPY: u64 = 4096;
@@ -47,8 +48,7 @@ pub(super) struct Batch {
 
 impl Batch {
     pub fn new() -> Self {
-        // Doubling leads from here to exactly the most.
-        Self { steps: Vec::with_capacity(MOST_STEPS >> 12), text_bytes: Tally::default() }
+        Self { steps: Vec::with_capacity(FEW_STEPS), text_bytes: Tally::default() }
     }
 
     pub fn push(&mut self, step: Step) {
@@ -60,6 +60,10 @@ impl Batch {
                 self.text_bytes.add(leaf.name.len() as u64);
                 self.text_bytes.add(leaf.target().map_or(0, <[u8]>::len) as u64);
             }
+        }
+        if self.steps.len() == FEW_STEPS {
+            // To grow by doubling would take the old room and the new at once.
+            self.steps.reserve_exact(MOST_STEPS - FEW_STEPS);
         }
         self.steps.push(step);
     }
@@ -265,8 +269,8 @@ impl Lacks {
 #[cfg(test)]
 mod tests {
     #[test]
-    fn a_full_batch_takes_at_most_26_mib() {
+    fn a_full_batch_takes_at_most_17_mib() {
         let step = size_of::<super::Step>();
-        assert!(step * super::MOST_STEPS <= 26 << 20, "a step has {step} bytes");
+        assert!(step * super::MOST_STEPS <= 17 << 20, "a step has {step} bytes");
     }
 }

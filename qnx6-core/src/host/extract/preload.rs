@@ -16,9 +16,9 @@ use crate::span::Span;
 use crate::tree::Blocks;
 use crate::{BlockNumber, Result, Volume, threads};
 
-const MOST_BYTES: u32 = 14 << 20;
-/// What a block costs beyond its bytes: its place in the index, and in a list of wanted blocks.
-const BLOCK_OVERHEAD: u64 = 40;
+const MOST_BYTES: u32 = 12 << 20;
+/// What a block costs beyond its bytes: an allocation, and its places in two lists that double.
+const BLOCK_OVERHEAD: u64 = 96;
 const MOST_WANTED: usize = 1 << 18;
 /// A table with more free inodes than this for each one in use is not read to its end.
 const SPARSEST_TABLE: u64 = 64;
@@ -34,7 +34,7 @@ pub(super) fn preloaded(volume: &Volume) -> Result<Volume> {
     let table_bytes = [INODE_SIZE as u64, SPARSEST_TABLE].into_iter().chain([inodes_in_use.into()]);
     let mut loader = Loader {
         blocks: &view.blocks,
-        store: Store::default(),
+        kept: Vec::new(),
         memory: Budget::new(MOST_BYTES),
         table: Budget::new(table_bytes.product::<u64>()),
         inodes: 0..inodes_in_use,
@@ -49,10 +49,10 @@ pub(super) fn preloaded(volume: &Volume) -> Result<Volume> {
     loader.wanted = std::mem::take(&mut loader.wanted_later);
     loader.load_wanted();
 
-    let mut store = loader.store;
-    store.index.sort_unstable_by_key(|kept| kept.address);
+    let mut kept = loader.kept;
+    kept.sort_unstable_by_key(|kept| kept.address);
     let (device, block_size) = (Arc::clone(&view.blocks.device), volume.block_size().get().into());
-    let device = Arc::new(Preloaded { device, block_size, store });
+    let device = Arc::new(Preloaded { device, block_size, kept });
     Volume::new(device, volume.superblocks().clone(), volume.snapshot())
 }
 
@@ -76,7 +76,7 @@ struct Wanted {
 
 struct Loader<'a> {
     blocks: &'a Blocks,
-    store: Store,
+    kept: Vec<Kept>,
     memory: Budget,
     table: Budget,
     /// One is taken for each inode in use that is seen.
@@ -173,7 +173,8 @@ impl Loader<'_> {
         if !(self.memory.spend(BLOCK_OVERHEAD) && self.memory.spend(head.len() as u64)) {
             return;
         }
-        self.store.keep(self.blocks.geometry.address(wanted.block), head, fill);
+        let address = self.blocks.geometry.address(wanted.block);
+        self.kept.push(Kept { address, head: head.into(), fill });
         if let Some(below) = wanted.level.checked_sub(1) {
             self.want(order.pointers(bytes, 0), below, wanted.content);
         } else if is_table {
@@ -199,30 +200,18 @@ fn without_fill(block: &[u8]) -> (&[u8], u8) {
     (head, fill)
 }
 
-#[derive(Default)]
-struct Store {
-    bytes: Vec<u8>,
-    index: Vec<Kept>,
-}
-
+/// A block, as what [`without_fill`] makes of it.
 struct Kept {
     address: u64,
-    head: Range<usize>,
+    head: Box<[u8]>,
     fill: u8,
-}
-
-impl Store {
-    fn keep(&mut self, address: u64, head: &[u8], fill: u8) {
-        let start = self.bytes.len();
-        self.bytes.extend_from_slice(head);
-        self.index.push(Kept { address, head: start..self.bytes.len(), fill });
-    }
 }
 
 struct Preloaded {
     device: Arc<dyn Device>,
     block_size: u64,
-    store: Store,
+    /// In order.
+    kept: Vec<Kept>,
 }
 
 impl Preloaded {
@@ -230,15 +219,14 @@ impl Preloaded {
     fn copy(&self, mut buf: &mut [u8], offset: u64) -> Option<()> {
         let mut rest = Span::new(offset, buf.len() as u64)?;
         while !rest.is_empty() {
-            let following = self.store.index.partition_point(|kept| kept.address <= rest.start());
-            let kept = self.store.index.get(..following)?.last()?;
+            let following = self.kept.partition_point(|kept| kept.address <= rest.start());
+            let kept = self.kept.get(..following)?.last()?;
             let block = Span::new(kept.address, self.block_size)?;
             let wanted = rest.take(block.after(rest.start()).len());
             if wanted.is_empty() {
                 return None;
             }
-            let head = self.store.bytes.get(kept.head.clone())?;
-            let from_head = head.get(block.first(head.len() as u64).place_of(wanted))?;
+            let from_head = kept.head.get(block.first(kept.head.len() as u64).place_of(wanted))?;
             let piece;
             (piece, buf) = split_mut(buf, wanted.len());
             let (copied, filled) = piece.split_at_mut_checked(from_head.len())?;
