@@ -10,6 +10,14 @@ pub(crate) enum Found {
     Other,
 }
 
+/// A file that never has a name, so that nothing of it outlasts the program.
+#[derive(Debug)]
+pub(crate) struct Scratch {
+    pub file: std::fs::File,
+    /// The bytes that are free on its filesystem.
+    pub room: u64,
+}
+
 /// Who may enter a new folder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Access {

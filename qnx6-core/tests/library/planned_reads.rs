@@ -72,6 +72,32 @@ fn files_that_were_made_across_folders_take_few_reads() {
     assert!(to_folder == notices(device, None));
 }
 
+/// Most filesystems of Linux can hold a file without a name.
+#[test]
+#[cfg(target_os = "linux")]
+fn a_volume_of_several_batches_is_read_about_once() {
+    const FILES: u64 = 70_000;
+    let device = formatted(&options(512).inodes(FILES as u32 + 200), 64 << 20);
+    commit(&device, |change| {
+        (0..FILES).try_for_each(|index| {
+            change.create_dir_all(format!("/{}", index % 100))?;
+            change.write(format!("/{}/{index}", index % 100), index.to_string())
+        })
+    })
+    .unwrap();
+    let device = Arc::new(Watched { image: device.to_vec(), bad: vec![], reads: Mutex::default() });
+    let folder = tempfile::tempdir().unwrap();
+    notices(device.clone(), Some(folder.path()));
+
+    let reads = device.reads.lock().unwrap();
+    assert!(reads.len() < 2000, "{} reads", reads.len());
+    assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 101);
+    for index in 0..FILES {
+        let path = folder.path().join(format!("{}/{index}", index % 100));
+        assert_eq!(std::fs::read_to_string(path).unwrap(), index.to_string());
+    }
+}
+
 #[test]
 fn a_large_file_on_every_core_has_the_losses_and_the_hash_that_one_core_finds() {
     let device = formatted(&options(1024), 8 << 20);

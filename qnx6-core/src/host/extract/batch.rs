@@ -8,10 +8,11 @@ use super::held::Held;
 use crate::bytes::lock;
 use crate::count::Tally;
 use crate::host::Notice;
+use crate::platform::Scratch;
 use crate::{Error, File, Losses, Metadata, Remedy, Result};
 
 /// Each batch may cross the whole image, so it is as large as memory allows.
-const MOST_STEPS: usize = 64 << 10;
+pub(super) const MOST_STEPS: usize = 64 << 10;
 const FEW_STEPS: usize = 1 << 10;
 /// For the names, targets and messages of one batch.
 const MOST_TEXT_BYTES: u64 = 4 << 20;
@@ -23,6 +24,11 @@ pub(super) trait Destination {
     /// Whether holes take time and room there.
     fn spells_out_holes(&self) -> bool {
         false
+    }
+
+    /// A file without a name, if there is a place for one that the user chose.
+    fn scratch(&self) -> Option<Scratch> {
+        None
     }
 
     /// Writes each directory and leaf, and fills in what became of it.

@@ -18,6 +18,7 @@ mod preload;
 mod recovered;
 mod relay;
 mod report;
+mod spill;
 mod stages;
 mod tar;
 mod walk;

@@ -6,6 +6,8 @@ use std::sync::Arc;
 use super::Extractor;
 use super::batch::{Body, Leaf, Links, Step};
 use super::dirs::{DirId, Dirs};
+use super::preload::preloaded;
+use super::spill::spilling;
 use crate::count::Tally;
 use crate::read::path::{self, Follow, Resolved};
 use crate::{File, FileType, InodeNumber, Metadata, Remedy, Result, Volume, Walk, WalkEntry};
@@ -40,7 +42,8 @@ impl Extractor<'_> {
         folder.map(str::as_bytes).map_or(Ok(()), crate::write::check_name)?;
         // For a few paths, most of the metadata would be read in vain.
         let wants_all = paths.is_empty() || paths.iter().any(|path| path.as_ref() == b"/");
-        let volume = if wants_all { &super::preload::preloaded(volume)? } else { volume };
+        let scratch = || self.destination.scratch();
+        let volume = if wants_all { &preloaded(&spilling(volume, scratch)?)? } else { volume };
         self.plan_volume(volume, folder, paths)?;
         self.flush(&mut |_, _| {})
     }

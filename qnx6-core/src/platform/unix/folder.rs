@@ -9,7 +9,7 @@ use rustix::fs::{self, AtFlags, Gid, Mode, OFlags, Stat, Timespec, Timestamps, U
 use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
 
-use crate::platform::{Access, Found, Kept, Owner, Wanted};
+use crate::platform::{Access, Found, Kept, Owner, Scratch, Wanted};
 use crate::{FileType, Timestamp};
 
 const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::CLOEXEC);
@@ -81,6 +81,24 @@ impl Dir {
     pub fn create_file(&self, name: &[u8]) -> io::Result<File> {
         let flags = ENTRY | OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL;
         Ok(fs::openat(&self.handle, name, flags, Mode::RUSR | Mode::WUSR)?.into())
+    }
+
+    #[cfg(target_os = "linux")]
+    pub fn create_scratch(&self) -> io::Result<Scratch> {
+        // A write past such a limit would end the program.
+        if getrlimit(Resource::Fsize).current.is_some() {
+            return Err(io::ErrorKind::FileTooLarge.into());
+        }
+        let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::EXCL | OFlags::CLOEXEC;
+        let file = File::from(fs::openat(&self.handle, ".", flags, Mode::RUSR | Mode::WUSR)?);
+        let filesystem = fs::fstatvfs(&file)?;
+        let room = filesystem.f_bavail.checked_mul(filesystem.f_frsize);
+        Ok(Scratch { file, room: room.ok_or(io::ErrorKind::InvalidData)? })
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    pub fn create_scratch(&self) -> io::Result<Scratch> {
+        Err(io::ErrorKind::Unsupported.into())
     }
 
     pub fn create_symlink(&self, name: &[u8], target: &[u8]) -> io::Result<()> {

@@ -15,7 +15,7 @@ use windows_sys::Win32::Storage::FileSystem::{
 
 use super::file::{ANY_ENTRY, unix_time};
 use crate::FileType;
-use crate::platform::{Access, Found, Kept, Wanted, windows_names};
+use crate::platform::{Access, Found, Kept, Scratch, Wanted, windows_names};
 
 #[derive(Debug)]
 pub(crate) struct Dir {
@@ -88,7 +88,12 @@ impl Dir {
         File::create_new(self.entry(name)?)
     }
 
+    pub fn create_scratch(&self) -> io::Result<Scratch> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
     /// That takes a privilege, and a target from an image could name a drive or a server.
+
     pub fn create_symlink(&self, _name: &[u8], _target: &[u8]) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())
     }

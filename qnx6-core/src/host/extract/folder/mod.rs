@@ -21,7 +21,7 @@ use super::contested::Contested;
 use super::dirs::{DirId, Dirs};
 use super::held::Held;
 use super::names::looks_generated;
-use crate::platform::{Access, Dir};
+use crate::platform::{Access, Dir, Scratch};
 use crate::{Error, Result, threads};
 
 /// A destination without room for a file of this size is full.
@@ -123,6 +123,10 @@ impl Folder {
 }
 
 impl Destination for Folder {
+    fn scratch(&self) -> Option<Scratch> {
+        self.writer.open(&Dirs::new(), Dirs::TOP).ok()?.create_scratch().ok()
+    }
+
     fn write(&mut self, dirs: &mut Dirs, steps: &mut [Step], context: Context<'_>) -> Result<()> {
         let contested = Contested::among(dirs, steps);
         let (mut together, mut further_names) = (Vec::new(), Vec::new());
