@@ -120,6 +120,37 @@ fn the_mount_fails_where_ddrescue_did() {
     }
 }
 
+/// The mount sends small files to the kernel before they are asked for.
+#[test]
+#[cfg(all(target_os = "linux", feature = "mount"))]
+fn small_files_that_are_read_in_order_are_right_around_an_unread_one() {
+    const UNREAD: usize = 150;
+    if !has("fuse") {
+        return;
+    }
+    let scratch = Scratch::new();
+    let content = |index: usize| pattern(index as u32, 1 + index * 331);
+    for index in 0..200 {
+        scratch.write(format!("tree/{index:03}"), &content(index));
+    }
+    scratch.qnx6("mkfs -q --size 16M -d tree v.img");
+    let dump = scratch.exits(0, &format!("dump --json --path {UNREAD} v.img")).json();
+    let bad = dump["extents"][0]["image_offset"].as_u64().unwrap() + 8192;
+    let (after, rest) = (bad + 512, (16 << 20) - bad - 512);
+    scratch.write("map", &format!("0 +\n0 {bad} +\n{bad} 512 -\n{after} {rest} +\n"));
+
+    let _mounted = scratch.mount("-o bad_map=map v.img", "mnt");
+    assert_eq!(scratch.names("mnt").len(), 201);
+    for index in 0..200 {
+        let path = format!("mnt/{index:03}");
+        if index == UNREAD {
+            assert_eq!(scratch.read_to_error(&path).raw_os_error(), Some(libc::EIO));
+        } else {
+            assert!(scratch.read(&path) == content(index), "{path}");
+        }
+    }
+}
+
 #[test]
 fn a_hole_that_was_never_read_is_not_blank() {
     let scratch = Scratch::with_demo();
