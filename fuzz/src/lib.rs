@@ -18,9 +18,13 @@ static SEEDS: LazyLock<Vec<(Vec<u8>, Vec<usize>)>> = LazyLock::new(|| {
         [options(512), options(512).byte_order(ByteOrder::Big), options(1024).layout(Layout::Mmi)];
     let with_places = |image: Vec<u8>| {
         // Blank records and the files' content, whose words count up, are not worth a mutation.
-        let is_content =
-            |it: &[u8]| it[0] != 0 && it[..4] == it[8..12] && it[12] == it[4].wrapping_add(1);
-        let is_structure = |it: &[u8]| it.iter().any(|&byte| byte != it[0]) && !is_content(it);
+        let is_content = |sector: &[u8]| {
+            sector[0] != 0
+                && sector[..4] == sector[8..12]
+                && sector[12] == sector[4].wrapping_add(1)
+        };
+        let is_structure =
+            |sector: &[u8]| sector.iter().any(|&byte| byte != sector[0]) && !is_content(sector);
         let records = image.chunks(32).enumerate().filter(|(_, it)| is_structure(it));
         let places =
             records.flat_map(|(index, _)| (index * 32..index * 32 + 32).step_by(4)).collect();
@@ -122,11 +126,11 @@ fn number(image: &[u8], at: usize) -> Option<usize> {
 }
 
 fn seal_gpt(image: &mut [u8]) -> Option<()> {
-    image.get(512..1024).filter(|it| it.starts_with(b"EFI PART"))?;
+    image.get(512..1024).filter(|header| header.starts_with(b"EFI PART"))?;
     let len = number(image, 592)? * number(image, 596)?;
     let sum = image
         .get(number(image, 584)? * 512..)
-        .and_then(|it| it.get(..len))
+        .and_then(|rest| rest.get(..len))
         .map_or(0, crc32fast::hash);
     image[600..604].copy_from_slice(&sum.to_le_bytes());
     image[528..532].fill(0);
@@ -138,7 +142,7 @@ fn seal_gpt(image: &mut [u8]) -> Option<()> {
 fn seal_ewf(image: &mut [u8]) -> Option<()> {
     let seal = |image: &mut [u8], at: usize, len: usize| {
         let sum = adler2::adler32_slice(image.get(at..at + len)?);
-        image.get_mut(at + len..at + len + 4).map(|it| it.copy_from_slice(&sum.to_le_bytes()))
+        image.get_mut(at + len..at + len + 4).map(|field| field.copy_from_slice(&sum.to_le_bytes()))
     };
     let mut at = Some(13).filter(|_| image.starts_with(b"EVF"))?;
     loop {

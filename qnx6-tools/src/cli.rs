@@ -120,8 +120,10 @@ pub fn main() -> ExitCode {
     crate::platform::prepare_process();
 
     let mut words: Vec<OsString> = std::env::args_os().collect();
-    let program =
-        words.first().and_then(|it| Path::new(it).file_name()?.to_str()).map(str::to_owned);
+    let program = words
+        .first()
+        .and_then(|program| Path::new(program).file_name()?.to_str())
+        .map(str::to_owned);
     match program.as_deref() {
         Some("mkfs.qnx6") => words.insert(1, "mkfs".into()),
         Some("fsck.qnx6") => words.insert(1, "fsck".into()),

@@ -14,11 +14,11 @@ fn either_superblock_is_enough() {
     for layout in [Layout::Standard, Layout::NoBootArea, Layout::Mmi] {
         for block_size in [512, 1024, 4096, 16384] {
             let device = formatted(&options(block_size).layout(layout), 1 << 20);
-            commit(&device, |it| it.write("/old", "1")).unwrap();
-            commit(&device, |it| it.write("/new", "2")).unwrap();
+            commit(&device, |change| change.write("/old", "1")).unwrap();
+            commit(&device, |change| change.write("/new", "2")).unwrap();
             let whole = Volume::from_device(device.clone()).unwrap();
             let [first, second] = [whole.superblocks().first(), whole.superblocks().second()]
-                .map(|it| it.offset() as usize);
+                .map(|slot| slot.offset() as usize);
             let open = |wiped: Range<usize>, len: usize| {
                 let mut bytes = device.to_vec();
                 bytes[wiped].fill(0);
@@ -73,7 +73,7 @@ impl<D: Device> Device for BadSectors<D> {
 #[test]
 fn only_the_bad_sectors_of_a_file_are_lost() {
     let device = formatted(&options(4096), 1 << 20);
-    commit(&device, |it| it.write("/file", pattern(1, 300_000))).unwrap();
+    commit(&device, |change| change.write("/file", pattern(1, 300_000))).unwrap();
     let file = Volume::from_device(device.clone()).unwrap().open_file("/file").unwrap();
     let start = file.extents().next().unwrap().image_offset().unwrap();
     let file = Volume::from_device(BadSectors(device, start + 5120..start + 6144))
@@ -97,7 +97,9 @@ fn no_bad_sector_or_cut_gives_a_wrong_result_in_silence() {
             Volume::from_device(BadSectors(image.clone(), at..at + 512)),
             Volume::from_device(image[..at as usize].to_vec()),
         ];
-        for volume in opened.into_iter().flatten().filter(|it| it.superblock().serial() == 3) {
+        for volume in
+            opened.into_iter().flatten().filter(|volume| volume.superblock().serial() == 3)
+        {
             let (found, errors) = readable(&volume);
             assert!(found.iter().all(|(path, entry)| wanted[path] == *entry), "at {at}");
             assert!(errors > 0 || found == wanted, "at {at}");
@@ -118,7 +120,9 @@ fn wiped_blocks_do_not_read_as_content() {
 
 #[test]
 fn hostile_images_end_in_every_part_of_the_library() {
-    for (name, _, image) in hostile::images().into_iter().filter(|it| it.2.len() < 4 << 20) {
+    for (name, _, image) in
+        hostile::images().into_iter().filter(|(.., image)| image.len() < 4 << 20)
+    {
         if !name.starts_with("fatal") {
             assert_eq!(
                 Volume::from_device(image.clone()).unwrap().read("/small").unwrap(),
@@ -179,7 +183,8 @@ fn random_damage_is_survived_by_readers_and_the_writer() {
 #[test]
 fn a_blank_last_block_of_a_directory_is_damage_only_if_files_lost_their_names() {
     let device = formatted(&options(512).inodes(64), 128 << 10);
-    commit(&device, |it| (0..20).try_for_each(|index| it.create_file(index.to_string()))).unwrap();
+    commit(&device, |change| (0..20).try_for_each(|index| change.create_file(index.to_string())))
+        .unwrap();
     let mut raw = Raw::new(device.to_vec());
     raw.put(raw.block(raw.pointer("/", 1)), &[0; 512]);
     assert_eq!(readable(&raw.volume()).1, 1);

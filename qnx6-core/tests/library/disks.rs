@@ -71,11 +71,11 @@ fn a_long_search_misses_nothing_around_a_bad_sector() {
 #[test]
 fn an_image_inside_a_volume_is_not_a_second_volume() {
     let outer = formatted(&options(512), 1 << 20);
-    commit(&outer, |it| it.write("/inner.img", sample(options(1024)))).unwrap();
+    commit(&outer, |change| change.write("/inner.img", sample(options(1024)))).unwrap();
     let disk = disk(2 << 20, &[(4096, &outer.to_vec())]);
     assert_eq!(offsets(&disk), [4096]);
     assert_eq!(
-        disk.search(&mut |_| {}).regions().iter().map(|it| it.inside()).collect::<Vec<_>>(),
+        disk.search(&mut |_| {}).regions().iter().map(|region| region.inside()).collect::<Vec<_>>(),
         [None, Some(4096)]
     );
 }
@@ -165,7 +165,7 @@ fn a_search_crosses_a_huge_gap_in_few_reads_and_finds_what_follows() {
     let device =
         std::sync::Arc::new(AfterGap(crate::support::raw::Raw::sample().bytes, AtomicU64::new(0)));
     let found = DiskOptions::new().from_device(device.clone()).search(&mut |_| {});
-    assert_eq!(found.regions().iter().map(|it| it.offset()).collect::<Vec<_>>(), [GAP]);
+    assert_eq!(found.regions().iter().map(|region| region.offset()).collect::<Vec<_>>(), [GAP]);
     assert!(found.warnings()[0].message().contains(&format!("could not read {GAP} bytes")));
     assert!(device.1.load(Ordering::Relaxed) < 20_000);
 }

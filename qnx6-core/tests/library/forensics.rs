@@ -28,8 +28,11 @@ fn the_samples_give_back_their_deleted_file_and_old_version() {
     for name in ["sample-be-512.img", "sample-mmi.img", "sample-16k.img"] {
         let Some(path) = shared(name) else { return };
         let recovery = find(&Volume::open(path).unwrap());
-        let items: Vec<_> =
-            recovery.items().iter().map(|it| (it.name(), it.is_deleted(), it.verdict())).collect();
+        let items: Vec<_> = recovery
+            .items()
+            .iter()
+            .map(|item| (item.name(), item.is_deleted(), item.verdict()))
+            .collect();
         assert_eq!(
             items,
             [
@@ -47,34 +50,36 @@ fn the_removed_entry_that_qnx_left_is_a_move() {
     let recovery = find(&Volume::open(path).unwrap());
     assert!(recovery.items().is_empty());
     let names: Vec<_> =
-        recovery.names().iter().map(|it| (it.fate(), it.moved_to().unwrap())).collect();
+        recovery.names().iter().map(|name| (name.fate(), name.moved_to().unwrap())).collect();
     assert_eq!(names, [(Fate::ProbablyMoved, &b"/this_file_is_moved"[..])]);
 }
 
 #[test]
 fn diff_tells_every_kind_of_change() {
     let device = Arc::new(MemoryDevice::from(sample(options(512))));
-    commit(&device, |it| {
-        it.rename("/dir", "/moved")?;
-        it.write_at("/moved/inner", b"x", 600)?;
-        it.write("/big", pattern(2, 20_000))?;
-        it.set_permissions(LONG, 0o600)?;
-        it.remove_file("/fifo")?;
-        it.write("/new", "")
+    commit(&device, |change| {
+        change.rename("/dir", "/moved")?;
+        change.write_at("/moved/inner", b"x", 600)?;
+        change.write("/big", pattern(2, 20_000))?;
+        change.set_permissions(LONG, 0o600)?;
+        change.remove_file("/fifo")?;
+        change.write("/new", "")
     })
     .unwrap();
     let mut changes = Vec::new();
-    let mut each = |it: recover::Change| {
+    let mut each = |change: recover::Change| {
         changes.push(format!(
             "{} {} {:?}",
-            it.kind(),
-            String::from_utf8_lossy(it.path()),
-            it.fields()
+            change.kind(),
+            String::from_utf8_lossy(change.path()),
+            change.fields()
         ));
         ControlFlow::Continue(())
     };
-    recover::diff(&Volume::from_device(device).unwrap(), &mut each, &mut |it| panic!("{it}"))
-        .unwrap();
+    recover::diff(&Volume::from_device(device).unwrap(), &mut each, &mut |damage| {
+        panic!("{damage}")
+    })
+    .unwrap();
     let long = format!("metadata /{LONG} [\"mode\"]");
     assert_eq!(
         changes,
@@ -91,48 +96,48 @@ fn diff_tells_every_kind_of_change() {
 #[test]
 fn deleted_inodes_are_named_only_on_evidence_and_reused_blocks_are_withheld() {
     let device = formatted(&options(512).inodes(64).reserved_percent(0), 96 << 10);
-    commit(&device, |it| {
-        it.create_dir("/dir").and_then(|()| it.write("/dir/kept", pattern(1, 3000)))
+    commit(&device, |change| {
+        change.create_dir("/dir").and_then(|()| change.write("/dir/kept", pattern(1, 3000)))
     })
     .unwrap();
-    commit(&device, |it| {
-        it.write("/lost", pattern(2, 4000)).and_then(|()| it.create_file("/last"))
+    commit(&device, |change| {
+        change.write("/lost", pattern(2, 4000)).and_then(|()| change.create_file("/last"))
     })
     .unwrap();
     let mut later = Editor::from_device(device.clone()).time(Timestamp::new(TIME.get() + 9));
     let mut change = later.transaction().unwrap();
     change.remove_dir_all("/dir").and_then(|()| change.remove_file("/lost")).unwrap();
     change.commit().unwrap();
-    commit(&device, |it| it.set_permissions("/last", 0o600)).unwrap();
+    commit(&device, |change| change.set_permissions("/last", 0o600)).unwrap();
 
     let recovery = find(&Volume::from_device(device.clone()).unwrap());
-    let files: Vec<_> = recovery.items().iter().filter(|it| it.metadata().is_file()).collect();
-    let found: Vec<_> =
-        files.iter().map(|it| (it.source(), it.name(), content(it.file().unwrap()))).collect();
+    let files: Vec<_> = recovery.items().iter().filter(|item| item.metadata().is_file()).collect();
+    let found: Vec<_> = files
+        .iter()
+        .map(|item| (item.source(), item.name(), content(item.file().unwrap())))
+        .collect();
     let source = Source::DeletedInode;
     assert_eq!(
         found,
         [(source, &b"dir/kept"[..], pattern(1, 3000)), (source, b"lost", pattern(2, 4000))]
     );
 
-    while commit(&device, |it| it.append("/last", &pattern(3, 512))).is_ok() {}
+    while commit(&device, |change| change.append("/last", &pattern(3, 512))).is_ok() {}
     let recovery = find(&Volume::from_device(device).unwrap());
-    let lost = recovery.items().iter().find(|it| it.metadata().inode().get() == 5).unwrap();
+    let lost = recovery.items().iter().find(|item| item.metadata().inode().get() == 5).unwrap();
     assert_eq!(lost.verdict(), Verdict::Reused);
     let bytes = content(lost.file().unwrap());
-    assert!(
-        lost.reused()
-            .iter()
-            .all(|it| bytes[it.start as usize..it.end as usize].iter().all(|&byte| byte == 0))
-    );
+    assert!(lost.reused().iter().all(|range| {
+        bytes[range.start as usize..range.end as usize].iter().all(|&byte| byte == 0)
+    }));
     assert!(lost.file().unwrap().read_at(&mut [0; 1], lost.reused()[0].start).is_err());
 }
 
 /// Each stored block of a file, with its index in the file.
 fn blocks(file: &File, size: u64) -> Vec<(u32, u64)> {
-    let extents = file
-        .extents()
-        .filter_map(|it| Some((it.block()?.get(), it.offset() / size, it.size().div_ceil(size))));
+    let extents = file.extents().filter_map(|extent| {
+        Some((extent.block()?.get(), extent.offset() / size, extent.size().div_ceil(size)))
+    });
     extents
         .flat_map(|(block, index, count)| {
             (0..count).map(move |step| (block + step as u32, index + step))
@@ -167,8 +172,10 @@ fn no_recovered_content_holds_a_block_of_another_file() {
                 for (block, index) in blocks(file, block_size as u64) {
                     handed_out.set(handed_out.get() + 1);
                     // An older version has the blocks that did not change in common with its own file.
-                    let is_unchanged =
-                        item.unchanged().iter().any(|it| it.contains(&(index * block_size as u64)));
+                    let is_unchanged = item
+                        .unchanged()
+                        .iter()
+                        .any(|range| range.contains(&(index * block_size as u64)));
                     let expected = is_unchanged.then_some((item.metadata().inode(), index));
                     assert!(
                         owners.get(&block).is_none_or(|owner| Some(*owner) == expected),
@@ -197,7 +204,8 @@ fn unallocated_bytes_map_back_to_the_image() {
         areas.push(area);
         Ok(())
     };
-    recover::unallocated(&volume, true, &mut out, &mut map, &mut |it| panic!("{it}")).unwrap();
+    recover::unallocated(&volume, true, &mut out, &mut map, &mut |damage| panic!("{damage}"))
+        .unwrap();
     for it in &areas {
         assert_eq!(
             out[it.offset() as usize..][..it.size() as usize],
@@ -205,33 +213,37 @@ fn unallocated_bytes_map_back_to_the_image() {
         );
     }
     let (slack, free): (Vec<&recover::Area>, Vec<_>) =
-        areas.iter().partition(|it| it.inode().is_some());
+        areas.iter().partition(|area| area.inode().is_some());
     assert_eq!(
-        free.iter().map(|it| it.size()).sum::<u64>(),
+        free.iter().map(|area| area.size()).sum::<u64>(),
         u64::from(volume.superblock().free_blocks()) * 512
     );
     assert!(
         slack
             .iter()
-            .map(|it| it.size())
+            .map(|area| area.size())
             .collect::<HashSet<_>>()
             .is_superset(&[1024 - 700, 20_480 - 20_000].into())
     );
-    assert!(out.windows(9000).any(|it| it == pattern(7, 9000)));
+    assert!(out.windows(9000).any(|window| window == pattern(7, 9000)));
 }
 
 #[test]
 fn a_name_stays_one_field_of_the_timeline_and_cannot_forge_a_mark() {
     let device = formatted(&options(512), 64 << 10);
-    commit(&device, |it| it.create_file("/a|b\n%41").and_then(|()| it.create_file("/x (deleted)")))
-        .unwrap();
+    commit(&device, |change| {
+        change.create_file("/a|b\n%41").and_then(|()| change.create_file("/x (deleted)"))
+    })
+    .unwrap();
     let mut names = Vec::new();
     let mut each = |event: recover::Event| {
         names.push(event.body_line().split('|').nth(1).unwrap().to_owned());
         ControlFlow::Continue(())
     };
-    recover::timeline(&Volume::from_device(device).unwrap(), &mut each, &mut |it| panic!("{it}"))
-        .unwrap();
+    recover::timeline(&Volume::from_device(device).unwrap(), &mut each, &mut |damage| {
+        panic!("{damage}")
+    })
+    .unwrap();
     assert_eq!(names, ["/", "/.boot", r"/a\x7cb\x0a\x2541", r"/x \x28deleted)", "/ (previous)"]);
 }
 
@@ -246,7 +258,8 @@ fn a_reused_inode_is_no_move_where_the_clock_was_never_set() {
         change.commit().unwrap();
     }
     let recovery = find(&Volume::from_device(device).unwrap());
-    let items: Vec<_> = recovery.items().iter().map(|it| (it.name(), it.is_deleted())).collect();
+    let items: Vec<_> =
+        recovery.items().iter().map(|item| (item.name(), item.is_deleted())).collect();
     assert_eq!(items, [(&b"secret"[..], true)]);
 }
 

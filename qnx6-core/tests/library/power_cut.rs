@@ -30,7 +30,8 @@ fn verify(
     if errors > 0 || (active != *new && (active != *old || is_acknowledged)) {
         return Err("the active snapshot is neither the old tree nor the new".into());
     }
-    if let Ok((previous, errors)) = volume.with_snapshot(Snapshot::Previous).map(|it| readable(&it))
+    if let Ok((previous, errors)) =
+        volume.with_snapshot(Snapshot::Previous).map(|volume| readable(&volume))
         && (errors > 0 || (previous != *old && previous != *older))
     {
         return Err("a valid superblock describes a broken snapshot".into());
@@ -62,7 +63,7 @@ fn cut_everywhere(before: &[u8], steps: &[Step], new: &Tree, seeds: u64) -> Resu
         for seed in 0..if matches!(steps[cut - 1], Step::Flush) { 1 } else { seeds } {
             let state = after_cut(before, &steps[..cut], seed << 16 | cut as u64);
             verify(state, &older, &old, new, cut == steps.len())
-                .map_err(|it| format!("cut {cut}, seed {seed}: {it}"))?;
+                .map_err(|fault| format!("cut {cut}, seed {seed}: {fault}"))?;
             states += 1;
         }
     }
@@ -118,7 +119,7 @@ fn the_simulation_catches_each_removed_flush() {
     let (steps, new) = (device.steps(), tree(&Volume::from_device(device).unwrap()));
     cut_everywhere(&image, &steps, &new, 20).unwrap();
     let flushes: Vec<usize> =
-        (0..steps.len()).filter(|&it| matches!(steps[it], Step::Flush)).collect();
+        (0..steps.len()).filter(|&index| matches!(steps[index], Step::Flush)).collect();
     assert_eq!(flushes.len(), 3);
     for flush in flushes {
         let mut fewer = steps.clone();

@@ -128,7 +128,7 @@ fn both_kinds_of_hole_are_zeros_at_any_level() {
         let volume = raw.volume();
         assert!(volume.read("/big").unwrap() == wanted);
         let kinds: Vec<_> =
-            volume.open_file("/big").unwrap().extents().map(|it| it.kind()).collect();
+            volume.open_file("/big").unwrap().extents().map(|extent| extent.kind()).collect();
         assert_eq!(kinds, [ExtentKind::Data, ExtentKind::Hole, ExtentKind::Data, ExtentKind::Hole]);
     }
 }
@@ -136,13 +136,13 @@ fn both_kinds_of_hole_are_zeros_at_any_level() {
 #[test]
 fn links_are_followed_within_the_volume_only() {
     let device = formatted(&options(512), 128 << 10);
-    commit(&device, |it| {
-        it.create_dir_all("/etc/deep")?;
-        it.write("/etc/passwd", "ours")?;
-        it.symlink("/etc/passwd", "/etc/deep/absolute")?;
-        it.symlink("../../../../etc/passwd", "/upward")?;
-        it.symlink("etc/deep", "/shortcut")?;
-        it.symlink("loop", "/loop")
+    commit(&device, |change| {
+        change.create_dir_all("/etc/deep")?;
+        change.write("/etc/passwd", "ours")?;
+        change.symlink("/etc/passwd", "/etc/deep/absolute")?;
+        change.symlink("../../../../etc/passwd", "/upward")?;
+        change.symlink("etc/deep", "/shortcut")?;
+        change.symlink("loop", "/loop")
     })
     .unwrap();
     let volume = Volume::from_device(device).unwrap();
@@ -171,8 +171,12 @@ fn encryption_and_unknown_features_are_named() {
     raw.put(raw.entry("/dir/inner") + 4, &[0xFE]);
     let volume = raw.volume();
     assert_eq!(volume.read("/big").unwrap_err().kind(), ErrorKind::Encrypted);
-    let errors: Vec<_> =
-        volume.read_dir("/dir").unwrap().filter_map(Result::err).map(|it| it.kind()).collect();
+    let errors: Vec<_> = volume
+        .read_dir("/dir")
+        .unwrap()
+        .filter_map(Result::err)
+        .map(|error| error.kind())
+        .collect();
     assert_eq!(errors, [ErrorKind::Encrypted]);
     assert_clean(&volume);
     for flag in [0x1_0000, 0x80_0000] {

@@ -26,7 +26,7 @@ fn refused(
 
 #[test]
 fn volumes_that_cannot_be_kept_right() {
-    let edit = |it: &mut Transaction<'_>| it.write("/new", "x");
+    let edit = |change: &mut Transaction<'_>| change.write("/new", "x");
     for flags in [0x2000, 0x1000, 0x8_0000, 0x100_0000] {
         refused(ErrorKind::Unsupported, |raw| raw.set(FLAGS, flags), edit);
     }
@@ -35,8 +35,9 @@ fn volumes_that_cannot_be_kept_right() {
     refused(ErrorKind::Corrupt, |raw| raw.put(SUPERBLOCK + 8, &[0xFF; 8]), edit);
     refused(ErrorKind::Unreadable, |raw| raw.bytes.truncate(100_000), edit);
     refused(ErrorKind::Corrupt, |raw| raw.flip_bitmap(raw.pointer("/small", 0)), edit);
-    let frees_a_system_block =
-        |raw: &mut Raw| [3, raw.spare_block(0)].into_iter().for_each(|it| raw.flip_bitmap(it));
+    let frees_a_system_block = |raw: &mut Raw| {
+        [3, raw.spare_block(0)].into_iter().for_each(|block| raw.flip_bitmap(block))
+    };
     refused(ErrorKind::Corrupt, frees_a_system_block, edit);
 }
 
@@ -91,10 +92,10 @@ fn a_change_does_not_replace_a_healthier_previous_snapshot() {
 fn inodes_that_cannot_be_kept_right() {
     type Edit = fn(&mut Transaction<'_>) -> Result<()>;
     let edits: [Edit; 4] = [
-        |it| it.write("/dir/inner", "x"),
-        |it| it.set_permissions("/dir/inner", 0o600),
-        |it| it.rename("/dir/inner", "/other"),
-        |it| it.remove_dir_all("/dir"),
+        |change| change.write("/dir/inner", "x"),
+        |change| change.set_permissions("/dir/inner", 0o600),
+        |change| change.rename("/dir/inner", "/other"),
+        |change| change.remove_dir_all("/dir"),
     ];
     for edit in edits {
         refused(ErrorKind::Encrypted, |raw| raw.set_inode("/dir/inner", 104, &[1]), edit);
@@ -105,7 +106,7 @@ fn inodes_that_cannot_be_kept_right() {
     refused(
         ErrorKind::Corrupt,
         |raw| raw.relink("/dir/sub/deep", "/.boot"),
-        |it| it.remove_dir_all("/dir"),
+        |change| change.remove_dir_all("/dir"),
     );
 }
 
@@ -114,23 +115,23 @@ fn names_and_links_that_qnx_would_reject() {
     let invalid = |edit: &dyn Fn(&mut Transaction<'_>) -> Result<()>| {
         refused(ErrorKind::InvalidInput, |_| {}, edit)
     };
-    invalid(&|it| it.create_file("n".repeat(511)));
-    invalid(&|it| it.create_file(b"M\xe4rz"));
-    invalid(&|it| it.create_dir("a\0b"));
-    invalid(&|it| it.symlink("t".repeat(513), "/new"));
-    invalid(&|it| it.symlink("", "/new"));
-    invalid(&|it| it.remove_dir_all("/.boot"));
-    invalid(&|it| it.remove_dir_all("/"));
-    invalid(&|it| it.rename("/.boot", "/boot"));
-    invalid(&|it| it.rename("/dir/sub", "/.boot"));
-    invalid(&|it| it.rename("/dir", "/dir/sub/inside"));
-    refused(ErrorKind::IsADirectory, |_| {}, |it| it.hard_link("/dir", "/new"));
+    invalid(&|change| change.create_file("n".repeat(511)));
+    invalid(&|change| change.create_file(b"M\xe4rz"));
+    invalid(&|change| change.create_dir("a\0b"));
+    invalid(&|change| change.symlink("t".repeat(513), "/new"));
+    invalid(&|change| change.symlink("", "/new"));
+    invalid(&|change| change.remove_dir_all("/.boot"));
+    invalid(&|change| change.remove_dir_all("/"));
+    invalid(&|change| change.rename("/.boot", "/boot"));
+    invalid(&|change| change.rename("/dir/sub", "/.boot"));
+    invalid(&|change| change.rename("/dir", "/dir/sub/inside"));
+    refused(ErrorKind::IsADirectory, |_| {}, |change| change.hard_link("/dir", "/new"));
     refused(
         ErrorKind::NoSpace,
         |_| {},
-        |it| (0..40).try_for_each(|index| it.create_file(index.to_string())),
+        |change| (0..40).try_for_each(|index| change.create_file(index.to_string())),
     );
-    refused(ErrorKind::NoSpace, |_| {}, |it| it.write_at("/small", b"x", u64::MAX));
+    refused(ErrorKind::NoSpace, |_| {}, |change| change.write_at("/small", b"x", u64::MAX));
 }
 
 #[test]

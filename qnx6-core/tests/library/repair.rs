@@ -133,9 +133,9 @@ fn problems_name_their_paths_and_runs_are_one_problem() {
     damage(Code::BlockShared, &mut raw);
     (10..40).for_each(|index| raw.flip_bitmap(raw.spare_block(index)));
     let report = check::check(&raw.volume()).unwrap();
-    let shared = report.problems().iter().filter(|it| it.code() == Code::BlockShared);
+    let shared = report.problems().iter().filter(|problem| problem.code() == Code::BlockShared);
     assert_eq!(
-        shared.map(|it| it.path().unwrap()).collect::<Vec<_>>(),
+        shared.map(|problem| problem.path().unwrap()).collect::<Vec<_>>(),
         [&b"/small"[..], b"/dir/inner"]
     );
     // The run, and the block that `/dir/inner` no longer names.

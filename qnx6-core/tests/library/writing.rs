@@ -63,7 +63,7 @@ fn trees_grow_and_shrink_through_every_level() {
     let device = formatted(&options(512).inodes(16), 140 << 20);
     let free = Volume::from_device(device.clone()).unwrap().superblock().free_blocks();
     let top = [16 * 512, 16 * 128 * 512, 16 * 128 * 128 * 512];
-    commit(&device, |it| it.write("/file", pattern(1, 100))).unwrap();
+    commit(&device, |change| change.write("/file", pattern(1, 100))).unwrap();
     for (len, levels) in [
         (top[0], 0),
         (top[0] + 1, 1),
@@ -75,8 +75,8 @@ fn trees_grow_and_shrink_through_every_level() {
         (top[2] + 9, 3),
         (100, 0),
     ] {
-        commit(&device, |it| {
-            it.set_len("/file", len).and_then(|()| it.write_at("/file", b"\0", len - 1))
+        commit(&device, |change| {
+            change.set_len("/file", len).and_then(|()| change.write_at("/file", b"\0", len - 1))
         })
         .unwrap();
         let volume = Volume::from_device(device.clone()).unwrap();
@@ -87,7 +87,7 @@ fn trees_grow_and_shrink_through_every_level() {
         assert!(len < 150 || end == [0; 50]);
         assert_clean(&volume);
     }
-    commit(&device, |it| it.remove_file("/file")).unwrap();
+    commit(&device, |change| change.remove_file("/file")).unwrap();
     assert_eq!(Volume::from_device(device).unwrap().superblock().free_blocks(), free);
 }
 
@@ -97,12 +97,18 @@ fn long_name_slots_are_freed_and_reused() {
     let names =
         || Volume::from_device(device.clone()).unwrap().superblock().long_names().size() / 512;
     let name = |index| format!("{LONG} {index}");
-    commit(&device, |it| (0..300).try_for_each(|index| it.create_file(name(index)))).unwrap();
-    commit(&device, |it| (10..200).try_for_each(|index| it.remove_file(name(index)))).unwrap();
-    commit(&device, |it| (1000..1190).try_for_each(|index| it.create_file(name(index)))).unwrap();
+    commit(&device, |change| (0..300).try_for_each(|index| change.create_file(name(index))))
+        .unwrap();
+    commit(&device, |change| (10..200).try_for_each(|index| change.remove_file(name(index))))
+        .unwrap();
+    commit(&device, |change| (1000..1190).try_for_each(|index| change.create_file(name(index))))
+        .unwrap();
     assert_eq!(names(), 300);
-    commit(&device, |it| {
-        (0..10).chain(200..300).chain(1000..1190).try_for_each(|index| it.remove_file(name(index)))
+    commit(&device, |change| {
+        (0..10)
+            .chain(200..300)
+            .chain(1000..1190)
+            .try_for_each(|index| change.remove_file(name(index)))
     })
     .unwrap();
     assert_eq!(names(), 0);
@@ -116,24 +122,28 @@ fn a_volume_that_we_filled_can_be_emptied() {
     for reserve in [0, 3] {
         let device = formatted(&options(512).inodes(2000).reserved_percent(reserve), 1 << 20);
         let path = |index| format!("/dir/{LONG} {index}");
-        commit(&device, |it| {
-            it.create_dir("/dir")
-                .and_then(|()| (0..500).try_for_each(|index| it.create_file(path(index))))
+        commit(&device, |change| {
+            change
+                .create_dir("/dir")
+                .and_then(|()| (0..500).try_for_each(|index| change.create_file(path(index))))
         })
         .unwrap();
         let mut count = 0;
         for len in [50_000, 5000, 1, 0] {
-            while commit(&device, |it| it.write(path(1000 + count), pattern(count, len))).is_ok() {
+            while commit(&device, |change| change.write(path(1000 + count), pattern(count, len)))
+                .is_ok()
+            {
                 count += 1;
             }
         }
         let before = device.to_vec();
-        let error = commit(&device, |it| it.write("/more", pattern(0, 51_200))).unwrap_err();
+        let error =
+            commit(&device, |change| change.write("/more", pattern(0, 51_200))).unwrap_err();
         assert_eq!(error.kind(), ErrorKind::NoSpace);
         assert!(error.to_string().contains("101 more blocks"), "{error}");
         assert!(device.to_vec() == before);
-        commit(&device, |it| it.remove_file(path(250))).unwrap();
-        commit(&device, |it| it.remove_dir_all("/dir")).unwrap();
+        commit(&device, |change| change.remove_file(path(250))).unwrap();
+        commit(&device, |change| change.remove_dir_all("/dir")).unwrap();
         assert_clean(&Volume::from_device(device).unwrap());
     }
 }
@@ -159,7 +169,7 @@ fn what_is_not_understood_is_kept() {
     assert_clean(&raw.volume());
 
     let device = Arc::new(MemoryDevice::from(raw.bytes.clone()));
-    commit(&device, |it| it.write("/big", pattern(8, 40_000))).unwrap();
+    commit(&device, |change| change.write("/big", pattern(8, 40_000))).unwrap();
     let after = Raw::new(device.to_vec());
     for range in [
         0..SUPERBLOCK,

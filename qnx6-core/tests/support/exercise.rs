@@ -37,7 +37,7 @@ pub fn read_volume(volume: &Volume) {
         let Ok(entry) = entry.inspect_err(assert_printable) else { continue };
         assert!(
             !entry.path().contains(&0)
-                && !entry.path().split(|&it| it == b'/').any(|it| it == b"..")
+                && !entry.path().split(|&byte| byte == b'/').any(|part| part == b"..")
         );
         if entry.depth() < 8 {
             let _ = volume.metadata(entry.path()).inspect_err(assert_printable);
@@ -75,7 +75,7 @@ pub fn read(image: &[u8]) {
     let _ = inspect::block_usage(&active, BlockNumber::new(inspect::system_area(&active).end));
     let _ = inspect::allocation(&active, 64.try_into().unwrap());
     let _ = inspect::inode(&active, InodeNumber::new(5))
-        .and_then(|it| inspect::stored_bytes(&active, &it));
+        .and_then(|record| inspect::stored_bytes(&active, &record));
 }
 
 /// A repair ends clean, or declines and writes nothing.
@@ -137,7 +137,9 @@ pub fn write(image: &[u8]) {
                 .with_snapshot(Snapshot::Previous)
                 .unwrap();
             let record = |volume, number| {
-                inspect::inode(volume, InodeNumber::new(number)).map(|it| *it.metadata()).ok()
+                inspect::inode(volume, InodeNumber::new(number))
+                    .map(|record| *record.metadata())
+                    .ok()
             };
             (1..32).for_each(|number| assert_eq!(record(&old, number), record(&before, number)));
         }

@@ -17,15 +17,18 @@ fn built(
     build: impl FnOnce(&mut qnx6_core::write::Transaction<'_>) -> qnx6_core::Result<()>,
 ) -> Raw {
     let device = formatted(&options(512).inodes(inodes).reserved_percent(0), size);
-    commit(&device, |it| it.write("/small", pattern(1, 700)).and_then(|()| build(it))).unwrap();
+    commit(&device, |change| change.write("/small", pattern(1, 700)).and_then(|()| build(change)))
+        .unwrap();
     Raw::new(device.to_vec())
 }
 
 /// Sixty levels, each of which links twice to the next.
 fn many_parents() -> Vec<u8> {
     let paths = || (1..=60).map(|depth| "/a".repeat(depth));
-    let mut raw = built(256 << 10, 128, |it| {
-        paths().try_for_each(|path| it.create_dir(&path).and_then(|()| it.create_file(path + "b")))
+    let mut raw = built(256 << 10, 128, |change| {
+        paths().try_for_each(|path| {
+            change.create_dir(&path).and_then(|()| change.create_file(path + "b"))
+        })
     });
     paths().for_each(|path| raw.relink(&format!("{path}b"), &path));
     raw.bytes
@@ -33,12 +36,12 @@ fn many_parents() -> Vec<u8> {
 
 /// A chain of directories, built by wrapping the top in another each time.
 fn deep(depth: u32, name: &str) -> Vec<u8> {
-    let built = built(depth as usize * 1400 + (64 << 10), depth + 8, |it| {
-        it.create_dir(name)?;
+    let built = built(depth as usize * 1400 + (64 << 10), depth + 8, |change| {
+        change.create_dir(name)?;
         (1..depth).try_for_each(|_| {
-            it.create_dir("/new")?;
-            it.rename(name, format!("/new/{name}"))?;
-            it.rename("/new", name)
+            change.create_dir("/new")?;
+            change.rename(name, format!("/new/{name}"))?;
+            change.rename("/new", name)
         })
     });
     built.bytes
@@ -46,11 +49,11 @@ fn deep(depth: u32, name: &str) -> Vec<u8> {
 
 /// Thousands of inodes that all name the blocks of one large file or directory.
 fn clones(original: &str) -> Vec<u8> {
-    let mut raw = built(15 << 20, 12_000, |it| {
-        it.write("/file", pattern(2, 6 << 20))?;
-        it.create_dir("/dir")?;
-        (0..60_000).try_for_each(|index| it.hard_link("/small", format!("/dir/{index}")))?;
-        (0..11_000).try_for_each(|index| it.create_file(format!("/{index}")))
+    let mut raw = built(15 << 20, 12_000, |change| {
+        change.write("/file", pattern(2, 6 << 20))?;
+        change.create_dir("/dir")?;
+        (0..60_000).try_for_each(|index| change.hard_link("/small", format!("/dir/{index}")))?;
+        (0..11_000).try_for_each(|index| change.create_file(format!("/{index}")))
     });
     let record = raw.bytes[raw.inode(original)..][..128].to_vec();
     (0..11_000).for_each(|index| raw.set_inode(&format!("/{index}"), 0, &record));
@@ -81,9 +84,10 @@ fn both_superblocks(offset: usize, bytes: &[u8]) -> Vec<u8> {
 
 /// Each with its name, and whether a full extraction must report damage.
 pub fn images() -> Vec<(&'static str, bool, Vec<u8>)> {
-    let link_loop =
-        built(64 << 10, 16, |it| it.symlink("b/x", "/a").and_then(|()| it.symlink("/a", "/b")))
-            .bytes;
+    let link_loop = built(64 << 10, 16, |change| {
+        change.symlink("b/x", "/a").and_then(|()| change.symlink("/a", "/b"))
+    })
+    .bytes;
     vec![
         ("directory-loop", true, sample(|raw| raw.relink("/dir/sub/deep", "/dir"))),
         ("root-loop", true, sample(|raw| raw.relink("/dir/inner", "/"))),
@@ -126,10 +130,10 @@ pub fn images() -> Vec<(&'static str, bool, Vec<u8>)> {
         ("name-nul", true, sample(|raw| raw.rename("/big", b"a\0b"))),
         ("name-duplicate", true, sample(|raw| raw.rename("/fifo", b"big"))),
         ("symlink-then-directory", true, {
-            let mut raw = built(64 << 10, 16, |it| {
-                it.symlink("..", "/twin")?;
-                it.create_dir("/other")?;
-                it.write("/other/escaped", "x")
+            let mut raw = built(64 << 10, 16, |change| {
+                change.symlink("..", "/twin")?;
+                change.create_dir("/other")?;
+                change.write("/other/escaped", "x")
             });
             raw.rename("/other", b"twin");
             raw.bytes

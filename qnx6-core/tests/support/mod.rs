@@ -72,21 +72,21 @@ pub fn commit(
 /// A volume of 512-byte blocks with one of everything.
 pub fn sample(options: FormatOptions) -> Vec<u8> {
     let device = formatted(&options.inodes(32), 128 << 10);
-    commit(&device, |it| {
-        it.create_dir_all("/dir/sub")?;
-        it.write("/small", pattern(1, 700))?;
-        it.write("/big", pattern(2, 20_000))?;
-        it.write("/dir/inner", pattern(3, 1500))?;
-        it.write("/dir/sub/deep", pattern(4, 10))?;
-        it.write(LONG, pattern(5, 600))?;
-        it.write(format!("/dir/{LONG} too"), pattern(6, 5))?;
-        it.write("/gone", pattern(7, 9000))?;
-        it.hard_link("/small", "/dir/hard")?;
-        it.symlink("dir/inner", "/link")?;
-        it.create_fifo("/fifo")
+    commit(&device, |change| {
+        change.create_dir_all("/dir/sub")?;
+        change.write("/small", pattern(1, 700))?;
+        change.write("/big", pattern(2, 20_000))?;
+        change.write("/dir/inner", pattern(3, 1500))?;
+        change.write("/dir/sub/deep", pattern(4, 10))?;
+        change.write(LONG, pattern(5, 600))?;
+        change.write(format!("/dir/{LONG} too"), pattern(6, 5))?;
+        change.write("/gone", pattern(7, 9000))?;
+        change.hard_link("/small", "/dir/hard")?;
+        change.symlink("dir/inner", "/link")?;
+        change.create_fifo("/fifo")
     })
     .unwrap();
-    commit(&device, |it| it.remove_file("/gone")).unwrap();
+    commit(&device, |change| change.remove_file("/gone")).unwrap();
     device.to_vec()
 }
 

@@ -49,7 +49,7 @@ fn path(choice: u8) -> String {
 }
 
 fn parent(path: &str) -> &str {
-    Some(&path[..path.rfind('/').unwrap()]).filter(|it| !it.is_empty()).unwrap_or("/")
+    Some(&path[..path.rfind('/').unwrap()]).filter(|dir| !dir.is_empty()).unwrap_or("/")
 }
 
 impl Model {
@@ -69,7 +69,7 @@ impl Model {
                 2 + self
                     .paths
                     .keys()
-                    .filter(|it| *it != "/" && parent(it) == path && self.is_dir(it))
+                    .filter(|child| *child != "/" && parent(child) == path && self.is_dir(child))
                     .count()
             } else {
                 self.paths.values().filter(|&&it| it == node).count()
@@ -92,7 +92,7 @@ impl Model {
     }
 
     fn below(&self, dir: &str) -> Vec<String> {
-        self.paths.keys().filter(|it| it.starts_with(&format!("{dir}/"))).cloned().collect()
+        self.paths.keys().filter(|path| path.starts_with(&format!("{dir}/"))).cloned().collect()
     }
 
     fn add(&mut self, path: &str, file_type: FileType, permissions: u16) -> &mut Entry {
@@ -113,7 +113,7 @@ impl Model {
     }
 
     fn content(&mut self, path: &str) -> Option<&mut Vec<u8>> {
-        let file = self.node(path).filter(|it| it.file_type == FileType::File)?;
+        let file = self.node(path).filter(|node| node.file_type == FileType::File)?;
         file.modified = TIME.get();
         Some(&mut file.content)
     }
@@ -128,8 +128,8 @@ impl Model {
 
     /// Mostly a path that exists, so that most operations do something.
     fn existing(&self, choice: u8) -> String {
-        let usable = |it: &&String| {
-            !matches!(it.as_str(), "/" | "/.boot") && self.kind(it) != Some(FileType::Symlink)
+        let usable = |path: &&String| {
+            !matches!(path.as_str(), "/" | "/.boot") && self.kind(path) != Some(FileType::Symlink)
         };
         let paths: Vec<_> = self.paths.keys().filter(usable).collect();
         if choice > 230 || paths.is_empty() {
@@ -228,8 +228,9 @@ impl Model {
                     .and_then(|()| it.set_times(&old, Times::new().modified(Timestamp::new(time))));
                 (
                     result,
-                    self.node(&old).map(|it| {
-                        (it.permissions, it.owner, it.modified) = (mode, (time, b.into()), time)
+                    self.node(&old).map(|node| {
+                        (node.permissions, node.owner, node.modified) =
+                            (mode, (time, b.into()), time)
                     }),
                 )
             }

@@ -121,9 +121,9 @@ impl Raw {
         let (dir, number) = (&path[..path.rfind('/').unwrap_or(0)], self.number(path));
         let record = inspect::inode(&self.before, InodeNumber::new(self.number(dir))).unwrap();
         let file = inspect::stored_bytes(&self.before, &record).unwrap();
-        let mut slots = file.extents().flat_map(|it| {
-            let start = it.image_offset().unwrap() as usize;
-            (start..start + it.size() as usize).step_by(32)
+        let mut slots = file.extents().flat_map(|extent| {
+            let start = extent.image_offset().unwrap() as usize;
+            (start..start + extent.size() as usize).step_by(32)
         });
         slots.find(|&at| self.get(at) == number).unwrap()
     }
