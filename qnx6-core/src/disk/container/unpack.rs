@@ -5,12 +5,13 @@
 
 use std::io::{self, BufRead, BufReader, Read};
 use std::ops::RangeInclusive;
+use std::sync::Mutex;
 
 use flate2::{Decompress, FlushDecompress, Status};
 
 use super::grid::{Grid, Unit};
 use super::stored::damaged;
-use crate::bytes::to_usize;
+use crate::bytes::{lock, to_usize};
 use crate::device::Device;
 use crate::span::Span;
 
@@ -66,13 +67,29 @@ fn bad_stream() -> io::Error {
     damaged("the container's compressed data is damaged or cut short")
 }
 
+/// Inflaters are used again: an aligned allocation for each unit riddles glibc's heap with holes.
+static IDLE_INFLATERS: Mutex<Vec<Decompress>> = Mutex::new(Vec::new());
+
 fn inflate(
+    stream: impl BufRead,
+    codec: Codec,
+    lengths: RangeInclusive<usize>,
+) -> io::Result<Vec<u8>> {
+    let idle = lock(&IDLE_INFLATERS).pop();
+    let mut inflater = idle.unwrap_or_else(|| Decompress::new(true));
+    inflater.reset(codec == Codec::Zlib);
+    let unit = inflate_with(&mut inflater, stream, codec, lengths);
+    lock(&IDLE_INFLATERS).push(inflater);
+    unit
+}
+
+fn inflate_with(
+    inflater: &mut Decompress,
     mut stream: impl BufRead,
     codec: Codec,
     lengths: RangeInclusive<usize>,
 ) -> io::Result<Vec<u8>> {
     let most = *lengths.end();
-    let mut inflater = Decompress::new(codec == Codec::Zlib);
     // With a spare byte, a zlib stream can go on to its checksum once the unit is full.
     #[expect(clippy::arithmetic_side_effects, reason = "a unit has at most 2^24 bytes")]
     let mut out = vec![0; most + usize::from(codec == Codec::Zlib)];
@@ -150,6 +167,16 @@ mod tests {
         assert_eq!(unpacked(zlib(512), Codec::Zlib).unwrap(), [7; 512]);
         assert!(unpacked(zlib(511), Codec::Zlib).is_err());
         assert!(unpacked(zlib(513), Codec::Zlib).is_err());
+    }
+
+    #[test]
+    fn a_stream_cannot_refer_to_the_one_before_it() {
+        // 512 sevens, as zlib packs them with a dictionary of sevens.
+        let looks_back = vec![27, 5, 35, 27, 0, 0];
+        for _ in 0..100 {
+            assert_eq!(unpacked(zlib(512), Codec::Zlib).unwrap(), [7; 512]);
+            assert!(unpacked(looks_back.clone(), Codec::Deflate).is_err());
+        }
     }
 
     #[test]
