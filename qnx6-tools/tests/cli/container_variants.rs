@@ -214,6 +214,20 @@ fn one_extent_of_a_child_never_gives_zeros_for_its_parent() {
 }
 
 #[test]
+fn no_output_replaces_a_descriptor_that_the_disk_is_read_through() {
+    if !has("qemu-img") {
+        return;
+    }
+    let scratch = Scratch::with_demo();
+    let split = "-o subformat=twoGbMaxExtentSparse";
+    scratch.witness(&format!("qemu-img convert -f raw -O vmdk {split} v.img base.vmdk"));
+    scratch.witness("qemu-img create -f vmdk -F vmdk -b base.vmdk child.vmdk");
+    for image in ["base-s001.vmdk", "child.vmdk"] {
+        scratch.refuses(1, "base.vmdk", &format!("report --force {image} base.vmdk"));
+    }
+}
+
+#[test]
 fn a_flat_vmdk_is_written_through_its_descriptor() {
     if !has("sfdisk qemu-img") {
         return;

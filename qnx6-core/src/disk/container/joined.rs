@@ -8,7 +8,7 @@ use std::io;
 use super::grid::MOST_DISK_BYTES;
 use super::transfer::Transfer;
 use crate::Result;
-use crate::device::{Device, WritableDevice, check_range, past_the_end};
+use crate::device::{Device, FileDevice, WritableDevice, check_range, past_the_end};
 use crate::span::Span;
 
 /// A part that is stored nowhere, because it is zeros.
@@ -68,11 +68,17 @@ impl<D> Part<D> {
 
 pub(super) struct Joined<D> {
     parts: Vec<Part<D>>,
+    /// The file that lists the parts. Its lock keeps an output from replacing it.
+    _descriptor: Option<FileDevice>,
 }
 
 impl<D: Device> Joined<D> {
     pub fn new() -> Self {
-        Self { parts: Vec::new() }
+        Self::described_by(None)
+    }
+
+    pub fn described_by(descriptor: Option<FileDevice>) -> Self {
+        Self { parts: Vec::new(), _descriptor: descriptor }
     }
 
     pub fn push(&mut self, size: u64, device: D) -> Result<()> {

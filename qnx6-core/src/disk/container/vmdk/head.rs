@@ -17,17 +17,23 @@ pub(super) struct Head {
     pub descriptor: Descriptor,
     /// The file itself, where it holds the grains too.
     pub sparse: Option<FileDevice>,
+    /// The file itself, where it holds only the descriptor.
+    pub text: Option<FileDevice>,
 }
 
 impl Head {
     pub fn read(file: FileDevice) -> Result<Self> {
         match Format::of(&file).map(|format| format.reader) {
-            Some(Reader::VmdkSparse) => {
-                Ok(Self { descriptor: sparse::embedded_descriptor(&file)?, sparse: Some(file) })
-            }
-            Some(Reader::VmdkDescriptor) => {
-                Ok(Self { descriptor: Descriptor::read(&file, 0, file.size())?, sparse: None })
-            }
+            Some(Reader::VmdkSparse) => Ok(Self {
+                descriptor: sparse::embedded_descriptor(&file)?,
+                sparse: Some(file),
+                text: None,
+            }),
+            Some(Reader::VmdkDescriptor) => Ok(Self {
+                descriptor: Descriptor::read(&file, 0, file.size())?,
+                sparse: None,
+                text: Some(file),
+            }),
             _ => fail!(Corrupt, "it is not a VMDK"),
         }
     }

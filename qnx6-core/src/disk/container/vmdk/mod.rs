@@ -39,7 +39,7 @@ pub(super) fn open(path: &Path, file: FileDevice) -> Result<Opened> {
 fn open_top(path: &Path, file: FileDevice) -> Result<Opened> {
     let mut chain = Chain::from_top(path)?;
     let device = match Head::read(file)? {
-        Head { descriptor, sparse: Some(extent) } if descriptor == Descriptor::default() => {
+        Head { descriptor, sparse: Some(extent), .. } if descriptor == Descriptor::default() => {
             if let Some(owner) = descriptor_of_given(&chain.folder)? {
                 chain = Chain::from_top(&owner)?;
                 layer(&mut chain, FileDevice::open(&owner)?)?.device
@@ -69,7 +69,7 @@ pub(super) fn layer(chain: &mut Chain, file: FileDevice) -> Result<Layer> {
 }
 
 fn assemble(chain: &mut Chain, head: Head) -> Result<Layer> {
-    let Head { descriptor, sparse } = head;
+    let Head { descriptor, sparse, text } = head;
     if descriptor == Descriptor::default() {
         fail!(Corrupt, "its descriptor names no extent");
     } else if sparse.is_some() && descriptor.extents.len() > 1 {
@@ -79,7 +79,7 @@ fn assemble(chain: &mut Chain, head: Head) -> Result<Layer> {
     let parent = parent(chain, &descriptor)?;
     let device = match grains {
         Some(grains) => chain.device(grains, parent),
-        None => join(chain, &descriptor, parent.as_ref())?,
+        None => join(chain, &descriptor, text, parent.as_ref())?,
     };
     Ok(Layer { device, id: descriptor.id })
 }
@@ -105,9 +105,10 @@ fn parent(chain: &mut Chain, child: &Descriptor) -> Result<Option<Arc<dyn Device
 fn join(
     chain: &mut Chain,
     descriptor: &Descriptor,
+    text: Option<FileDevice>,
     parent: Option<&Arc<dyn Device>>,
 ) -> Result<Arc<dyn Device>> {
-    let mut joined = Joined::<Arc<dyn Device>>::new();
+    let mut joined = Joined::<Arc<dyn Device>>::described_by(text);
     let mut flat_files = FlatFiles::opened_by(|path| FileDevice::open(path));
     for &Extent { access, size, ref storage } in &descriptor.extents {
         let device: Arc<dyn Device> = match storage {
