@@ -74,28 +74,36 @@ impl Drop for Unfinished {
     }
 }
 
+/// Whether [`create`] would refuse. A command with several outputs asks before it replaces any.
+pub fn check(path: &Path, image: &Path, force: bool) -> Result {
+    let refused = |why: &str| Err(Failure::Failed(format!("{} {why}", Escaped::path(path))));
+    if path.as_os_str() == "-" {
+        Err(Failure::Usage("`-` is not a file here; for a pipe, give /dev/stdout".into()))
+    } else if path.is_dir() {
+        refused("is a folder; give the name of a file")
+    } else if platform::must_stay(path, image) {
+        refused(
+            "is an image, a disk or another output, and is never overwritten; give another name",
+        )
+    } else if path.is_file() && !force {
+        refused("exists already; use --force to replace it, or give another name")
+    } else {
+        Ok(())
+    }
+}
+
 /// Creates a file. It replaces one only with `force`, and never an image that is open.
 pub fn create(path: &Path, image: &Path, force: bool) -> Result<(Arc<File>, Unfinished)> {
     let failed = |error| Failure::at_host(path, "create it", error);
-    let refused = |why: &str| Err(Failure::Failed(format!("{} {why}", Escaped::path(path))));
-    if path.as_os_str() == "-" {
-        return Err(Failure::Usage("`-` is not a file here; for a pipe, give /dev/stdout".into()));
-    }
-    if path.is_dir() {
-        return refused("is a folder; give the name of a file");
-    } else if platform::must_stay(path, image) {
-        return refused(
-            "is an image, a disk or another output, and is never overwritten; give another name",
-        );
-    }
-    match File::create_new(path) {
+    check(path, image, force)?;
+    let exists = match File::create_new(path) {
         Ok(file) => return Ok(guarded(file, Some(path))),
-        Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => error,
         Err(error) => return Err(failed(error)),
-    }
+    };
     let old = path.metadata().map_err(failed)?;
     if old.is_file() && !force {
-        return refused("exists already; use --force to replace it, or give another name");
+        return Err(failed(exists));
     }
     let file = OpenOptions::new().write(true).truncate(old.is_file()).open(path).map_err(failed)?;
     Ok(guarded(file, Some(path).filter(|_| old.is_file() && !path.is_symlink())))

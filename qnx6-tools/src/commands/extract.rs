@@ -71,6 +71,10 @@ impl Args {
         let volumes = self.reading.volumes(&disk, &paths, console)?;
         volumes.iter().try_for_each(Shown::check_paths)?;
 
+        let archive = Some(&self.dest).filter(|dest| self.is_archive() && dest.as_os_str() != "-");
+        for path in self.record_files().chain(archive) {
+            outfile::check(path, &self.image, self.force)?;
+        }
         let mut outputs = Outputs { args: self, unfinished: Vec::new() };
         let records = outputs.records(&disk)?;
         let listener = Arc::new(Mutex::new(Listener { console: console.clone(), records }));

@@ -132,6 +132,7 @@ impl Args {
         let outside = if self.scope.all { outside(&disk, &volumes) } else { Vec::new() };
 
         let map_path = self.map.clone().unwrap_or_else(|| self.dest.with_added_extension("map"));
+        outfile::check(&map_path, &self.image, self.force)?;
         let (file, unfinished) = outfile::create(&self.dest, &self.image, self.force)?;
         let (table, unfinished_map) = outfile::create(&map_path, &self.image, self.force)?;
         let mut out = Counted { out: BufWriter::new(file), console };

@@ -93,6 +93,14 @@ fn a_tar_never_replaces_its_image() {
 }
 
 #[test]
+fn an_output_that_is_refused_leaves_the_others_as_they_were() {
+    let scratch = Scratch::with_demo();
+    scratch.write("old", "precious").create_dir("old.map");
+    scratch.refuses(1, "old", "unallocated --force v.img old");
+    scratch.refuses(1, "old", "extract --force --tar --manifest old v.img old.map");
+}
+
+#[test]
 fn a_tar_and_its_manifest_cannot_be_one_file() {
     Scratch::with_tree_volume().exits(1, "extract --tar --force --manifest x v.img x");
 }
