@@ -201,7 +201,7 @@ impl<'a> Sweep<'a> {
             let lost = Tally::of(unreadable.iter().map(|span| span.len())).get();
             warnings.push(error!(
                 Unreadable,
-                "the search could not read {lost} bytes, from offset {}: {error}",
+                "the search could not read {lost} bytes, the first at offset {}: {error}",
                 first.start()
             ));
         }

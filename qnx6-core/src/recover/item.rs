@@ -158,7 +158,10 @@ impl Item {
                 .get_or_insert_with(|| error!(Unreadable, "the image lacks some of its bytes"));
         }
         self.judge();
-        let has_failed = self.unreadable != known || self.cause.as_ref()?.io_error().is_some();
+        // An older record may have decayed, but the previous snapshot should be whole.
+        let is_damaged = self.source == Source::Previous && !known.is_empty();
+        let has_failed =
+            is_damaged || self.unreadable != known || self.cause.as_ref()?.io_error().is_some();
         let name = crate::Escaped::new(self.path.as_ref().unwrap_or(&self.name));
         has_failed.then(|| error!(Unreadable, "the image lacks bytes of the old file {name}"))
     }

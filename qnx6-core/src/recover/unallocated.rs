@@ -10,7 +10,7 @@ use crate::bytes::{prefix_mut, to_usize};
 use crate::count::Tally;
 use crate::device::{Device, image_offset, read_around_errors};
 use crate::span::Span;
-use crate::tree::BitSet;
+use crate::tree::{BitSet, Place};
 use crate::{BlockNumber, Error, FileType, InodeNumber, Result, Volume};
 
 const PIECE: u64 = 256 << 10;
@@ -80,7 +80,9 @@ pub fn unallocated(
     }
     let (mut result, mut seen) = (Ok(()), BitSet::default());
     if slack {
+        let mut in_use = Tally::default();
         let scanned = view.scan_inodes(&mut |number, inode| {
+            in_use.add(inode.in_use().into());
             let tail = Span::between(size.within(inode.root.size) as u64, size.get().into());
             if result.is_err()
                 || !inode.in_use()
@@ -89,18 +91,33 @@ pub fn unallocated(
             {
                 return;
             }
-            match view.tree(&inode.root).and_then(|tree| tree.block_at(inode.root.size)) {
-                Ok(block) if seen.insert(block.get()) => {
+            match view
+                .tree(&inode.root)
+                .map(|tree| tree.run_at(size.index(inode.root.size), 1).place)
+            {
+                Ok(Place::Stored(block)) if seen.insert(block.get()) => {
                     result = copy(block, tail, Some(number), reporter)
                 }
-                Err(error) if error.io_error().is_some() => reporter.report(error),
-                // The file ends in a hole, or has no last block of its own.
-                _ => {}
+                // The file has no last block of its own.
+                Ok(Place::Stored(_) | Place::Hole) => {}
+                Ok(Place::Lost(fault)) => reporter.report(without_slack(number, fault.into())),
+                Err(error) => reporter.report(without_slack(number, error)),
             }
         });
-        reporter.survive(scanned);
+        let counted = view.superblock.inodes().abs_diff(view.superblock.free_inodes());
+        if reporter.survive(scanned).is_some() && in_use.get() < counted.into() {
+            let found = in_use.get();
+            reporter.report(error!(
+                Corrupt,
+                "only {found} of the {counted} inodes in use were found, so slack may be missing"
+            ));
+        }
     }
     result.map(|()| written.get())
+}
+
+fn without_slack(inode: InodeNumber, cause: Error) -> Error {
+    cause.within(format_args!("the slack of inode {inode} is left out"))
 }
 
 fn cannot_write(error: io::Error) -> Error {
@@ -131,7 +148,7 @@ pub fn copy_range(
         let lost = lost.get();
         damage(error!(
             Unreadable,
-            "{lost} bytes from image offset {offset} are given as zeros: {error}"
+            "{lost} bytes, the first at image offset {offset}, are given as zeros: {error}"
         ));
     }
     Ok(())

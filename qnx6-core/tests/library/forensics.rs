@@ -11,6 +11,7 @@ use qnx6_core::write::Editor;
 use qnx6_core::{File, Timestamp, Volume};
 
 use crate::support::model::{Model, geometry};
+use crate::support::raw::Raw;
 use crate::support::*;
 
 fn find(volume: &Volume) -> Recovery {
@@ -280,4 +281,32 @@ fn a_deleted_file_on_bad_sectors_is_not_called_free() {
         (item.verdict(), item.unreadable()),
         (Verdict::Unreadable, std::slice::from_ref(&(512..1024)))
     );
+}
+
+#[test]
+fn slack_that_damage_hides_is_reported() {
+    let whole = Raw::sample();
+    for (address, len) in [(whole.block(whole.pointer("/big", 0)), 512), (whole.inode("/big"), 128)]
+    {
+        let mut raw = Raw::sample();
+        raw.put(address, &vec![0; len]);
+        let mut messages = Vec::new();
+        let mut damage = |error: qnx6_core::Error| messages.push(error.to_string());
+        recover::unallocated(&raw.volume(), true, &mut Vec::new(), &mut |_| Ok(()), &mut damage)
+            .unwrap();
+        assert!(messages.iter().any(|message| message.contains("slack")), "{messages:?}");
+    }
+}
+
+#[test]
+fn a_file_that_the_previous_snapshot_has_lost_is_damage() {
+    let device = Arc::new(MemoryDevice::from(sample(options(512))));
+    let before = Raw::new(device.to_vec());
+    commit(&device, |change| change.remove_file("/big")).unwrap();
+    let mut image = device.to_vec();
+    image[before.block(before.pointer("/big", 0))..][..512].fill(0);
+    let mut messages = Vec::new();
+    let volume = Volume::from_device(image).unwrap();
+    recover::find(&volume, &mut |error| messages.push(error.to_string())).unwrap();
+    assert!(messages.iter().any(|message| message.contains("/big")), "{messages:?}");
 }
