@@ -169,4 +169,10 @@ mod tests {
         }
         assert!(is_legal_name(b"...") && is_legal_name(b"M\xe4rz"));
     }
+
+    #[test]
+    fn a_slot_is_found_again_from_its_offset() {
+        assert_eq!([0, 1, 70_000].map(|slot| slot_at(offset(slot)).unwrap()), [0, 1, 70_000]);
+        assert!(slot_at(1 << 37).is_err());
+    }
 }

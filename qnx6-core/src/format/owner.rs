@@ -56,3 +56,14 @@ impl Owner {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_message_tells_a_file_from_a_tree_of_the_system() {
+        assert_eq!(Owner::Inode(InodeNumber::ROOT).describe(), "inode 1");
+        assert_eq!(Owner::Bitmap.describe(), "the bitmap tree");
+    }
+}

@@ -122,3 +122,11 @@ pub(crate) fn blocks(span: &std::ops::Range<u32>) -> String {
         _ => format!("block {}", span.start),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_run_of_blocks_is_named_by_its_first_and_its_last() {
+        assert_eq!([super::blocks(&(7..8)), super::blocks(&(7..9))], ["block 7", "blocks 7-8"]);
+    }
+}

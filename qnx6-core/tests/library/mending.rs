@@ -309,6 +309,19 @@ fn one_bad_field_of_an_inode_or_an_entry_comes_back_from_the_previous_snapshot()
 }
 
 #[test]
+fn a_bad_pointer_does_not_take_back_what_the_last_commit_appended() {
+    let device = Arc::new(MemoryDevice::from(sample(options(512))));
+    commit(&device, |change| change.write("/log", pattern(8, 1024))).unwrap();
+    commit(&device, |change| change.append("/log", &pattern(9, 1024))).unwrap();
+    let mut raw = Raw::new(device.to_vec());
+    raw.set_pointer("/log", 0, 999_999);
+    let mut editor = Editor::from_device(Arc::new(MemoryDevice::from(raw.bytes)));
+    check::repair(&mut editor, RepairMode::All).unwrap();
+    let log = editor.volume().unwrap().read("/log").unwrap();
+    assert!(log == [pattern(8, 1024), pattern(9, 1024)].concat());
+}
+
+#[test]
 fn an_inode_that_a_lost_write_shows_as_deleted_comes_back() {
     let mut raw = with_second_copies();
     raw.set_inode("/dir/inner", raw::STATUS, &[2]);

@@ -170,6 +170,32 @@ impl<D: WritableDevice> WritableDevice for BadSectors<D> {
 }
 
 #[test]
+fn an_orphan_goes_to_the_root_if_no_inode_is_left_for_lost_and_found() {
+    let device = Arc::new(MemoryDevice::from(sample(options(512))));
+    let mut names = (0..).map(|index| format!("/dir/{index}"));
+    while commit(&device, |change| change.create_file(names.next().unwrap())).is_ok() {}
+    // With no change to the root in the last commit, no older copy has the entry.
+    let mut raw = Raw::new(device.to_vec());
+    let orphan = format!("/#{}", raw.number("/big"));
+    raw.set(raw.entry("/big"), 0);
+    let mut editor = Editor::from_device(Arc::new(MemoryDevice::from(raw.bytes)));
+    let repair = check::repair(&mut editor, RepairMode::All).unwrap();
+    assert_eq!(*repair.outcome(), Outcome::Repaired);
+    assert_eq!(editor.volume().unwrap().read(orphan).unwrap(), pattern(2, 20_000));
+}
+
+#[test]
+fn a_problem_below_an_orphan_is_named_from_that_orphan() {
+    let mut raw = Raw::sample();
+    let wanted = format!("#{}/deep", raw.number("/dir/sub"));
+    raw.set_inode("/dir/sub/deep", LINKS, &[5]);
+    raw.set(raw.entry("/dir/sub"), 0);
+    let report = check::check(&raw.volume()).unwrap();
+    let paths: Vec<_> = report.problems().iter().filter_map(|problem| problem.path()).collect();
+    assert!(paths.contains(&wanted.as_bytes()), "{report:?}");
+}
+
+#[test]
 fn an_unreadable_pointer_block_becomes_zeros() {
     let raw = Raw::sample();
     let at = raw.block(raw.pointer("/big", 0)) as u64;

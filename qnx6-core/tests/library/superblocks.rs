@@ -181,6 +181,34 @@ fn a_newer_superblock_with_no_checksum_to_prove_it_is_kept_for_a_rollback() {
 }
 
 #[test]
+fn a_bad_superblock_is_called_newer_only_if_it_was() {
+    for image in Image::all() {
+        for (slot, times_said) in [(image.newer, 1), (image.older, 0)] {
+            // The checksum alone, and the volume's identity with it.
+            for also_damaged in [16..16, 16..40] {
+                let mut image = image.clone();
+                image.bytes[slot + 4..][..4].fill(0x55);
+                image.bytes[slot..][also_damaged.clone()].fill(0x55);
+                let report = check::check(&image.volume()).unwrap();
+                assert_eq!(report.count(Code::SuperblockNewer), times_said, "{also_damaged:?}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_repair_says_which_snapshot_a_restored_superblock_holds() {
+    for image in Image::all().map(Image::with_spares) {
+        for (slot, role) in [(image.newer, "as the active"), (image.older, "as the previous")] {
+            let mut image = image.clone();
+            image.wipe(slot);
+            let repair = check::repair(&mut image.editor(), RepairMode::All).unwrap();
+            assert!(repair.restorations()[0].to_string().contains(role), "{role}");
+        }
+    }
+}
+
+#[test]
 fn a_wrong_counter_does_not_stop_a_rollback() {
     for (mut image, field) in
         Image::all().zip([FREE_BLOCKS, FREE_INODES, GROUPS].into_iter().cycle())

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use qnx6_core::device::{Device, FileDevice, MemoryDevice, WritableDevice};
-use qnx6_core::write::{Editor, FormatOptions, Preset};
-use qnx6_core::{ErrorKind, Snapshot, Volume, check, inspect};
+use qnx6_core::write::{Editor, FormatOptions, Preset, Times};
+use qnx6_core::{ErrorKind, Layout, Snapshot, Timestamp, Volume, check, inspect};
 
 use crate::support::raw::*;
 use crate::support::*;
@@ -28,10 +28,59 @@ fn the_formatter_writes_what_qnx_wrote() {
 }
 
 #[test]
+fn the_number_of_groups_grows_with_the_bitmap() {
+    let groups = |mib: u64| options(1024).preset(Preset::Desktop).plan(mib << 20).unwrap().groups();
+    assert_eq!([24, 25, 56, 57, 120, 121, 248, 249].map(groups), [1, 4, 4, 8, 8, 16, 16, 32]);
+}
+
+#[test]
+fn a_label_must_fit_and_hold_no_nul() {
+    let is_taken = |label: &str| options(1024).label(label).plan(1 << 20).is_ok();
+    assert_eq!(["unit", "a\0b", &"x".repeat(17)].map(is_taken), [true, false, false]);
+    let mmi = |len| options(1024).layout(Layout::Mmi).label("x".repeat(len)).plan(1 << 20).is_ok();
+    assert_eq!([12, 13].map(mmi), [true, false]);
+}
+
+#[test]
+fn the_size_that_options_ask_for_holds_their_blocks() {
+    let options = options(1024).blocks(1000);
+    assert_eq!(options.image_size().unwrap(), 1016 << 10);
+    assert_eq!(options.plan(1016 << 10).unwrap().blocks(), 1000);
+}
+
+#[test]
+fn each_of_the_four_times_can_be_set() {
+    let device = Arc::new(MemoryDevice::from(sample(options(512))));
+    let [birth, content, access, inode] = [1, 2, 3, 4].map(Timestamp::new);
+    let times = Times::new().created(birth).modified(content).accessed(access).changed(inode);
+    commit(&device, |change| change.set_times("/big", times)).unwrap();
+    let big = Volume::from_device(device).unwrap().metadata("/big").unwrap();
+    let stored = [big.created(), big.modified(), big.accessed(), big.changed()];
+    assert_eq!(stored, [birth, content, access, inode]);
+}
+
+#[test]
+fn a_directory_gives_its_empty_end_back_and_grows_again_in_the_same_commit() {
+    let device = formatted(&options(512).inodes(128), 1 << 20);
+    let size = || Volume::from_device(device.clone()).unwrap().metadata("/").unwrap().len();
+    let name = |index: u32| format!("/{index}");
+    commit(&device, |change| (0..60).try_for_each(|index| change.create_file(name(index))))
+        .unwrap();
+    assert_eq!(size(), 2048);
+    commit(&device, |change| {
+        (13..60).try_for_each(|index| change.remove_file(name(index)))?;
+        change.create_file("/late")
+    })
+    .unwrap();
+    assert_eq!(size(), 1024);
+    assert_clean(&Volume::from_device(device).unwrap());
+}
+
+#[test]
 fn defaults_follow_qnx() {
     let plan = |options: FormatOptions, size: u64| {
-        let it = options.plan(size).unwrap();
-        (it.block_size(), it.blocks(), it.inodes(), it.groups(), it.reserved_percent())
+        let new = options.plan(size).unwrap();
+        (new.block_size(), new.blocks(), new.inodes(), new.groups(), new.reserved_percent())
     };
     assert_eq!(plan(FormatOptions::new(), 64 << 20), (4096, 16380, 2048, 1, 3));
     assert_eq!(plan(options(1024), 1 << 30), (1024, 1_048_560, 131_072, 4, 3));
