@@ -7,6 +7,7 @@ use std::ffi::{OsStr, OsString};
 use std::path::{Component, Path, PathBuf};
 
 use crate::device::FileDevice;
+use crate::platform::{real_path, spell_the_same};
 use crate::{Error, Escaped, Result};
 
 pub(super) struct Folder {
@@ -18,7 +19,7 @@ pub(super) struct Folder {
 
 impl Folder {
     pub fn of(image: &Path) -> Result<Self> {
-        let real = image.canonicalize().map_err(|error| Error::io("cannot open it", error))?;
+        let real = real_path(image).map_err(|error| Error::io("cannot open it", error))?;
         let (Some(path), Some(given)) = (real.parent(), real.file_name()) else {
             fail!(InvalidInput, "it is a folder, not an image");
         };
@@ -74,7 +75,7 @@ impl Folder {
             )
         };
         let plain_name = self.plain_name(Path::new(name)).ok_or_else(outside)?;
-        match self.path.join(plain_name).canonicalize() {
+        match real_path(&self.path.join(plain_name)) {
             Ok(real) if real.parent() == Some(&self.path) && real.is_file() => Ok(Some(real)),
             Ok(_) => Err(outside()),
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(None),
@@ -86,7 +87,8 @@ impl Folder {
     fn plain_name<'a>(&self, path: &'a Path) -> Option<&'a OsStr> {
         let parent = path.parent()?;
         let is_here = parent.components().all(|step| step == Component::CurDir);
-        path.file_name().filter(|_| is_here || parent == self.path)
+        let [spelled, own] = [parent, &self.path].map(|path| path.as_os_str().as_encoded_bytes());
+        path.file_name().filter(|_| is_here || parent == self.path || spell_the_same(spelled, own))
     }
 }
 

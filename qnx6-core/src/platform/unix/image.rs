@@ -93,3 +93,13 @@ pub(crate) fn punch_hole(file: &File, offset: u64, len: u64) -> io::Result<bool>
 pub(crate) fn punch_hole(_file: &File, _offset: u64, _len: u64) -> io::Result<bool> {
     Ok(false)
 }
+
+/// A file's path without symbolic links.
+pub(crate) fn real_path(path: &Path) -> io::Result<std::path::PathBuf> {
+    path.canonicalize()
+}
+
+/// Whether the host takes two spellings of a name or a path for the same. It is not asked.
+pub(crate) fn spell_the_same(left: &[u8], right: &[u8]) -> bool {
+    left == right
+}

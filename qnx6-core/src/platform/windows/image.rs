@@ -24,6 +24,10 @@ use crate::span::Span;
 
 /// `\\.\PhysicalDrive1`, `\\.\E:`, `\\?\Volume{…}` or `\\?\GLOBALROOT\Device\HarddiskVolume3`.
 fn names_a_drive(path: &Path) -> bool {
+    // The kernel's own spelling, which Windows lets through.
+    if let Some(rest) = path.to_str().and_then(|path| path.strip_prefix(r"\??\")) {
+        return names_a_drive(Path::new(&format!(r"\\?\{rest}")));
+    }
     let Some(Component::Prefix(prefix)) = path.components().next() else { return false };
     let names = path.components().filter(|step| matches!(step, Component::Normal(_))).count();
     match prefix.kind() {
@@ -118,4 +122,23 @@ pub(crate) fn next_data(_file: &File, offset: u64) -> u64 {
 
 pub(crate) fn punch_hole(_file: &File, _offset: u64, _len: u64) -> io::Result<bool> {
     Ok(false)
+}
+
+/// A file's path without symbolic links. Some drivers cannot tell it, and then the file itself
+/// must be no link.
+pub(crate) fn real_path(path: &Path) -> io::Result<std::path::PathBuf> {
+    path.canonicalize().or_else(|error| match path.symlink_metadata() {
+        Ok(found) if !found.is_symlink() => std::path::absolute(path),
+        _ => Err(error),
+    })
+}
+
+/// Whether the host takes two spellings of a name or a path for the same. It is not asked.
+pub(crate) fn spell_the_same(left: &[u8], right: &[u8]) -> bool {
+    let plain = |path: &[u8]| {
+        let path = path.strip_prefix(br"\\?\").unwrap_or(path);
+        let fold = |&byte: &u8| if byte == b'/' { b'\\' } else { byte.to_ascii_lowercase() };
+        path.iter().map(fold).collect::<Vec<u8>>()
+    };
+    plain(left) == plain(right)
 }

@@ -4,6 +4,7 @@
 //! the first segment and back from the last, and what lies between two gaps gets no place.
 
 use std::collections::BTreeMap;
+use std::ffi::OsStr;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -11,6 +12,7 @@ use super::super::folder::Folder;
 use super::segment::{self, Media, Segment, Table};
 use crate::device::FileDevice;
 use crate::disk::stored_hash::StoredHash;
+use crate::platform::spell_the_same;
 use crate::span::Span;
 use crate::{Error, Result};
 
@@ -36,10 +38,13 @@ impl Set {
         let mut segments = BTreeMap::new();
         segments.insert(segment::number(&given).unwrap_or(1), Arc::new(Segment::read(given)));
         let stem = Path::new(folder.given()).file_stem();
+        let is_same = |(own, other): (&OsStr, &OsStr)| {
+            spell_the_same(own.as_encoded_bytes(), other.as_encoded_bytes())
+        };
         for name in folder.names()? {
             let sibling = Path::new(&name);
             let extension = sibling.extension().map(|extension| extension.as_encoded_bytes());
-            if sibling.file_stem() == stem
+            if stem.zip(sibling.file_stem()).is_some_and(is_same)
                 && extension.is_some_and(is_segment_extension)
                 && let Some(file) = folder.open(&name)?
                 && let Some(number) = segment::number(&file)

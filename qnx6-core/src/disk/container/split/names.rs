@@ -5,6 +5,8 @@
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 
+use crate::platform::spell_the_same;
+
 /// A counter is no longer than this, which bounds the readings of one name.
 const MOST_DIGITS: usize = 8;
 /// Past a longer gap, a name that fits is chance: `disk.dd` beside `disk.aa`.
@@ -88,7 +90,11 @@ impl Pattern<'_> {
     }
 
     fn number(&self, name: &[u8]) -> Option<u32> {
-        let counter = name.strip_prefix(self.prefix)?.strip_suffix(self.suffix)?;
+        let (prefix, rest) = name.split_at_checked(self.prefix.len())?;
+        let (counter, suffix) = rest.split_at(rest.len().checked_sub(self.suffix.len())?);
+        if !(spell_the_same(prefix, self.prefix) && spell_the_same(suffix, self.suffix)) {
+            return None;
+        }
         match self.growth {
             Growth::Carry if counter.len() == self.width => self.value(counter),
             Growth::Carry => {
