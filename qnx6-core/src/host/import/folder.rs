@@ -67,7 +67,8 @@ fn children(dir: &Path) -> Result<Vec<Child>> {
     let mut children = Vec::new();
     for listed in dir.read_dir().map_err(failed)? {
         let listed = listed.map_err(failed)?;
-        let entry = Entry::new(listed.path(), listed.metadata())?;
+        let path = platform::path_of_entry(dir, &listed).map_err(failed)?;
+        let entry = Entry::new(path, listed.metadata())?;
         children.push(Child { name: listed.file_name().into_encoded_bytes(), entry });
     }
     children.sort_unstable_by(|left, right| left.name.cmp(&right.name));
@@ -207,7 +208,7 @@ impl Copier<'_> {
         if metadata.is_file() {
             self.content(change, number, source)?;
         }
-        if kept.is_none() && !self.options.preserve {
+        if kept.is_none() && !(self.options.preserve && platform::HAS_MODES) {
             take_permissions(change, number, source)?;
         }
         if metadata.is_dir() {
@@ -253,6 +254,12 @@ impl Copier<'_> {
         let attributes = platform::attributes_of(&source.path, &source.metadata);
         let mut attributes = attributes.map_err(|error| source.failed(error))?;
         attributes.accessed.take_if(|_| self.options.reproducible);
+        if !platform::HAS_MODES {
+            // A guess must not replace what a file in the volume has.
+            let inode = change.view().inode(number)?;
+            attributes.mode = inode.mode.into();
+            (attributes.uid, attributes.gid) = (inode.uid.into(), inode.gid.into());
+        }
         self.options.owned(attributes).apply(change, number, source.shown(), self.observer)
     }
 }

@@ -66,3 +66,11 @@ pub(crate) fn is_fifo(metadata: &Metadata) -> bool {
 pub(crate) fn link_target(link: &Path) -> io::Result<Vec<u8>> {
     Ok(link.read_link()?.into_os_string().into_encoded_bytes())
 }
+
+/// Whether files here have a mode and an owner of their own.
+pub(crate) const HAS_MODES: bool = true;
+
+/// A path that leads to just this entry of a folder.
+pub(crate) fn path_of_entry(_dir: &Path, entry: &std::fs::DirEntry) -> io::Result<PathBuf> {
+    Ok(entry.path())
+}

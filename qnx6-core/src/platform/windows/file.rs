@@ -12,7 +12,7 @@ use windows_sys::Win32::Storage::FileSystem::{
     FILE_FLAG_BACKUP_SEMANTICS, FILE_FLAG_OPEN_REPARSE_POINT,
 };
 
-use crate::platform::{Attributes, Identity};
+use crate::platform::{Attributes, Identity, windows_names};
 
 /// Opens a folder too, and a link in place of what it leads to.
 pub(super) const ANY_ENTRY: u32 = FILE_FLAG_BACKUP_SEMANTICS | FILE_FLAG_OPEN_REPARSE_POINT;
@@ -116,5 +116,17 @@ impl OpenFiles {
 
     pub fn may_include(&self, _file: &File) -> bool {
         false
+    }
+}
+
+/// Whether files here have a mode and an owner of their own.
+pub(crate) const HAS_MODES: bool = false;
+
+/// A path that leads to just this entry of a folder. In an ordinary one, `a.` would lead to `a`.
+pub(crate) fn path_of_entry(dir: &Path, entry: &std::fs::DirEntry) -> io::Result<PathBuf> {
+    let name = entry.file_name();
+    match windows_names::plain(name.as_encoded_bytes()) {
+        Some(_) => Ok(entry.path()),
+        None => Ok(dir.canonicalize()?.join(name)),
     }
 }
