@@ -32,6 +32,7 @@ impl Args {
         let lines = script::parse(&self.read_script()?, &self.image)
             .map_err(|failure| failure.within(name))?;
         let apply = |context: &mut edit::Context<'_, '_>| {
+            context.means_backslashes = true;
             lines.iter().try_for_each(|(number, line)| {
                 line.apply(context)
                     .map_err(|failure| failure.within(format_args!("{name}: line {number}")))

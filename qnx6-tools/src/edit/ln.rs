@@ -33,7 +33,8 @@ impl Edit for Args {
         } else {
             context.destination(target, given)
         };
-        context.note_new_names(&path);
+        context.check_separators(target)?;
+        context.check_new_names(&path)?;
         let change = &mut *context.change;
         let same_file = || {
             Failure::Failed(format!(

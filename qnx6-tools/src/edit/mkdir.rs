@@ -19,7 +19,7 @@ impl Edit for Args {
     fn apply(&self, context: &mut Context<'_, '_>) -> Result {
         for path in &self.paths {
             let path = super::volume_path(path)?;
-            context.note_new_names(path);
+            context.check_new_names(path)?;
             let change = &mut *context.change;
             if self.parents { change.create_dir_all(path) } else { change.create_dir(path) }?;
         }

@@ -26,6 +26,8 @@ pub struct Context<'a, 'e> {
     pub observer: &'a dyn Fn(Notice<'_>),
     /// Tells the user something, once though the edit runs twice.
     pub note: &'a dyn Fn(String),
+    /// A script has its own way to write one, and refuses the others.
+    pub means_backslashes: bool,
 }
 
 /// A path in the volume. An empty one is most often a variable that was not set, and is not `/`.
@@ -67,8 +69,28 @@ impl Context<'_, '_> {
         Ok(())
     }
 
-    /// Warns of control characters in the names of a path that do not exist yet.
-    pub fn note_new_names(&self, path: &[u8]) {
+    /// `\etc\version` is one legal name, and hardly ever the one that was meant.
+    pub fn check_separators(&self, path: &[u8]) -> Result {
+        let has_drive = matches!(path, [letter, b':', b'/', ..] if letter.is_ascii_alphabetic());
+        let last_odd_byte = path.iter().rposition(|&byte| byte == b'\\').or(has_drive.then_some(1));
+        let Some(last_odd_byte) = last_odd_byte else { return Ok(()) };
+        let rest_of_name = path[last_odd_byte..].iter().take_while(|&&byte| byte != b'/').count();
+        let odd_part = &path[..last_odd_byte + rest_of_name];
+        if self.means_backslashes || self.change.symlink_metadata(odd_part).is_ok() {
+            return Ok(());
+        }
+        let shown = qnx6_core::Escaped::new(path);
+        let message = format!("{shown}: a volume has no drives, and only `/` separates its names");
+        if crate::platform::HAS_WINDOWS_PATHS {
+            return Err(Failure::Failed(message));
+        }
+        (self.note)(message);
+        Ok(())
+    }
+
+    /// Looks at the names of a path that do not exist yet.
+    pub fn check_new_names(&self, path: &[u8]) -> Result {
+        self.check_separators(path)?;
         let mut so_far = Vec::new();
         for name in path.split(|&byte| byte == b'/').filter(|name| !name.is_empty()) {
             so_far = join(&so_far, name);
@@ -81,6 +103,7 @@ impl Context<'_, '_> {
                 ));
             }
         }
+        Ok(())
     }
 
     pub fn is_dir(&self, path: &[u8]) -> bool {
@@ -141,6 +164,7 @@ impl Job<'_> {
             image,
             observer: &observer,
             note: &|note| console.note(note),
+            means_backslashes: false,
         })?;
         let has_changes = change.has_changes();
         change.commit()?;
@@ -156,8 +180,13 @@ impl Job<'_> {
             }
         };
         let mut change = editor.transaction()?;
-        let applied =
-            apply(&mut Context { change: &mut change, image, observer: &observer, note: &|_| {} });
+        let applied = apply(&mut Context {
+            change: &mut change,
+            image,
+            observer: &observer,
+            note: &|_| {},
+            means_backslashes: false,
+        });
         applied.and_then(|()| Ok(change.commit()?)).inspect_err(|_| {
             console.note("the change stopped partway: no file is half changed, but the previous snapshot may be gone");
         })

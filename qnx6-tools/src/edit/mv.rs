@@ -19,7 +19,7 @@ impl Edit for Args {
     fn apply(&self, context: &mut Context<'_, '_>) -> Result {
         let from = volume_path(&self.from)?;
         let to = context.destination(from, volume_path(&self.to)?);
-        context.note_new_names(&to);
+        context.check_new_names(&to)?;
         let change = &mut *context.change;
         if change.symlink_metadata(from)?.is_symlink()
             && let (Ok(target), Ok(replaced)) =

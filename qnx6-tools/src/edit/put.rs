@@ -33,6 +33,7 @@ pub struct Args {
 impl Edit for Args {
     fn apply(&self, context: &mut Context<'_, '_>) -> Result {
         let dest = super::volume_path(&self.dest)?;
+        context.check_separators(dest)?;
         if self.sources.len() > 1 && !context.is_dir(dest) {
             return Err(Failure::Failed(format!(
                 "{}: several sources need a directory in the volume",

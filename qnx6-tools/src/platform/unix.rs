@@ -11,6 +11,8 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use super::signals::{self, Signals};
 
 pub const PERMISSION_ADVICE: &str = "; check its permissions, or use sudo";
+/// Whether a user may write `\etc` or `C:/etc` out of habit, or a shell may do so for them.
+pub const HAS_WINDOWS_PATHS: bool = false;
 
 pub fn prepare_process() {
     // One handle for each open folder, and one for each segment of a split image. macOS refuses

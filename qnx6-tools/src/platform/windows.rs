@@ -7,6 +7,8 @@ use std::os::windows::io::AsHandle;
 use std::path::{Component, Path, Prefix};
 
 pub const PERMISSION_ADVICE: &str = "; check its permissions, or run as administrator";
+/// Whether a user may write `\etc` or `C:/etc` out of habit, or a shell may do so for them.
+pub const HAS_WINDOWS_PATHS: bool = true;
 const ERROR_SHARING_VIOLATION: i32 = 32;
 const STATUS_CONTROL_C_EXIT: u32 = 0xC000_013A;
 
@@ -25,8 +27,13 @@ pub fn standard_output() -> io::Result<File> {
     io::stdout().as_handle().try_clone_to_owned().map(File::from)
 }
 
-/// Whether a path names a drive, or a file that is open, as the image and its segments are.
+/// Whether a path names a drive, a stream of another file, or a file that is open, as the image and
+/// its segments are.
 pub fn must_stay(path: &Path, _image: &Path) -> bool {
+    let names_stream = path.file_name().is_some_and(|name| name.as_encoded_bytes().contains(&b':'));
+    if names_stream || path.as_os_str().as_encoded_bytes().starts_with(br"\??\") {
+        return true;
+    }
     let has_names = path.components().any(|step| matches!(step, Component::Normal(_)));
     if let Some(Component::Prefix(prefix)) = path.components().next()
         && let Prefix::DeviceNS(first) | Prefix::Verbatim(first) = prefix.kind()

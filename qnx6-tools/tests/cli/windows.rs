@@ -60,10 +60,70 @@ fn folders_and_programs_get_execute_bits_and_nothing_else_does() {
 #[test]
 fn a_drive_is_not_written() {
     let scratch = Scratch::with_demo();
-    scratch.exits(1, r"mkdir '\\.\PhysicalDrive99' /new").said("only read");
-    scratch
-        .exits(1, r"extract --tar --force v.img '\\.\PhysicalDrive99'")
-        .said("never overwritten");
+    for drive in [r"'\\.\PhysicalDrive99'", r"'\??\PhysicalDrive99'"] {
+        scratch.exits(1, &format!("mkdir {drive} /new")).said("only read");
+        scratch.exits(1, &format!("extract --tar --force v.img {drive}")).said("never overwritten");
+    }
+}
+
+#[test]
+fn no_output_becomes_a_stream_of_the_image() {
+    Scratch::with_demo().exits(1, "extract --tar v.img v.img:tar").said("never overwritten");
+}
+
+#[test]
+fn a_windows_path_makes_no_name_in_the_volume() {
+    let scratch = Scratch::with_demo();
+    scratch.write("new", "2.0");
+    for edit in [
+        r"put v.img new '\etc\version'",
+        r"put v.img new '/etc\'",
+        r"mkdir -p v.img 'var\log/old'",
+        r"mkdir -p v.img 'C:/Program Files/Git/var'",
+        r"mv v.img /etc/version 'etc\v2'",
+        r"ln -s v.img '..\etc\version' /bin/v",
+    ] {
+        scratch.refuses(1, "v.img", edit).said("only `/` separates");
+    }
+}
+
+#[test]
+fn a_source_whose_name_ends_in_a_dot_or_a_space_is_not_taken_for_its_twin() {
+    let scratch = Scratch::new();
+    scratch.create_dir("tree");
+    let verbatim = scratch.path("tree").canonicalize().unwrap();
+    for (name, content) in [("f", "A"), ("f.", "B"), ("f ", "C")] {
+        std::fs::write(verbatim.join(name), content).unwrap();
+    }
+    scratch.qnx6("mkfs -q -d tree v.img");
+    assert_eq!(scratch.qnx6("cat v.img /f /f. '/f '"), "ABC");
+}
+
+#[test]
+fn put_p_leaves_a_file_the_mode_and_owner_that_windows_cannot_give() {
+    let scratch = Scratch::with_demo();
+    scratch.qnx6("chown v.img 12:34 /bin/start");
+    let mode_and_owner = || scratch.qnx6("ls -l v.img /bin/start")[..26].to_owned();
+    let before = mode_and_owner();
+    scratch.write("start", "x").qnx6("put -p v.img start /bin");
+    assert_eq!(mode_and_owner(), before);
+}
+
+#[test]
+fn segments_are_joined_whatever_the_case_of_their_names() {
+    let scratch = Scratch::with_demo();
+    for (name, part) in ["d.001", "d.002", "D.003"].iter().zip(scratch.read("v.img").chunks(50_000))
+    {
+        scratch.write(name, part);
+    }
+    scratch.exits(0, "verify d.001").printed(&sha256(&scratch.read("v.img")));
+}
+
+#[test]
+fn an_image_may_lie_at_a_long_path() {
+    let (scratch, image) = (Scratch::with_demo(), "folder/".repeat(50) + "v.img");
+    scratch.write(&image, &scratch.read("v.img"));
+    assert_eq!(scratch.qnx6(&format!("ls {image}")), scratch.qnx6("ls v.img"));
 }
 
 #[test]
