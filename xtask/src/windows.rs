@@ -16,7 +16,16 @@ use crate::support::repository;
 
 const TARGET: &str = "x86_64-pc-windows-gnu";
 const COMPILER: &str = "x86_64-w64-mingw32-gcc";
-const MANUAL: [&str; 4] = ["README.md", "docs", "LICENSE-MIT", "LICENSE-APACHE"];
+/// With what the README shows, links and starts from.
+const MANUAL: [&str; 7] = [
+    "README.md",
+    "docs",
+    "LICENSE-MIT",
+    "LICENSE-APACHE",
+    "fixtures/demo.img",
+    "qnx6-core/README.md",
+    "qnx6-tools/templates/report.png",
+];
 /// Every Windows from 10 on has these.
 const SYSTEM_LIBRARIES: &str =
     "api-ms-win-core-synch-l1-2-0 advapi32 bcryptprimitives kernel32 msvcrt ntdll userenv ws2_32";
@@ -88,6 +97,9 @@ fn pack(program: &Path, zip: &Path) -> Result {
     let sources = MANUAL.map(|name| repository().join(name));
     let names: Vec<&str> = MANUAL.into_iter().chain(["qnx6.exe"]).collect();
     for (source, name) in sources.iter().map(PathBuf::as_path).chain([program]).zip(&names) {
+        if let Some((folder, _)) = name.rsplit_once('/') {
+            change.create_dir_all(folder)?;
+        }
         copy_in(&mut change, source, name, &CopyOptions::new(), &|_| {})?;
     }
     change.commit()?;
@@ -116,7 +128,9 @@ pub fn test(filters: &[String]) -> Result {
     ];
 
     let mut tests = cross::cargo("test", TARGET)?;
-    tests.args(["-p", "qnx6-tools", "--test", "cli", "--"]).args(filters).envs(settings.clone());
+    // The release's profile, so that the standard library and the crates are built only once.
+    tests.args(["--release", "-p", "qnx6-tools", "--test", "cli", "--"]);
+    tests.args(filters).envs(settings.clone());
     // The witnesses are programs for Linux, so the tests that need one skip.
     run(tests.env("CARGO_TARGET_X86_64_PC_WINDOWS_GNU_RUNNER", "wine").env_remove("CI"))?;
     run(Command::new(env!("CARGO")).args(["build", "--locked"]).current_dir(repository()))?;
@@ -127,7 +141,7 @@ fn compare_with_linux(settings: &str) -> Result {
     let scratch = tempfile::tempdir()?;
     let shell = Shell::new(scratch.path(), &repository().join("target/debug/qnx6"))?;
     let (fixtures, program) =
-        (repository().join("fixtures"), output_folder().join("debug/qnx6.exe"));
+        (repository().join("fixtures"), output_folder().join("release/qnx6.exe"));
     let commands = COMPARED.map(|arguments| format!("'{arguments}'")).join(" ");
     print!(
         "{}",
