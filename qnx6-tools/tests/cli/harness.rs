@@ -8,6 +8,7 @@ use std::process::Output;
 use std::time::Duration;
 
 use assert_cmd::Command;
+use assert_cmd::assert::OutputAssertExt;
 
 use crate::support::{have, repository};
 
@@ -143,6 +144,17 @@ pub fn tidy_up(process: &mut std::process::Command) {
     }
 }
 
+/// Wine fails to start about one process in some thousands, before any of the program has run.
+#[track_caller]
+pub fn output_of(command: &mut Command) -> Output {
+    const ERROR_INTERNAL_ERROR: i32 = 1359;
+    match command.output() {
+        Err(error) if error.raw_os_error() == Some(ERROR_INTERNAL_ERROR) => command.output(),
+        output => output,
+    }
+    .unwrap()
+}
+
 /// What a program printed.
 pub struct Finished(Output);
 
@@ -151,7 +163,7 @@ impl Finished {
     pub fn expect(status: i32, command: &mut Command) -> Self {
         let described = format!("{:?}", command.get_args().collect::<Vec<_>>());
         Self(
-            command
+            output_of(command)
                 .assert()
                 .append_context("arguments", described)
                 .code(status)

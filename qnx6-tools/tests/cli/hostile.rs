@@ -3,7 +3,7 @@
 use std::process::Output;
 use std::sync::LazyLock;
 
-use crate::harness::{BINARY, Scratch};
+use crate::harness::{BINARY, Scratch, output_of};
 use crate::support::hostile;
 
 struct Case {
@@ -37,7 +37,7 @@ fn for_each_image(check: impl Fn(&Scratch, &Case)) {
 /// reach the terminal.
 #[track_caller]
 fn ends(scratch: &Scratch, arguments: &str) -> Output {
-    let output = scratch.command(BINARY, arguments).output().unwrap();
+    let output = output_of(&mut scratch.command(BINARY, arguments));
     let Output { status, stdout, stderr } = &output;
     let is_in_contract = status.code().is_some_and(|code| (0..=8).contains(&code));
     assert!(is_in_contract, "`{arguments}`: {status}\n{}", stderr.escape_ascii());
@@ -62,6 +62,10 @@ fn assert_nothing_escaped(scratch: &Scratch) {
 #[test]
 fn extract_saves_what_is_sound_reports_the_rest_and_stays_in_bounds() {
     for_each_image(|scratch, case| {
+        // Wine's time for a chain of folders is cubic: minutes at this depth, for any program.
+        if cfg!(windows) && case.name == "deep" {
+            return;
+        }
         scratch.create_dir("jail");
         let output = ends(scratch, "extract h.img jail/out");
         assert!(!case.is_damaged || !output.stderr.is_empty(), "the damage was not reported");

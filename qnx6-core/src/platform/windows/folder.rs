@@ -93,7 +93,6 @@ impl Dir {
     }
 
     /// That takes a privilege, and a target from an image could name a drive or a server.
-
     pub fn create_symlink(&self, _name: &[u8], _target: &[u8]) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())
     }
