@@ -62,8 +62,9 @@ fn assert_nothing_escaped(scratch: &Scratch) {
 #[test]
 fn extract_saves_what_is_sound_reports_the_rest_and_stays_in_bounds() {
     for_each_image(|scratch, case| {
-        // Wine's time for a chain of folders is cubic: minutes at this depth, for any program.
-        if cfg!(windows) && case.name == "deep" {
+        // For each new name Wine looks at every folder above it and every name beside it, which
+        // takes minutes for 2048 nested folders or for 60,000 names in one.
+        if cfg!(windows) && matches!(case.name, "deep" | "cloned-file" | "cloned-directory") {
             return;
         }
         scratch.create_dir("jail");

@@ -8,6 +8,7 @@ use std::io;
 use std::os::windows::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
+use windows_sys::Win32::Foundation::ERROR_GEN_FAILURE;
 use windows_sys::Win32::Storage::FileSystem::{
     FILE_FLAG_BACKUP_SEMANTICS, FILE_READ_ATTRIBUTES, FILE_SHARE_READ, FILE_SHARE_WRITE,
     FILE_WRITE_ATTRIBUTES,
@@ -154,8 +155,10 @@ pub(crate) fn most_open_files() -> u64 {
     1024
 }
 
-/// Whether another name might do. A name that a folder has gives "access is denied".
+/// Whether another name might do. A name that a folder has gives "access is denied". Wine
+/// says "general failure" of a path that is too long for its host.
 pub(crate) fn may_refuse_name(error: &io::Error) -> bool {
     use io::ErrorKind::{InvalidInput, IsADirectory, NotFound, PermissionDenied};
     matches!(error.kind(), InvalidInput | IsADirectory | NotFound | PermissionDenied)
+        || error.raw_os_error() == Some(ERROR_GEN_FAILURE.cast_signed())
 }
