@@ -58,6 +58,13 @@ pub(crate) struct Geometry {
     pub blocks: u32,
 }
 
+impl Geometry {
+    /// The geometry of a volume that starts where its device does.
+    pub const fn new(layout: Layout, order: ByteOrder, block_size: BlockSize, blocks: u32) -> Self {
+        Self { layout, order, block_size, blocks }
+    }
+}
+
 #[expect(clippy::arithmetic_side_effects, reason = "2^32 blocks of 2^15 bytes are far below 2^64")]
 impl Geometry {
     pub fn address(&self, block: BlockNumber) -> u64 {
@@ -103,7 +110,7 @@ mod tests {
 
     fn geometry(layout: Layout, block_size: u32, blocks: u32) -> Geometry {
         let block_size = BlockSize::new(block_size).unwrap();
-        Geometry { layout, order: ByteOrder::Little, block_size, blocks }
+        Geometry::new(layout, ByteOrder::Little, block_size, blocks)
     }
 
     #[test]

@@ -9,12 +9,7 @@ use crate::device::Device;
 use crate::format::{BlockSize, ByteOrder, Geometry, Layout, UNUSED};
 
 const FLOOR: u32 = 4;
-const GEOMETRY: Geometry = Geometry {
-    layout: Layout::Mmi,
-    order: ByteOrder::Big,
-    block_size: BlockSize::KIB_1,
-    blocks: 700,
-};
+const GEOMETRY: Geometry = Geometry::new(Layout::Mmi, ByteOrder::Big, BlockSize::KIB_1, 700);
 
 struct Medium {
     bytes: Vec<u8>,

@@ -57,7 +57,7 @@ impl FormatOptions {
         let mut superblock = self.plan(device.size())?;
         let block_size = crate::BlockSize::new(superblock.block_size)?;
         let Superblock { layout, byte_order: order, blocks, .. } = superblock;
-        let geometry = Geometry { layout, order, block_size, blocks };
+        let geometry = Geometry::new(layout, order, block_size, blocks);
         let plan = SystemPlan::new(&superblock, block_size)?;
         let root_block = BlockNumber(plan.half(blocks)?.end());
 

@@ -131,7 +131,7 @@ impl FormatOptions {
         let like = self.like_values().map(|model| model.block_size);
         let block_size =
             self.block_size.or(like).unwrap_or(Defaults::of(self.preset, blocks).block_size);
-        Geometry { layout: self.layout, order: self.byte_order, block_size, blocks }
+        Geometry::new(self.layout, self.byte_order, block_size, blocks)
     }
 
     /// The size of an image that suits these options: the one that they state, or else one that
@@ -200,7 +200,7 @@ impl FormatOptions {
     }
 
     fn superblock(&self, geometry: Geometry) -> Result<Superblock> {
-        let Geometry { block_size, blocks, layout, order } = geometry;
+        let Geometry { block_size, blocks, layout, order, .. } = geometry;
         let defaults = Defaults::of(self.preset, blocks);
         let demanded = self.demand.inodes();
         let roomy = if demanded > 0 { Tally::of([demanded, demanded / 4, 16]).get() } else { 0 };
