@@ -5,7 +5,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::nested;
 use super::region::{Content, Found, Medium, Region};
 use super::search::{Findings, Search, Stray};
 use super::settle::{Settled, nested_doubt};
@@ -13,6 +12,7 @@ use super::stretch::{Painter, Stretch, Use};
 use super::survey::Survey;
 use super::sweep::{Coverage, Sweep};
 use super::table::is_qnx6_type;
+use super::{nested, remains};
 use crate::count::{Budget, Tally};
 use crate::span::Span;
 use crate::{Error, Layout, Remedy, Superblock};
@@ -86,7 +86,8 @@ impl Map {
         if is_deep {
             map.follow_files(medium, &strays);
         }
-        map.report_strays(&strays);
+        map.warnings.extend(remains::of_superblocks(&map.settled, &strays));
+        map.warnings.extend(remains::of_inode_tables(&map.settled, &map.coverage, &strays));
         map.report_empty_partitions();
         map
     }
@@ -111,26 +112,6 @@ impl Map {
         nested.extend(in_files);
         nested.sort_by_key(Region::offset);
         nested.dedup_by_key(|volume| volume.offset);
-    }
-
-    /// What an earlier format left at the end of a partition is normal. Other strays were volumes.
-    fn report_strays(&mut self, strays: &[Stray]) {
-        let footprints = Span::merged(self.settled.taken().map(Region::footprint));
-        let is_free = |span: Span| span.first_overlap(&footprints).is_none();
-        let mut lost = strays.iter().filter(|stray| {
-            is_free(self.whole.after(stray.offset).first(1))
-                && (stray.is_first || stray.would_end.is_some_and(is_free))
-        });
-        if let Some(Stray { offset, .. }) = lost.next() {
-            let more = match lost.count() {
-                0 => String::new(),
-                count => format!(", and {count} more,"),
-            };
-            self.warnings.push(error!(
-                Corrupt,
-                "the superblock at offset {offset}{more} is of a volume that is cut short or overwritten, and is left out"
-            ));
-        }
     }
 
     fn report_empty_partitions(&mut self) {
@@ -274,7 +255,7 @@ impl Map {
     }
 
     fn paint_searched(&self, painter: &mut Painter, within: Span, region: Option<&str>) {
-        let Coverage { filled, unreadable, unsearched } = &self.coverage;
+        let Coverage { filled, unreadable, unsearched, .. } = &self.coverage;
         let layers = [
             (&unreadable[..], Use::Unreadable),
             (unsearched, Use::Unsearched),

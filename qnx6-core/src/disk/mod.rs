@@ -27,6 +27,7 @@ mod nested;
 mod outline;
 mod piece;
 mod region;
+mod remains;
 mod search;
 mod settle;
 mod signatures;

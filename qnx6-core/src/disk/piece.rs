@@ -4,7 +4,7 @@
 
 use std::io;
 
-use super::marks;
+use super::{marks, remains};
 use crate::bytes::{is_all, prefix_mut, to_usize};
 use crate::device::{Device, read_around_errors};
 use crate::span::Span;
@@ -26,6 +26,8 @@ pub(super) struct Piece {
     pub span: Span,
     /// Neither zeros nor erased flash.
     pub filled: Vec<Span>,
+    /// The sectors that start with inodes.
+    pub inodes: Vec<Span>,
     /// Each sector that failed.
     pub lost: Vec<Span>,
     pub first_error: Option<io::Error>,
@@ -49,7 +51,10 @@ impl Piece {
         let filled: Vec<Span> = filled_runs(span, bytes).collect();
         let searched = if filled.is_empty() { &[][..] } else { bytes };
         let marks = marks::positions(searched).map(|position| wanted.skip(position as u64).start());
-        Self { span, filled, lost, first_error, marks: marks.collect() }
+        let sectors = span.range().step_by(to_usize(SECTOR)).zip(searched.chunks(to_usize(SECTOR)));
+        let inodes = sectors.filter(|(_, sector)| remains::starts_with_inodes(sector));
+        let inodes = Span::merged(inodes.map(|(start, _)| span.after(start).first(SECTOR)));
+        Self { span, filled, inodes, lost, first_error, marks: marks.collect() }
     }
 
     /// The pieces of a range in order, as far as they are plain: whole, and with few marks.

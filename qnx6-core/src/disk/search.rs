@@ -10,8 +10,8 @@ use super::sweep::valid_at;
 use crate::count::Budget;
 use crate::device::read_array;
 use crate::format::superblock::{SPARE_COPY, spare_of};
-use crate::format::{Geometry, Layout, Superblock, boot};
-use crate::read::superblocks::has_root;
+use crate::format::{Geometry, Layout, Start, Superblock, boot};
+use crate::read::placement::{has_root, without_first_superblock};
 use crate::span::Span;
 use crate::{Error, limits};
 
@@ -24,8 +24,11 @@ pub(super) struct Stray {
     pub offset: u64,
     /// Whether a boot header stands where it would before a first superblock.
     pub is_first: bool,
-    /// The volume that it would end as a second superblock, if there is room for that.
-    pub would_end: Option<Span>,
+    /// Whether it lies where a partition starts or a volume ends, as a first one often does.
+    pub is_at_edge: bool,
+    /// Where its volume could start if it is a second superblock, in each layout that has room.
+    pub starts: Vec<u64>,
+    pub superblock: Superblock,
 }
 
 pub(super) struct Search<'a> {
@@ -101,10 +104,12 @@ impl<'a> Search<'a> {
             return None;
         };
         let volume = Region { is_found: true, ..self.medium.probe(span) };
+        if volume.active().is_none() {
+            self.strays.push(self.stray(offset, superblock));
+            return None;
+        }
         // What an earlier format in the same place has left is no volume of its own.
-        if volume.active().is_none()
-            || self.volumes.iter().any(|known| known.is_same_volume(&volume))
-        {
+        if self.volumes.iter().any(|known| known.is_same_volume(&volume)) {
             return None;
         }
         let end = volume.has_its_end().then(|| volume.footprint().end());
@@ -122,8 +127,11 @@ impl<'a> Search<'a> {
                 .is_some_and(|other| other.identity() == superblock.identity())
         };
         let by_root = [Some(offset), if_spare].into_iter().flatten().find_map(|slot| {
-            let place = |role| self.best(readings(slot, superblock, role).filter(has_its_root));
-            place(Role::First).or_else(|| place(Role::Second))
+            let as_first = readings(slot, superblock, Role::First);
+            self.best(as_first.filter(has_its_root)).or_else(|| {
+                let cut = self.cut_reading(slot, superblock).into_iter();
+                self.best(cut.chain(readings(slot, superblock, Role::Second)).filter(has_its_root))
+            })
         });
         // Two spare copies are as far apart as two superblocks, so the spare is tried first.
         by_root.or_else(|| {
@@ -132,6 +140,17 @@ impl<'a> Search<'a> {
                 self.best(readings(slot, superblock, Role::First).filter(has_partner))
             })
         })
+    }
+
+    /// The volume that a second superblock ends, if the image, a partition or the room after
+    /// another volume begins too close to its block 0 to hold the first superblock.
+    fn cut_reading(&self, slot: u64, second: &Superblock) -> Option<Reading> {
+        let whole = second.geometry().ok()?;
+        let block_0 = slot.checked_sub(whole.block_size.bytes(whole.blocks))?;
+        let &edge = self.edges.range(..=block_0).next_back()?;
+        let superblock = without_first_superblock(second, slot.checked_sub(edge)?)?;
+        let geometry = superblock.geometry().ok()?;
+        Some(Reading { span: Span::new(edge, geometry.size())?, superblock, geometry })
     }
 
     /// With or without a boot area the blocks lie in the same place, so only the start's looks decide.
@@ -174,9 +193,11 @@ impl<'a> Search<'a> {
         Stray {
             offset,
             is_first: boot_area.is_some_and(|start| self.has_boot_header(start)),
-            would_end: readings(offset, superblock, Role::Second)
-                .map(|reading| reading.span)
-                .next(),
+            is_at_edge: self.edges.contains(&offset),
+            starts: readings(offset, superblock, Role::Second)
+                .map(|reading| reading.span.start())
+                .collect(),
+            superblock: superblock.clone(),
         }
     }
 
@@ -193,14 +214,17 @@ impl<'a> Search<'a> {
     }
 }
 
-/// The volumes that a superblock at `slot` could have this role in, one for each layout.
+/// The volumes that a superblock at `slot` could have this role in, one for each layout and start.
 fn readings(slot: u64, superblock: &Superblock, role: Role) -> impl Iterator<Item = Reading> {
     let layouts: &[Layout] = match superblock.layout {
         Layout::Mmi => &[Layout::Mmi],
         _ => &[Layout::NoBootArea, Layout::Standard],
     };
-    layouts.iter().filter_map(move |&layout| {
-        let superblock = Superblock { layout, ..superblock.clone() };
+    let shapes = layouts.iter().flat_map(|&layout| {
+        Start::possible(layout, superblock.block_size).iter().map(move |&start| (layout, start))
+    });
+    shapes.filter_map(move |(layout, start)| {
+        let superblock = Superblock { layout, start, ..superblock.clone() };
         let geometry = superblock.geometry().into_iter().next()?;
         let start = slot.checked_sub(match role {
             Role::First => layout.first_superblock(),

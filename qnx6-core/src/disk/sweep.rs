@@ -32,6 +32,8 @@ pub(super) type OnSuperblock<'a> = dyn FnMut(u64, Superblock) -> Option<u64> + '
 pub(super) struct Coverage {
     /// Neither zeros nor erased flash.
     pub filled: Vec<Span>,
+    /// The parts of `filled` that look like an inode table, or the first of very many.
+    pub inodes: Vec<Span>,
     pub unreadable: Vec<Span>,
     pub unsearched: Vec<Span>,
 }
@@ -164,6 +166,9 @@ impl<'a> Sweep<'a> {
             let is_exact = self.coverage.filled.len() < MOST_EXACT_RANGES;
             let reach = if is_exact { 0 } else { self.medium.device.size() >> 8 };
             extend(&mut self.coverage.filled, run, reach);
+        }
+        if self.coverage.inodes.len() < MOST_EXACT_RANGES {
+            piece.inodes.iter().for_each(|&run| extend(&mut self.coverage.inodes, run, 0));
         }
         let mut end = None;
         for offset in piece.marks {

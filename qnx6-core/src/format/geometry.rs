@@ -49,6 +49,43 @@ impl fmt::Display for Layout {
     }
 }
 
+/// Where a device begins within its volume, which decides the address of block 0.
+///
+/// No superblock stores this. The reader works it out from what it finds at each possible place.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Start {
+    /// Block 0 is where the layout has it.
+    #[default]
+    Whole,
+    /// A standard volume was cut at its first superblock. It looks like one without a boot area,
+    /// but blocks above 4 KiB begin later.
+    BootAreaCut,
+    /// The device begins after the first superblock, and has block 0 at this address.
+    SuperblockCut { block_0: u16 },
+    /// It is [`Self::Whole`] or [`Self::BootAreaCut`], and nothing shows which. Reads assume the
+    /// former.
+    Unknown,
+}
+
+impl Start {
+    /// The starts that a volume can have if its first superblock is where the layout says. The
+    /// usual one comes last.
+    pub fn possible(layout: Layout, block_size: u32) -> &'static [Self] {
+        if layout == Layout::NoBootArea && block_size > 4096 {
+            &[Self::BootAreaCut, Self::Whole]
+        } else {
+            &[Self::Whole]
+        }
+    }
+
+    /// The start of a device with block 0 at this address, if that leaves no room for the area of
+    /// a first superblock.
+    pub fn superblock_cut(block_0: u64) -> Option<Self> {
+        let block_0 = u16::try_from(block_0).ok().filter(|&address| address < 0x1000)?;
+        Some(Self::SuperblockCut { block_0 })
+    }
+}
+
 /// What never changes in a volume.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Geometry {
@@ -56,19 +93,27 @@ pub(crate) struct Geometry {
     pub order: ByteOrder,
     pub block_size: BlockSize,
     pub blocks: u32,
+    pub start: Start,
 }
 
 impl Geometry {
     /// The geometry of a volume that starts where its device does.
     pub const fn new(layout: Layout, order: ByteOrder, block_size: BlockSize, blocks: u32) -> Self {
-        Self { layout, order, block_size, blocks }
+        Self { layout, order, block_size, blocks, start: Start::Whole }
     }
 }
 
 #[expect(clippy::arithmetic_side_effects, reason = "2^32 blocks of 2^15 bytes are far below 2^64")]
 impl Geometry {
     pub fn address(&self, block: BlockNumber) -> u64 {
-        self.layout.data_start(self.block_size) + self.block_size.bytes(block.get())
+        let block_0 = match self.start {
+            Start::Whole | Start::Unknown => self.layout.data_start(self.block_size),
+            Start::BootAreaCut => {
+                Layout::Standard.data_start(self.block_size) - Layout::Standard.first_superblock()
+            }
+            Start::SuperblockCut { block_0 } => block_0.into(),
+        };
+        block_0 + self.block_size.bytes(block.get())
     }
 
     /// The address of the byte that lies `skip` bytes into a block.

@@ -16,7 +16,7 @@ mod superblock_mending;
 mod units;
 
 pub use geometry::Layout;
-pub(crate) use geometry::{Geometry, MAX_BLOCKS};
+pub(crate) use geometry::{Geometry, MAX_BLOCKS, Start};
 pub use inode::FileType;
 pub(crate) use inode::{INODE_SIZE, Inode, MAX_TARGET, PERMISSION_BITS, table_size};
 pub use order::ByteOrder;

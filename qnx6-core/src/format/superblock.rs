@@ -7,7 +7,8 @@ use super::fields::{field, set_field};
 use super::order::in_order;
 use super::superblock_bytes::{decode, encode, mark_roots};
 use super::{
-    BlockSize, ByteOrder, Geometry, Layout, MAX_BLOCKS, Root, Timestamp, checksum, flags, inode,
+    BlockSize, ByteOrder, Geometry, Layout, MAX_BLOCKS, Root, Start, Timestamp, checksum, flags,
+    inode,
 };
 use crate::Result;
 use crate::bytes::until_nul;
@@ -81,6 +82,8 @@ record! {
     hidden {
         id: [u8; 16],
         raw: [u8; SIZE],
+        // Like the layout, this is how the superblock was read, and is not stored in it.
+        start: Start,
     }
 }
 
@@ -181,7 +184,29 @@ impl Superblock {
             fail!(Corrupt, "its block count, {blocks}, is impossible with {inodes} inodes");
         }
         self.inode_table.check(block_size).map_err(|error| error.within("the inode table"))?;
-        Ok(Geometry { layout: self.layout, order: self.byte_order, block_size, blocks })
+        let geometry = Geometry::new(self.layout, self.byte_order, block_size, blocks);
+        Ok(Geometry { start: self.start, ..geometry })
+    }
+
+    /// The same superblock, on a device that begins at another place in the volume.
+    pub(crate) fn with_start(&self, start: Start) -> Self {
+        Self { start, ..self.clone() }
+    }
+
+    /// Fails unless a write could reach the first superblock and knows where the blocks are.
+    pub(crate) fn check_start(&self) -> Result<()> {
+        match self.start {
+            Start::Whole | Start::BootAreaCut => Ok(()),
+            Start::SuperblockCut { .. } => Err(error!(
+                Unsupported,
+                "the start of the volume is missing, so there is no room for its first superblock"
+            )
+            .with_remedy(crate::Remedy::Extract)),
+            Start::Unknown => fail!(
+                Corrupt,
+                "neither the root directory nor a second superblock shows where the blocks start"
+            ),
+        }
     }
 
     /// What two superblocks share only if one run of a formatter wrote both.

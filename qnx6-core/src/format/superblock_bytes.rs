@@ -6,7 +6,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, U16, U32, U64, Unalig
 
 use super::fields::{field, read_record, set_field, write_record};
 use super::superblock::{MMI_ID_LEN, SIZE};
-use super::{ByteOrder, Layout, ROOT_POINTERS, Root, Superblock, Timestamp};
+use super::{ByteOrder, Layout, ROOT_POINTERS, Root, Start, Superblock, Timestamp};
 
 #[derive(FromBytes, IntoBytes, Immutable, Unaligned)]
 #[repr(C)]
@@ -134,6 +134,7 @@ pub(super) fn decode<O: zerocopy::ByteOrder>(
         inode_checksum: record.inode_checksum,
         id: record.id,
         raw: *raw,
+        start: Start::Whole,
     }
 }
 

@@ -24,7 +24,7 @@ impl Superblock {
         let mut candidates = [raw]
             .into_iter()
             .chain(tried)
-            .map(|raw| Self::decode(&raw, self.layout, self.byte_order));
+            .map(|raw| Self::decode(&raw, self.layout, self.byte_order).with_start(self.start));
         candidates.find(|candidate| candidate.verify().is_ok())
     }
 

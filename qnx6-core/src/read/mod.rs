@@ -12,6 +12,7 @@ mod metadata;
 mod name_index;
 mod orphans;
 pub(crate) mod path;
+pub(crate) mod placement;
 mod salvage;
 mod slot;
 pub(crate) mod superblocks;

@@ -1,7 +1,7 @@
 //! The place of one superblock, and its spare copy.
 
 use crate::device::{Device, image_offset, read_array};
-use crate::format::{ByteOrder, Layout, Superblock, superblock};
+use crate::format::{ByteOrder, Layout, Start, Superblock, superblock};
 use crate::{Error, ErrorKind};
 
 record! {
@@ -44,15 +44,41 @@ impl Slot {
         }
     }
 
+    /// Reads a slot of the volume that `known` describes.
+    pub(super) fn read_like(device: &dyn Device, address: u64, known: &Superblock) -> Self {
+        let slot = Self::read(device, address, known.layout, Some(known.byte_order));
+        Self { superblock: slot.superblock.map(|held| held.with_start(known.start)), ..slot }
+    }
+
+    /// The first slot of the volume that `known` describes, with its spare copy consulted.
+    pub(super) fn first(device: &dyn Device, known: &Superblock) -> Self {
+        let Start::SuperblockCut { block_0 } = known.start else {
+            let mut first = Self::read_like(device, known.layout.first_superblock(), known);
+            first.consult_spare(device, known);
+            return first;
+        };
+        let fault = error!(Unreadable, "the start of the volume is missing");
+        let mut first = Self::unplaced(device.origin(), fault);
+        // The spare copy is the last sector of the area, so it can outlast the cut.
+        if let Some(spare) = u64::from(block_0).checked_sub(superblock::SIZE as u64) {
+            first.consult_spare_at(device, spare, known);
+        }
+        first
+    }
+
+    /// A slot that has no place on the device. Its address is one that no write can reach.
+    pub(super) fn unplaced(offset: u64, fault: Error) -> Self {
+        Self { offset, address: u64::MAX, superblock: None, fault: Some(fault), spare: None }
+    }
+
     /// Lets the spare copy stand in, if it is whole, is of the volume that `known` describes, and
     /// is better than what the slot holds.
     pub(super) fn consult_spare(&mut self, device: &dyn Device, known: &Superblock) {
-        let copy = Self::read(
-            device,
-            superblock::spare_of(self.address),
-            known.layout,
-            Some(known.byte_order),
-        );
+        self.consult_spare_at(device, superblock::spare_of(self.address), known);
+    }
+
+    fn consult_spare_at(&mut self, device: &dyn Device, address: u64, known: &Superblock) {
+        let copy = Self::read_like(device, address, known);
         let is_ours =
             |spare: &&Superblock| spare.identity() == known.identity() && spare.id == known.id;
         let Some(spare) = copy.valid().filter(is_ours) else { return };

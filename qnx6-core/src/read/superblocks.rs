@@ -6,18 +6,13 @@
 use std::fmt;
 use std::sync::Arc;
 
+use super::placement::{self, has_root, lone_second};
 use super::{Bitmap, Slot, View};
-use crate::bytes::{is_all, to_usize};
-use crate::device::{Device, Window, read_around_errors, read_array};
-use crate::format::{
-    BlockNumber, Geometry, InodeNumber, Layout, Superblock, boot, entry, superblock,
-};
+use crate::bytes::is_all;
+use crate::device::{Device, Window, read_array};
+use crate::format::{BlockNumber, Geometry, Layout, Start, Superblock, boot, superblock};
 use crate::span::Span;
 use crate::{Error, Result};
-
-/// How far from the end to look for a second superblock when nothing says where it is.
-const TAIL_SEARCH: u64 = 1 << 20;
-const TAIL_CANDIDATES: usize = 16;
 
 /// One of the two states of a volume.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -62,19 +57,29 @@ impl Superblocks {
         let firsts: Vec<Slot> =
             layouts.iter().map(|&layout| read(layout.first_superblock(), layout)).collect();
         // An earlier format in another layout may have left its first superblock behind.
-        let pairs =
-            firsts.iter().filter_map(Slot::valid).map(|first| Self::around(device, first, None));
+        let around =
+            |known: &Superblock| Self::around(device, &placement::locate(device, known), None);
+        let from_the_end = || {
+            let (second, address) = lone_second(device, layouts, &firsts)?;
+            Some(Self::around(device, &second, Some(address)))
+        };
+        let pairs = firsts.iter().filter_map(Slot::valid).map(around);
         if let Some(found) = pairs.min_by_key(|pair| pair.second.fault.is_some()) {
-            return Ok(found);
+            // A device that was cut at the spare copy starts with that, and not with the slot.
+            let may_be_spare = found.first.address == 0
+                && found.second.fault.is_some()
+                && found.first.valid().is_some_and(|first| !has_root(device, first));
+            let cut = may_be_spare.then(from_the_end).flatten();
+            return Ok(cut.filter(|cut| cut.first.spare.is_some()).unwrap_or(found));
         }
-        if let Some((second, address)) = lone_second(device, layouts, &firsts) {
-            return Ok(Self::around(device, &second, Some(address)));
+        if let Some(found) = from_the_end() {
+            return Ok(found);
         }
         let mut spares = layouts
             .iter()
             .map(|&layout| read(superblock::spare_of(layout.first_superblock()), layout));
         if let Some(spare) = spares.find_map(|slot| slot.valid().cloned()) {
-            return Ok(Self::around(device, &spare, None));
+            return Ok(around(&spare));
         }
         let last = Geometry::last_area(device.size());
         let lasts = layouts.iter().rev().filter_map(|&layout| read(last, layout).marked().cloned());
@@ -84,14 +89,14 @@ impl Superblocks {
         let mut headed = firsts.iter().filter(|slot| boot_pointer(device, slot.layout()).is_some());
         let known = broken.min_by_key(|superblock| superblock.geometry().is_err());
         match known.or_else(|| headed.find_map(|slot| slot.superblock.clone())) {
-            Some(superblock) => Ok(Self::around(device, &superblock, None)),
+            Some(superblock) => Ok(around(&superblock)),
             None => Err(nothing_found(device, &firsts, mmi)),
         }
     }
 
     /// Reads every place where the volume that `known` describes can have a superblock.
     fn around(device: &Arc<dyn Device>, known: &Superblock, hint: Option<u64>) -> Self {
-        let read = |address| Slot::read(device, address, known.layout, Some(known.byte_order));
+        let read = |address| Slot::read_like(device, address, known);
         let usual = known.geometry().map(|geometry| geometry.data_end()).ok();
         let (last, named) =
             (Geometry::last_area(device.size()), boot_pointer(device, known.layout));
@@ -109,8 +114,7 @@ impl Superblocks {
         let is_foreign = |other: &Superblock| {
             other.identity() != known.identity() || (usual_agrees && other.id != known.id)
         };
-        let mut first = read(known.layout.first_superblock());
-        first.consult_spare(device, known);
+        let mut first = Slot::first(device, known);
         // Commits take turns between the slots, so a pair is never more than one apart.
         let pair = first.serial().zip(seconds.first().and_then(Slot::serial));
         let pair = pair.filter(|(first, second)| usual_agrees && first.abs_diff(*second) <= 1);
@@ -146,7 +150,13 @@ impl Superblocks {
         };
         // The newest valid one; or else a broken one of ours; or else the usual place.
         seconds.sort_by_key(|slot| std::cmp::Reverse((slot.serial(), is_ours(slot))));
-        let second = seconds.remove(0);
+        let mut second = seconds.remove(0);
+        // A superblock that was written to a guessed place would pass for proof of the guess.
+        if known.start == Start::Unknown && second.valid().is_none() {
+            let fault = error!(Corrupt, "it was not found, and its place is not known");
+            second = Slot::unplaced(second.offset, fault);
+            seconds.clear();
+        }
         // Linux looks only in the usual place, so that stays a slot while the other is bad too.
         seconds.retain(|slot| {
             is_ours(slot)
@@ -205,7 +215,7 @@ impl Superblocks {
         for address in
             self.slots().flat_map(|slot| [slot.address, superblock::spare_of(slot.address)])
         {
-            let copy = Slot::read(device, address, active.layout, Some(active.byte_order));
+            let copy = Slot::read_like(device, address, active);
             let is_older =
                 |copy: &&Superblock| copy.identity() == active.identity() && copy.serial < oldest;
             older.extend(copy.valid().filter(is_older).cloned());
@@ -290,7 +300,7 @@ impl Superblocks {
     }
 }
 
-fn boot_pointer(device: &dyn Device, layout: Layout) -> Option<u64> {
+pub(super) fn boot_pointer(device: &dyn Device, layout: Layout) -> Option<u64> {
     // The boot sector is only a hint, so one that cannot be read costs nothing else.
     let sector = (layout == Layout::Standard).then(|| read_array(device, 0))?;
     boot::second_superblock(&sector.ok()?)
@@ -322,51 +332,6 @@ fn used_end(device: &Arc<dyn Device>, superblock: &Superblock) -> Result<u64> {
     let View { blocks, .. } = View::new(Arc::clone(device), superblock.clone())?;
     let end = Bitmap::new(&blocks, superblock).used_end(&blocks)?;
     Ok(blocks.geometry.address(BlockNumber::new(end)))
-}
-
-/// Works back from a second superblock when there is no valid first one.
-fn lone_second(
-    device: &Arc<dyn Device>,
-    layouts: &[Layout],
-    firsts: &[Slot],
-) -> Option<(Superblock, u64)> {
-    let size = device.size();
-    let by_first =
-        firsts.iter().filter_map(|slot| Some(slot.marked()?.geometry().ok()?.data_end()));
-    let likely =
-        by_first.chain(boot_pointer(device, Layout::Standard)).chain([Geometry::last_area(size)]);
-    let in_tail = std::iter::once_with(|| {
-        let start = Span::between(0, size).last_part(TAIL_SEARCH).start() & !511;
-        let mut tail = vec![0; to_usize(Span::between(start, size).len())];
-        read_around_errors(device, &mut tail, start, &mut |_, _, _| {});
-        let sectors = (start..size).step_by(superblock::SIZE).zip(tail.chunks(superblock::SIZE));
-        let marked = sectors.filter(|(_, bytes)| Superblock::order_of(bytes).is_some());
-        let mut addresses: Vec<u64> = marked.map(|(address, _)| address).collect();
-        addresses.drain(..addresses.len().max(TAIL_CANDIDATES).abs_diff(TAIL_CANDIDATES));
-        addresses
-    });
-    likely.chain(in_tail.flatten()).find_map(|address| {
-        let readings = layouts.iter().filter_map(|&layout| {
-            let superblock = Slot::read(device, address, layout, None).valid()?.clone();
-            let end = superblock.geometry().ok()?.data_end();
-            let evidence = (address >= end && has_root(device, &superblock), address == end);
-            (evidence != (false, false)).then_some((evidence, superblock))
-        });
-        readings.max_by_key(|(evidence, _)| *evidence).map(|(_, superblock)| (superblock, address))
-    })
-}
-
-/// Whether the root directory is where this superblock says: proof of where the volume starts.
-pub(crate) fn has_root(device: &Arc<dyn Device>, superblock: &Superblock) -> bool {
-    let probe = || -> Result<bool> {
-        let view = View::new(Arc::clone(device), superblock.clone())?;
-        let root = view.live_inode(InodeNumber::ROOT)?;
-        let block: BlockNumber = view.tree(&root.root)?.block_at(0)?;
-        let mut raw = [0; entry::SIZE];
-        view.blocks.read(block, 0, &mut raw)?;
-        Ok(entry::decode(&raw, view.order()) == (InodeNumber::ROOT, entry::Name::Short(b".")))
-    };
-    probe().unwrap_or(false)
 }
 
 fn nothing_found(device: &dyn Device, firsts: &[Slot], mmi: bool) -> Error {
