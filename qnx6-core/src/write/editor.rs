@@ -161,6 +161,7 @@ fn needs_repair(fault: Error) -> Error {
 
 pub(crate) fn check_writable(superblock: &Superblock) -> Result<()> {
     flags::check_writable(superblock.flags)?;
+    superblock.check_start()?;
     if superblock.is_blackberry() {
         fail!(
             Unsupported,

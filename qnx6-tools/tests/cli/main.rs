@@ -22,6 +22,7 @@ mod install;
 #[cfg(target_os = "linux")]
 mod linux;
 mod manual;
+mod missing_start;
 mod mkfs;
 #[cfg(all(target_os = "linux", feature = "mount"))]
 mod mount;
