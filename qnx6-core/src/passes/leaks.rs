@@ -2,7 +2,7 @@
 
 use crate::count::Budget;
 use crate::format::{FileType, Inode, Root};
-use crate::read::{Bitmap, View};
+use crate::read::View;
 use crate::tree::{BitSet, Flow, Place};
 
 #[derive(Debug, Default)]
@@ -14,20 +14,9 @@ pub(crate) struct Leaks {
 
 impl Leaks {
     pub fn find(view: &View, used: &BitSet) -> Self {
-        let mut leaks =
-            Self { blocks: BitSet::default(), trials: Budget::new(view.blocks.present) };
-        // Where the counter agrees with real use, the bitmap pass says all there is to say.
-        let counted = view.superblock.counted_blocks();
         // A bitmap that cannot be read is no evidence, and the bitmap pass reports it.
-        if u64::from(counted) > used.len()
-            && view.blocks.present == view.superblock.blocks
-            && let Ok(marked) = Bitmap::new(&view.blocks, &view.superblock).load(&view.blocks)
-        {
-            marked
-                .words()
-                .for_each(|(index, bits)| leaks.blocks.set_word(index, bits & !used.word(index)));
-        }
-        leaks
+        let blocks = view.unowned_blocks(used).unwrap_or_default();
+        Self { blocks, trials: Budget::new(view.blocks.present) }
     }
 
     pub fn any(&self) -> bool {

@@ -41,8 +41,8 @@ pub enum ExtentKind {
     Data,
     /// Zeros that take no space.
     Hole,
-    /// The pointers to it are bad, it lies past the end of the image, or it is not this file's any
-    /// more.
+    /// The pointers to it are bad or erased, it lies past the end of the image, or it is not this
+    /// file's any more.
     Unreadable,
 }
 
@@ -155,9 +155,21 @@ impl File {
             None => wanted,
         };
         match self.tree() {
-            Ok(tree) => tree.extent_at(index, readable.len()),
+            Ok(tree) => match tree.extent_at(index, readable.len()) {
+                Run { count, place: Place::Hole } if self.are_holes_losses() => {
+                    lost(count, erased())
+                }
+                run => run,
+            },
             Err(error) => lost(readable.len(), error),
         }
+    }
+
+    /// A recovered file has had its holes judged already, and a freed inode owns no blocks.
+    fn are_holes_losses(&self) -> bool {
+        self.withheld.is_none()
+            && self.metadata.record.in_use()
+            && self.volume.view().are_holes_losses()
     }
 
     /// Reads from `offset`, and returns how many bytes there were. Only the end of the file makes
@@ -170,7 +182,8 @@ impl File {
         {
             return Err(given_away());
         }
-        self.tree()?.read(buf, offset)?;
+        let on_hole = || if self.are_holes_losses() { Err(erased()) } else { Ok(()) };
+        self.tree()?.read_checking_holes(buf, offset, on_hole)?;
         Ok(buf.len())
     }
 
@@ -212,6 +225,10 @@ impl File {
 
 fn given_away() -> Error {
     error!(Unreadable, "its blocks there were given to something else")
+}
+
+fn erased() -> Error {
+    error!(Corrupt, "its pointers there are erased: the volume has used blocks that no file names")
 }
 
 impl Read for File {

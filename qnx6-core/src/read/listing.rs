@@ -10,7 +10,7 @@ use crate::count::Tally;
 use crate::format::entry::{self, Name};
 use crate::format::{Inode, InodeNumber, Layout, checksum};
 use crate::span::Span;
-use crate::tree::Tree;
+use crate::tree::{Place, Tree};
 use crate::{Error, Escaped, Result, limits};
 
 /// A whole sector of never-used entries before a live one was wiped, not left empty.
@@ -94,6 +94,14 @@ impl Listing {
                 fail!(Encrypted, "the directory is encrypted");
             }
             listing.remark(0, State::BadDots);
+        }
+        // No directory has holes, even on a volume with sparse files, so its pointers were erased.
+        let mut extents = tree.extents(tree.indexes());
+        if let Some((hole, _)) = extents.find(|(_, place)| matches!(place, Place::Hole)) {
+            let end = view.block_size().bytes_of(hole).before(inode.root.size).end();
+            if listing.entries.iter().all(|entry| entry.state != State::Wiped) {
+                listing.remark(entry::slot_at(end)?, State::Wiped);
+            }
         }
         let blank = Span::between(entry::offset(listing.end), inode.root.size);
         if blank.len() >= view.block_size().get().into()

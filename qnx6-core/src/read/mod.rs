@@ -18,6 +18,7 @@ mod slot;
 pub(crate) mod superblocks;
 pub(crate) mod system;
 pub(crate) mod table;
+mod unowned;
 mod view;
 mod volume;
 mod walk;

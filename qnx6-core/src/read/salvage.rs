@@ -47,7 +47,8 @@ impl Losses {
     }
 
     /// A warning if the file has holes though its volume is not marked as having any. They read as
-    /// zeros, as the format says, but erased flash looks the same.
+    /// zeros, as the format says. If the volume also has used blocks that no file names, the holes
+    /// are erased pointers, and are among the [ranges](Self::ranges) instead.
     pub fn doubt(&self) -> Option<Error> {
         let cause =
             "it has holes, though the volume is not marked as sparse, so blocks may be lost";

@@ -27,6 +27,7 @@ pub(crate) struct View {
     /// For a check: the snapshot before, where that is an earlier state.
     pub earlier: Option<Arc<View>>,
     pub(super) orphans: OnceLock<bool>,
+    pub(super) has_unowned_blocks: OnceLock<bool>,
 }
 
 impl View {
@@ -47,6 +48,7 @@ impl View {
             gauge: Gauge::default(),
             earlier: None,
             orphans: OnceLock::new(),
+            has_unowned_blocks: OnceLock::new(),
         })
     }
 

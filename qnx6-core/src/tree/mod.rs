@@ -193,7 +193,17 @@ impl<'a> Tree<'a> {
     }
 
     /// Fills `buf` from `offset`, with one read for each extent. Holes are zeros.
-    pub fn read(&self, mut buf: &mut [u8], offset: u64) -> Result<()> {
+    pub fn read(&self, buf: &mut [u8], offset: u64) -> Result<()> {
+        self.read_checking_holes(buf, offset, || Ok(()))
+    }
+
+    /// As [`Self::read`], but a hole is zeros only if `on_hole` allows it.
+    pub fn read_checking_holes(
+        &self,
+        mut buf: &mut [u8],
+        offset: u64,
+        on_hole: impl Fn() -> Result<()>,
+    ) -> Result<()> {
         let size = self.blocks.size();
         if buf.is_empty() {
             return Ok(());
@@ -208,7 +218,7 @@ impl<'a> Tree<'a> {
                 Place::Stored(block) => {
                     self.blocks.read(block, size.within(bytes.start()), piece)?
                 }
-                Place::Hole => piece.fill(0),
+                Place::Hole => on_hole().map(|()| piece.fill(0))?,
                 Place::Lost(fault) => return Err(fault.into()),
             }
             buf = rest;

@@ -10,6 +10,7 @@ mod destinations;
 mod disk_map;
 mod disks;
 mod editing;
+mod erased_pointers;
 mod evidence;
 mod extract;
 mod forensics;
