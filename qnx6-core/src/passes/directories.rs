@@ -48,15 +48,19 @@ struct Pass<'a> {
     queue: VecDeque<InodeNumber>,
     /// Links to directories whose `..` names another parent. That one has the first claim.
     disputed: VecDeque<Link>,
+    /// Directories whose last block is blank. Only orphans suggest that it once held entries.
+    blank_tails: Vec<InodeNumber>,
 }
 
 pub(crate) fn check(view: &View, scan: &mut Scan, report: &mut Report) -> Findings {
-    let (findings, long_names, queue, disputed) = Default::default();
+    let (findings, long_names, queue, disputed, blank_tails) = Default::default();
     let claims = Claims::new(&view.blocks);
-    let mut pass = Pass { view, scan, report, findings, claims, long_names, queue, disputed };
+    let mut pass =
+        Pass { view, scan, report, findings, claims, long_names, queue, disputed, blank_tails };
     pass.descend(InodeNumber::ROOT, InodeNumber::ROOT);
     if !pass.findings.is_blind {
         pass.orphans();
+        pass.suspect_blank_tails();
         pass.link_counts();
     }
     pass.findings
@@ -113,6 +117,9 @@ impl Pass<'_> {
         }
         if listing.has_gap {
             self.problem(Code::DirGap, dir, || "a never-used entry lies before a live one".into());
+        }
+        if listing.has_blank_tail {
+            self.blank_tails.push(dir);
         }
         // QNX writes only UTF-8, so a name that is neither that nor meets its checksum is noise.
         let is_noise = |entry: &&Entry| {
@@ -225,8 +232,23 @@ impl Pass<'_> {
     }
 
     fn orphan(&mut self, number: InodeNumber, what: &str) {
-        self.report.add(Code::Orphan, Some(number), None, || format!("no entry names this {what}"));
+        let suspect = self.blank_tails.first();
+        self.report.add(Code::Orphan, Some(number), None, || match suspect {
+            Some(dir) => format!(
+                "no entry names this {what}; directory inode {dir} ends in a blank block, which may have been wiped"
+            ),
+            None => format!("no entry names this {what}"),
+        });
         self.findings.orphans.push(number);
+    }
+
+    /// Has a repair write anew the directories that may have lost the orphans' entries.
+    fn suspect_blank_tails(&mut self) {
+        if !self.findings.orphans.is_empty() {
+            for &dir in &self.blank_tails {
+                self.findings.rewrites.entry(dir).or_default();
+            }
+        }
     }
 
     fn link_counts(&mut self) {

@@ -9,7 +9,6 @@ use super::table::Scanned;
 use crate::count::Tally;
 use crate::format::entry::{self, Name};
 use crate::format::{Inode, InodeNumber, Layout, checksum};
-use crate::span::Span;
 use crate::tree::{Place, Tree};
 use crate::{Error, Escaped, Result, limits};
 
@@ -66,6 +65,8 @@ pub(crate) struct Listing {
     pub end: u32,
     /// Whether a never-used slot lies before a live one.
     pub has_gap: bool,
+    /// Whether its last block has only never-used slots. Trimming leaves that, and so does wiping.
+    pub has_blank_tail: bool,
 
     /// The first entry that is not sound, and the first that may hide a name.
     pub first_flaw: Option<Entry>,
@@ -103,13 +104,8 @@ impl Listing {
                 listing.remark(entry::slot_at(end)?, State::Wiped);
             }
         }
-        let blank = Span::between(entry::offset(listing.end), inode.root.size);
-        if blank.len() >= view.block_size().get().into()
-            && listing.first_flaw.is_none()
-            && view.has_orphans()
-        {
-            listing.remark(entry::slot_at(inode.root.size)?, State::Wiped);
-        }
+        let blank_bytes = inode.root.size.saturating_sub(entry::offset(listing.end));
+        listing.has_blank_tail = blank_bytes >= view.block_size().get().into();
         Ok(listing)
     }
 

@@ -10,7 +10,6 @@ pub(crate) mod listing;
 mod listing_cache;
 mod metadata;
 mod name_index;
-mod orphans;
 pub(crate) mod path;
 pub(crate) mod placement;
 mod salvage;

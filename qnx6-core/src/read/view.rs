@@ -26,7 +26,6 @@ pub(crate) struct View {
     pub gauge: Gauge,
     /// For a check: the snapshot before, where that is an earlier state.
     pub earlier: Option<Arc<View>>,
-    pub(super) orphans: OnceLock<bool>,
     pub(super) has_unowned_blocks: OnceLock<bool>,
 }
 
@@ -47,7 +46,6 @@ impl View {
             listings: Mutex::default(),
             gauge: Gauge::default(),
             earlier: None,
-            orphans: OnceLock::new(),
             has_unowned_blocks: OnceLock::new(),
         })
     }

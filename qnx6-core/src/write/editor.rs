@@ -25,7 +25,7 @@ pub struct Editor {
     pub(crate) mmi: bool,
     pub(crate) meter: Meter,
     time: Option<Timestamp>,
-    checked: Option<guard::Fit>,
+    is_checked: bool,
 }
 
 impl Editor {
@@ -43,7 +43,7 @@ impl Editor {
             mmi: false,
             meter: Meter::default(),
             time: None,
-            checked: None,
+            is_checked: false,
         }
     }
 
@@ -65,7 +65,7 @@ impl Editor {
 
     /// Has the next transaction check again, since the active snapshot is not one that it made.
     pub(crate) fn forget_check(&mut self) {
-        self.checked = None;
+        self.is_checked = false;
     }
 
     /// Accepts only the Audi MMI layout, which is otherwise detected.
@@ -126,15 +126,11 @@ impl Editor {
         let superblocks = self.sound_superblocks()?;
         let active = superblocks.get(Snapshot::Active)?.clone();
         let store = open_store(device, Slots::of(&superblocks), active).map_err(needs_repair)?;
-        let fit = match self.checked {
-            Some(fit) => fit,
-            None => guard::check_fit(
-                &Volume::new(self.reader(), superblocks, Snapshot::Active)?,
-                &self.meter,
-            )?,
-        };
-        self.checked = Some(fit);
-        store.view.assume_orphans(fit.has_orphans);
+        if !self.is_checked {
+            let volume = Volume::new(self.reader(), superblocks, Snapshot::Active)?;
+            guard::check_fit(&volume, &self.meter)?;
+            self.is_checked = true;
+        }
         Transaction::new(store, self.now())
     }
 }

@@ -28,15 +28,8 @@ fn spreads(code: Code) -> bool {
     )
 }
 
-/// What a check that allows changes has found.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Fit {
-    pub has_orphans: bool,
-}
-
-pub(super) fn check_fit(volume: &Volume, meter: &Meter) -> Result<Fit> {
-    let report = passes::check_with(volume, meter)?;
-    refuse_if_unfit(volume, &report).map(|()| Fit { has_orphans: report.count(Code::Orphan) > 0 })
+pub(super) fn check_fit(volume: &Volume, meter: &Meter) -> Result<()> {
+    refuse_if_unfit(volume, &passes::check_with(volume, meter)?)
 }
 
 fn refuse_if_unfit(volume: &Volume, report: &passes::Report) -> Result<()> {

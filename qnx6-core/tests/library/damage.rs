@@ -181,13 +181,39 @@ fn random_damage_is_survived_by_readers_and_the_writer() {
 }
 
 #[test]
-fn a_blank_last_block_of_a_directory_is_damage_only_if_files_lost_their_names() {
+fn the_check_suspects_a_blank_last_block_of_a_directory_only_if_files_lost_their_names() {
     let device = formatted(&options(512).inodes(64), 128 << 10);
     commit(&device, |change| (0..20).try_for_each(|index| change.create_file(index.to_string())))
         .unwrap();
     let mut raw = Raw::new(device.to_vec());
     raw.put(raw.block(raw.pointer("/", 1)), &[0; 512]);
-    assert_eq!(readable(&raw.volume()).1, 1);
+    let suspicions = |raw: &Raw| {
+        let report = qnx6_core::check::check(&raw.volume()).unwrap();
+        report.problems().iter().filter(|it| it.to_string().contains("blank block")).count()
+    };
+    assert_eq!(suspicions(&raw), 7);
     (13..20).for_each(|index| raw.set_inode(&format!("/{index}"), 0, &[0; 128]));
+    assert_eq!(suspicions(&raw), 0);
+}
+
+#[test]
+fn an_orphan_elsewhere_does_not_make_a_directory_with_a_blank_tail_unreadable() {
+    let device = formatted(&options(512).inodes(64), 128 << 10);
+    commit(&device, |change| {
+        change.create_dir("/dir")?;
+        change.create_file("/orphan")?;
+        (0..20).try_for_each(|index| change.create_file(format!("/dir/{index}")))
+    })
+    .unwrap();
+    commit(&device, |change| (10..20).try_for_each(|n| change.remove_file(format!("/dir/{n}"))))
+        .unwrap();
+    let mut raw = Raw::new(device.to_vec());
+    raw.put(raw.block(raw.pointer("/dir", 1)), &[0; 512]);
+    assert_clean(&raw.volume());
+    raw.set(raw.entry("/orphan"), 0);
     assert_eq!(readable(&raw.volume()).1, 0);
+    assert_eq!(
+        raw.volume().metadata("/dir/15").unwrap_err().kind(),
+        qnx6_core::ErrorKind::NotFound
+    );
 }
