@@ -154,7 +154,11 @@ impl Assessor {
         // If the later version is damaged, all that it may share counts as reused.
         let later = later.into_iter().flat_map(|metadata| self.later(volume, metadata)).next();
         // Where files have no holes, a hole in an old one is a pointer block that was overwritten.
-        let may_have_holes = item.source == Source::Previous || volume.superblock().allows_holes();
+        // The previous snapshot has a bitmap of its own, which tells whether blocks were lost.
+        let may_have_holes = || match item.source {
+            Source::Previous => !volume.view().are_holes_losses(),
+            _ => volume.superblock().allows_holes(),
+        };
         let (mut findings, mut is_over) = (Findings::default(), false);
         volume.view().tree(&metadata.record.root)?.visit(&mut |node: Node| {
             if let Some(blocks) = node.stored() {
@@ -168,7 +172,7 @@ impl Assessor {
             let indexes = node.indexes();
             match node.place {
                 Place::Lost(fault) => findings.lose(indexes, fault.into()),
-                _ if may_have_holes => {}
+                _ if may_have_holes() => {}
                 _ => findings.lose(indexes, error!(Corrupt, "some of its pointers are gone")),
             }
             Flow::Continue

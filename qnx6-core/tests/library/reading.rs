@@ -125,6 +125,9 @@ fn both_kinds_of_hole_are_zeros_at_any_level() {
         let mut wanted = pattern(2, 20_000);
         wanted[1024..1536].fill(0);
         wanted.resize(100_000, 0);
+        // The block that the first hole replaced has no owner now, which only sparse files excuse.
+        assert!(raw.volume().read("/big").unwrap_err().is_damage());
+        raw.set(FLAGS, raw.get(FLAGS) | 0x2_0000);
         let volume = raw.volume();
         assert!(volume.read("/big").unwrap() == wanted);
         let kinds: Vec<_> =

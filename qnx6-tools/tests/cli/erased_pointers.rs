@@ -69,3 +69,16 @@ fn an_erased_pointer_to_the_end_of_a_directory_is_damage() {
     scratch.exits(1, "fsck -y v.img");
     scratch.qnx6("ls v.img");
 }
+
+#[test]
+fn a_deleted_file_with_an_erased_pointer_is_not_recovered_as_whole() {
+    let device = formatted(&options(512).inodes(32), 128 << 10);
+    commit(&device, |change| change.write("/file", [1; 20_000])).unwrap();
+    let before = Raw::new(device.to_vec());
+    commit(&device, |change| change.remove_file("/file")).unwrap();
+    let mut raw = Raw::new(device.to_vec());
+    raw.put(before.block(before.pointer("/file", 0)) + 8, &[0xFF; 4]);
+    let scratch = Scratch::with_raw(&raw);
+    scratch.exits(3, "recover v.img out");
+    assert_eq!(scratch.names("out"), ["doubtful"]);
+}
