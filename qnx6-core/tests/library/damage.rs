@@ -205,11 +205,9 @@ fn an_orphan_elsewhere_does_not_make_a_directory_with_a_blank_tail_unreadable() 
         (0..20).try_for_each(|index| change.create_file(format!("/dir/{index}")))
     })
     .unwrap();
-    commit(&device, |change| (10..20).try_for_each(|n| change.remove_file(format!("/dir/{n}"))))
-        .unwrap();
     let mut raw = Raw::new(device.to_vec());
     raw.put(raw.block(raw.pointer("/dir", 1)), &[0; 512]);
-    assert_clean(&raw.volume());
+    (14..20).for_each(|index| raw.set_inode(&format!("/dir/{index}"), 0, &[0; 128]));
     raw.set(raw.entry("/orphan"), 0);
     assert_eq!(readable(&raw.volume()).1, 0);
     assert_eq!(
