@@ -112,8 +112,13 @@ impl Args {
         let has_folders = old.len() > 1 || new.len() > 1;
 
         let may_lack_volumes = console.is_damaged();
+        let is_chosen = |select: &Select| select.partition.is_some() || select.offset.is_some();
+        // Damage can leave each image with another of its partitions.
+        let must_match_numbers = may_lack_volumes
+            && !is_chosen(&self.reading.select)
+            && !is_chosen(&other_reading.select);
         let mut opened = Vec::new();
-        for Pair { old, new } in pair(old, new)? {
+        for Pair { old, new } in pair(old, new, must_match_numbers)? {
             if let (Some(lone), None) | (None, Some(lone)) = (&old, &new)
                 && may_lack_volumes
             {
@@ -167,7 +172,7 @@ impl Args {
 
 /// Volumes pair by their folders. Offsets move between versions of a firmware, so those without a
 /// partition's number pair in order, if both images have as many.
-fn pair(old: Vec<Place>, mut new: Vec<Place>) -> Result<Vec<Pair>> {
+fn pair(old: Vec<Place>, mut new: Vec<Place>, must_match_numbers: bool) -> Result<Vec<Pair>> {
     let count_unnumbered =
         |places: &[Place]| places.iter().filter(|place| place.region.number().is_none()).count();
     let unnumbered = [count_unnumbered(&old), count_unnumbered(&new)];
@@ -176,6 +181,7 @@ fn pair(old: Vec<Place>, mut new: Vec<Place>) -> Result<Vec<Pair>> {
     let mut pairs = Vec::new();
     for place in old {
         let is_partner = |other: &Place| match [place.region.number(), other.region.number()] {
+            [Some(own), Some(other)] if must_match_numbers => own == other,
             _ if are_all_in_order => true,
             [None, None] if unnumbered[0] == unnumbered[1] => true,
             _ => place.region.id() == other.region.id(),

@@ -152,6 +152,9 @@ fn a_volume_without_superblocks_is_reported_under_any_partition_type() {
 
         scratch.exits(3, "ls after").said("in partition 2");
         assert_eq!(scratch.exits(3, "diff before after").said("not compared").text(), "");
+        scratch.wipe("before", 63, 0x3000 / 512);
+        scratch.wipe("before", 63 + 248, 1);
+        scratch.exits(2, "diff before after").said("no volume of the two images stands for");
         scratch.patch("after", 400 * 512, &pattern(1, SIZE));
         scratch.qnx6("ls after");
     }
