@@ -230,3 +230,20 @@ mod unix {
         assert_eq!(scratch.metadata("untarred/small").len(), HUGE_HOLE);
     }
 }
+
+#[test]
+fn a_folder_name_cannot_lead_out_of_the_destination() {
+    let scratch = Scratch::new();
+    let volume = crate::support::raw::Raw::sample().volume();
+    let mut extractor =
+        qnx6_core::host::ExtractOptions::new().to_folder(scratch.path("out"), |_| {}).unwrap();
+    for folder in ["../x", "..", "a/b", "/", ""] {
+        let refusals = [
+            extractor.add_recovered_in(folder, &[]).unwrap_err(),
+            extractor.add(&volume, Some(folder), &["/"]).unwrap_err(),
+        ];
+        assert_eq!(refusals.map(|error| error.kind()), [qnx6_core::ErrorKind::InvalidInput; 2]);
+    }
+    extractor.finish().unwrap();
+    assert_eq!(scratch.names("."), ["out"]);
+}

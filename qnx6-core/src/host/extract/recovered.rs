@@ -17,12 +17,14 @@ impl Extractor<'_> {
         self.recover_into(Dirs::TOP, items)
     }
 
-    /// As [`Self::add_recovered`], into a folder of this name.
+    /// As [`Self::add_recovered`], into a folder of this name. A name that is empty, `.` or `..`, or
+    /// holds a `/`, is refused.
     pub fn add_recovered_in(
         &mut self,
         folder: &str,
         items: &[Item],
     ) -> Result<Vec<Option<Vec<u8>>>> {
+        crate::write::check_name(folder.as_bytes())?;
         let top = self.invent_dir(Dirs::TOP, folder.as_bytes());
         self.recover_into(top, items)
     }
