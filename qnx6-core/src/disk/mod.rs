@@ -118,13 +118,15 @@ impl DiskOptions {
             ));
         }
         opened.device = Arc::new(map.apply(opened.device));
+        opened.stored = Arc::new(map.apply(opened.stored));
         Ok(Disk { unread: map.unread(size).collect(), ..self.in_container(opened) })
     }
 
     #[cfg(any(unix, windows))]
     fn in_container(self, opened: container::Opened) -> Disk {
-        let container::Opened { device, format, warnings, hashes } = opened;
-        Disk { container: format, container_warnings: warnings, hashes, ..self.from_device(device) }
+        let container::Opened { device, stored, unacquired, format, warnings, hashes } = opened;
+        let disk = self.from_device(device);
+        Disk { container: format, container_warnings: warnings, hashes, stored, unacquired, ..disk }
     }
 
     /// Takes a raw disk on any device.
@@ -135,6 +137,8 @@ impl DiskOptions {
         let budget = self.search_bytes.unwrap_or(limits::SEARCH_BYTES);
         let quick = Map::new(&medium, &survey, Reach::Budget(budget), &mut |_| {});
         Disk {
+            stored: Arc::clone(&medium.device),
+            unacquired: Vec::new(),
             medium,
             container: "raw",
             container_warnings: Vec::new(),
@@ -173,6 +177,8 @@ pub struct Disk {
     container: &'static str,
     container_warnings: Vec<Error>,
     hashes: Vec<Result<StoredHash>>,
+    stored: Arc<dyn Device>,
+    unacquired: Vec<Span>,
     /// What a rescue's map does not mark as finished.
     unread: Vec<Span>,
     survey: Survey,
@@ -215,6 +221,18 @@ impl Disk {
     /// The hashes of the whole disk that its container stores, or why one cannot be read.
     pub fn stored_hashes(&self) -> &[Result<StoredHash>] {
         &self.hashes
+    }
+
+    /// The bytes that the [stored hashes](Self::stored_hashes) cover. They are those of
+    /// [`Self::whole`], and the filler that the container has for each [`Self::unacquired`] range.
+    pub fn stored_bytes(&self) -> impl Device + use<> {
+        Arc::clone(&self.stored)
+    }
+
+    /// The ranges that the container lists as unread by its acquisition, in order.
+    pub fn unacquired(&self) -> impl Iterator<Item = Range<u64>> {
+        let within = self.unacquired.iter().map(|span| span.before(self.size()));
+        within.filter(|span| !span.is_empty()).map(Span::range)
     }
 
     /// The parts of a range that the [map of its rescue](DiskOptions::open_rescued) calls unread.

@@ -75,7 +75,7 @@ impl Args {
             .for_each(|warning| console.damage(advised(warning)));
 
         console.start_progress("hashing", disk.size());
-        let (computed, losses) = hash_all(&disk.whole(), console);
+        let (computed, losses) = hash_all(&disk.stored_bytes(), console);
         console.end_progress();
         let hashes = computed.map(|(algorithm, computed)| {
             let own =
@@ -88,6 +88,13 @@ impl Args {
             }
         });
         losses.report(console);
+        let unacquired: Vec<Range<u64>> = disk.unacquired().collect();
+        if !unacquired.is_empty() {
+            let ranges = show::ranges(&unacquired);
+            console.damage(format_args!(
+                "bytes {ranges} were not acquired; the filler that is stored for them is hashed"
+            ));
+        }
         for hash in hashes.iter().filter(|hash| hash.matches() == Some(false)) {
             let algorithm = hash.algorithm;
             console.damage(format_args!(
@@ -123,9 +130,23 @@ impl Args {
                 json!({"computed": hash.computed, "stored": stored, "matches": hash.matches()}),
             )?;
         }
-        out.ranges("unreadable", &losses.ranges)?;
+        let unacquired: Vec<Range<u64>> = disk.unacquired().collect();
+        out.ranges("unreadable", &merged([&losses.ranges[..], &unacquired].concat()))?;
+        out.ranges("unacquired", &unacquired)?;
         out.finish(console)
     }
+}
+
+fn merged(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
+    ranges.sort_by_key(|range| range.start);
+    ranges.dedup_by(|next, last| {
+        let touches = next.start <= last.end;
+        if touches {
+            last.end = last.end.max(next.end);
+        }
+        touches
+    });
+    ranges
 }
 
 fn print_text(hashes: &[Hash]) -> io::Result<()> {

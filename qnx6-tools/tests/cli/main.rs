@@ -12,6 +12,7 @@ mod disks;
 mod editing;
 mod erased_pointers;
 mod evidence;
+mod ewf_variants;
 mod extract;
 mod forensics;
 mod fsck;

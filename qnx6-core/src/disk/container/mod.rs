@@ -31,10 +31,14 @@ use formats::Format;
 
 use super::stored_hash::StoredHash;
 use crate::device::{Device, FileDevice, WritableDevice};
+use crate::span::Span;
 use crate::{Error, Result};
 
 pub(super) struct Opened {
     pub device: Arc<dyn Device>,
+    /// What the hashes cover: `device`, and a filler in place of each `unacquired` range.
+    pub stored: Arc<dyn Device>,
+    pub unacquired: Vec<Span>,
     pub format: &'static str,
     pub warnings: Vec<Error>,
     pub hashes: Vec<Result<StoredHash>>,
@@ -42,7 +46,8 @@ pub(super) struct Opened {
 
 impl Opened {
     pub fn new(device: Arc<dyn Device>, format: &'static str, warnings: Vec<Error>) -> Self {
-        Self { device, format, warnings, hashes: Vec::new() }
+        let stored = Arc::clone(&device);
+        Self { device, stored, unacquired: Vec::new(), format, warnings, hashes: Vec::new() }
     }
 }
 

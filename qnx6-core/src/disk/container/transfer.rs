@@ -18,10 +18,6 @@ impl<B: AsRef<[u8]>> Transfer<B> {
         Ok(Self { left, buf })
     }
 
-    pub fn left(&self) -> Span {
-        self.left
-    }
-
     /// Where the next piece starts, unless all is done.
     pub fn next_offset(&self) -> Option<u64> {
         (!self.left.is_empty()).then_some(self.left.start())

@@ -49,11 +49,6 @@ pub(super) trait Units: Send + Sync {
     fn find(&self, unit: Unit, offset: u64) -> io::Result<Run<'_>>;
 
     fn unpack(&self, unit: Unit, stored: Span) -> io::Result<Vec<u8>>;
-
-    /// Fails where the container itself says that it lacks bytes.
-    fn check(&self, _wanted: Span) -> io::Result<()> {
-        Ok(())
-    }
 }
 
 /// Refuses a small file that passes for a huge disk by naming its tables or units many times.
@@ -131,10 +126,7 @@ impl<U: Units> UnitDevice<U> {
         };
         threads::for_each(ahead.range().step_by(to_usize(grid.unit_size())), |offset| {
             let unit = grid.unit_at(offset);
-            if self.units.check(unit.span).is_ok()
-                && let Ok(Run { source: Source::Packed(stored), .. }) =
-                    self.units.find(unit, offset)
-            {
+            if let Ok(Run { source: Source::Packed(stored), .. }) = self.units.find(unit, offset) {
                 // A failure is kept for the reader.
                 let _ = self.unpacked.get(unit.index, || self.units.unpack(unit, stored));
             }
@@ -164,7 +156,6 @@ impl<U: Units> Device for UnitDevice<U> {
 
     fn read_exact_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
         let mut transfer = Transfer::new(self.size(), offset, buf)?;
-        self.units.check(transfer.left())?;
         while let Some(offset) = transfer.next_offset() {
             let unit = self.units.grid().unit_at(offset);
             let skipped = unit.span.before(offset).len();

@@ -7,6 +7,7 @@ mod checksum;
 mod hashes;
 mod segment;
 mod set;
+mod unacquired;
 
 use std::io;
 use std::path::Path;
@@ -15,6 +16,7 @@ use std::sync::Arc;
 use checksum::{CHECKSUM_BYTES, summed};
 use segment::Media;
 use set::{Placed, Set};
+use unacquired::Unacquired;
 
 use super::Opened;
 use super::cache::Cache;
@@ -24,7 +26,7 @@ use super::units::{CACHE_BYTES, Run, Source, UnitDevice, Units};
 use super::unpack::{Codec, unpack};
 use crate::Result;
 use crate::bytes::to_usize;
-use crate::device::FileDevice;
+use crate::device::{Device, FileDevice};
 use crate::span::Span;
 
 const COMPRESSED: u32 = 1 << 31;
@@ -33,8 +35,6 @@ struct Chunks {
     media: Media,
     grid: Grid,
     tables: Vec<Placed>,
-    /// What the acquisition could not read, in order and apart.
-    bad: Vec<Span>,
     /// The verified entries of each table, by its first chunk.
     entries: Cache,
 }
@@ -60,12 +60,13 @@ fn open_set(path: &Path, given: FileDevice) -> Result<Opened> {
     let total = if stated.checked_sub(grid.count()) == Some(1) { stated } else { grid.count() };
     let tables = set.place(total);
     let entries = Cache::new(CACHE_BYTES);
-    let mut chunks = Chunks { media: set.media, grid, tables, bad, entries };
+    let mut chunks = Chunks { media: set.media, grid, tables, entries };
     if let Some(size) = chunks.size_with_part_of_a_sector() {
         chunks.grid = Grid::new(size, grid.unit_size())?;
     }
-    let device = Arc::new(UnitDevice::new(chunks, Cache::new(CACHE_BYTES), None));
-    Ok(Opened { hashes, ..Opened::new(device, "ewf", set.warnings) })
+    let stored: Arc<dyn Device> = Arc::new(UnitDevice::new(chunks, Cache::new(CACHE_BYTES), None));
+    let device = Arc::new(Unacquired { stored: Arc::clone(&stored), ranges: bad.clone() });
+    Ok(Opened { hashes, stored, unacquired: bad, ..Opened::new(device, "ewf", set.warnings) })
 }
 
 impl Chunks {
@@ -147,12 +148,5 @@ impl Units for Chunks {
 
     fn unpack(&self, unit: Unit, _stored: Span) -> io::Result<Vec<u8>> {
         self.content(unit)
-    }
-
-    fn check(&self, wanted: Span) -> io::Result<()> {
-        match wanted.first_overlap(&self.bad) {
-            Some(_) => Err(damaged("the acquisition could not read this sector")),
-            None => Ok(()),
-        }
     }
 }

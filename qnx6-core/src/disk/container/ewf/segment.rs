@@ -11,7 +11,7 @@ use super::super::formats::EWF_MAGIC;
 use super::super::stored::{self, cannot_read, damaged};
 use super::checksum::{CHECKSUM_BYTES, summed};
 use super::hashes;
-use crate::bytes::until_nul;
+use crate::bytes::{is_all, until_nul};
 use crate::device::{Device, FileDevice};
 use crate::disk::stored_hash::StoredHash;
 use crate::span::Span;
@@ -82,6 +82,24 @@ pub(super) struct Media {
     pub is_smart: bool,
 }
 
+impl Media {
+    /// Whether it says enough to find the chunks.
+    pub fn is_complete(&self) -> bool {
+        self.chunk_size != 0 && self.size != 0
+    }
+
+    /// Whether this copy contradicts `whole` in nothing. Some tools leave fields of a copy zero.
+    pub fn agrees_with(&self, whole: &Self) -> bool {
+        let numbers = |media: &Self| {
+            [media.sector_size.into(), media.chunk_size, media.size, media.chunks.into()]
+        };
+        let mut pairs = numbers(self).into_iter().zip(numbers(whole));
+        pairs.all(|(own, stated): (u64, u64)| own == 0 || own == stated)
+            && (self.set == whole.set || (is_all(&self.set, 0) && !self.is_complete()))
+            && self.is_smart == whole.is_smart
+    }
+}
+
 /// A table of chunks, not read yet.
 #[derive(Clone, Debug)]
 pub(super) struct Table {
@@ -97,7 +115,7 @@ pub(super) struct Segment {
     pub file: FileDevice,
     pub media: Option<Media>,
     pub tables: Vec<Table>,
-    /// Sectors that the acquisition could not read, and filled with zeros.
+    /// Sectors that the acquisition could not read, and stored a filler for.
     pub bad_sectors: Vec<Span>,
     /// What each section of hashes holds.
     pub hashes: Vec<Result<Vec<StoredHash>>>,
@@ -235,6 +253,9 @@ impl Segment {
                 stored::parse(&summed(&self.file, body.start(), ERRORS_HEADER_BYTES)?)?;
             if count.get() > MOST_ENTRIES {
                 return Err(damaged("it is too long"));
+            } else if count.get() == 0 {
+                // An empty list need not have a checksum after it.
+                return Ok(Vec::new());
             }
             let entries = body.skip(ERRORS_HEADER_BYTES).skip(CHECKSUM_BYTES);
             summed(&self.file, entries.start(), u64::from(count) << 3)

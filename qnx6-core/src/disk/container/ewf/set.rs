@@ -45,19 +45,21 @@ impl Set {
             let sibling = Path::new(&name);
             let extension = sibling.extension().map(|extension| extension.as_encoded_bytes());
             if stem.zip(sibling.file_stem()).is_some_and(is_same)
-                && extension.is_some_and(is_segment_extension)
+                && extension.is_some_and(|extension| is_segment(&folder, &name, extension))
                 && let Some(file) = folder.open(&name)?
                 && let Some(number) = segment::number(&file)
             {
                 segments.entry(number).or_insert_with(|| Arc::new(Segment::read(file)));
             }
         }
-        let Some(media) = segments.values().find_map(|segment| segment.media.clone()) else {
+        let Some(media) =
+            segments.values().find_map(|segment| segment.media.clone().filter(Media::is_complete))
+        else {
             fail!(Corrupt, "it has no sound volume section; is its first segment in the folder?");
         };
         let mut warnings = Vec::new();
         segments.retain(|number, segment| {
-            let is_ours = segment.media.as_ref().is_none_or(|own| *own == media);
+            let is_ours = segment.media.as_ref().is_none_or(|own| own.agrees_with(&media));
             if !is_ours {
                 warnings.push(error!(Corrupt, "E01 segment {number} is of another image"));
             }
@@ -147,12 +149,40 @@ impl Set {
     }
 }
 
-/// `E01` to `E99`, then `EAA` and on; `e01` and `s01` likewise.
-fn is_segment_extension(extension: &[u8]) -> bool {
-    matches!(
-        extension,
-        [b'E' | b'e' | b'S' | b's', b'0'..=b'9', b'0'..=b'9']
-            | [b'E'..=b'Z', b'A'..=b'Z', b'A'..=b'Z']
-            | [b'e' | b's', b'a'..=b'z', b'a'..=b'z']
-    )
+/// Whether a file that has the image's stem is one of its segments.
+fn is_segment(folder: &Folder, name: &OsStr, extension: &[u8]) -> bool {
+    if matches!(extension, [b'E' | b'e' | b'S' | b's', b'0'..=b'9', b'0'..=b'9']) {
+        return true;
+    }
+    // Later segments have three letters, and so have `case.TXT` and `case.OLD`. Such a neighbour
+    // may be a folder or locked, so it counts only if it is the segment that its name stands for.
+    let mut numbers =
+        [b'e', b's'].into_iter().filter_map(|first| number_of(extension, first)).peekable();
+    numbers.peek().is_some()
+        && matches!(folder.peek(name), Ok(Some(file))
+            if segment::number(&file).is_some_and(|own| numbers.any(|number| number == own)))
+}
+
+/// The segment that three letters stand for, where `eaa` or `saa` is segment 100 and `zzz` the last.
+fn number_of(extension: &[u8], first: u8) -> Option<u16> {
+    let letters = <[u8; 3]>::try_from(extension).ok()?;
+    let mut digits = letters.into_iter().zip([first, b'a', b'a']);
+    let index = digits.try_fold(0u16, |index, (letter, lowest)| {
+        let letter = Some(letter.to_ascii_lowercase()).filter(u8::is_ascii_lowercase)?;
+        index.checked_mul(26)?.checked_add(letter.checked_sub(lowest)?.into())
+    })?;
+    index.checked_add(100)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::number_of;
+
+    #[test]
+    fn letters_count_on_from_segment_100_in_either_case() {
+        let numbers = [b"EAA", b"eab", b"EZZ", b"faa", b"zzz", b"DZZ", b"E1A"];
+        let wanted = [Some(100), Some(101), Some(775), Some(776), Some(14_971), None, None];
+        assert_eq!(numbers.map(|extension| number_of(extension, b'e')), wanted);
+        assert_eq!(number_of(b"taa", b's'), Some(776));
+    }
 }
