@@ -39,6 +39,7 @@ mod support;
 #[cfg(target_os = "linux")]
 mod tar_sources;
 mod undo;
+mod virtualbox;
 mod whole_disk;
 #[cfg(windows)]
 mod windows;

@@ -20,6 +20,9 @@ pub(super) struct Descriptor {
     /// The parent's `id` when this disk was made. `None` if there is no parent.
     pub parent_id: Option<String>,
     pub parent_name: Option<String>,
+    /// VirtualBox links a snapshot to its parent by these alone.
+    pub uuid: Option<String>,
+    pub parent_uuid: Option<String>,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -75,7 +78,14 @@ impl Descriptor {
     fn set(&mut self, key: &str, value: &str) {
         // Some tools write leading zeros and some do not.
         let id = || value.trim_start_matches('0').to_ascii_lowercase();
+        // A UUID of zeros stands for none.
+        let uuid = || {
+            let digits = value.replace(|c: char| !c.is_ascii_alphanumeric(), "");
+            Some(digits.to_ascii_lowercase()).filter(|digits| digits.contains(|c| c != '0'))
+        };
         match key.to_ascii_lowercase().as_str() {
+            "ddb.uuid.image" => self.uuid = uuid(),
+            "ddb.uuid.parent" => self.parent_uuid = uuid(),
             "cid" => self.id = Some(id()),
             "parentcid" => self.parent_id = Some(id()).filter(|id| id != NO_PARENT),
             "parentfilenamehint" if !value.is_empty() => self.parent_name = Some(value.to_owned()),
@@ -84,7 +94,7 @@ impl Descriptor {
     }
 
     pub fn has_parent(&self) -> bool {
-        self.parent_id.is_some() || self.parent_name.is_some()
+        self.parent_id.is_some() || self.parent_name.is_some() || self.parent_uuid.is_some()
     }
 }
 

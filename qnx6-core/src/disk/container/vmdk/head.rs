@@ -77,6 +77,30 @@ pub(super) fn descriptor_of_given(folder: &Folder) -> Result<Option<PathBuf>> {
     }
 }
 
+/// The name of the one other VMDK in the folder that has this UUID.
+pub(super) fn parent_by_uuid(folder: &Folder, uuid: &str) -> Result<OsString> {
+    let mut parents =
+        neighbours(folder)?.filter(|other| other.head.descriptor.uuid.as_deref() == Some(uuid));
+    let Some(Neighbour { name, .. }) = parents.next() else {
+        fail!(
+            Unreadable,
+            "it is a VirtualBox snapshot, and its parent is missing; put the VMDK whose ddb.uuid.image is its ddb.uuid.parent in the same folder"
+        );
+    };
+    let path = folder.contained(&name)?;
+    // A symbolic link to the parent is no second candidate.
+    if let Some(rival) =
+        parents.find(|other| folder.contained(&other.name).is_ok_and(|own| own != path))
+    {
+        let [first, second] = [&name, &rival.name].map(|name| Escaped::path(Path::new(name)));
+        fail!(
+            Corrupt,
+            "both \"{first}\" and \"{second}\" have the UUID of its parent; move one out of the folder"
+        );
+    }
+    Ok(name)
+}
+
 /// A child holds only its differences, so a write to the parent would change it unseen.
 /// The given file may be the parent's descriptor, or one of its flat extents.
 pub fn check_childless(path: &Path) -> Result<()> {

@@ -15,7 +15,7 @@ use descriptor::{Access, Descriptor, Extent, Storage};
 pub(super) use flat::open_writable;
 use flat::{FlatFiles, incomplete};
 pub(super) use head::check_childless;
-use head::{Head, descriptor_of_given};
+use head::{Head, descriptor_of_given, parent_by_uuid};
 use sparse::Grains;
 
 use super::Opened;
@@ -88,8 +88,12 @@ fn parent(chain: &mut Chain, child: &Descriptor) -> Result<Option<Arc<dyn Device
     if !child.has_parent() {
         return Ok(None);
     }
-    let Some(name) = &child.parent_name else {
-        fail!(Corrupt, "it holds only the changes to a parent, which it does not name");
+    let name = &match (&child.parent_name, &child.parent_uuid) {
+        (Some(name), _) => name.clone(),
+        (None, Some(uuid)) => parent_by_uuid(&chain.folder, uuid)?.to_string_lossy().into_owned(),
+        (None, None) => {
+            fail!(Corrupt, "it holds only the changes to a parent, which it does not name")
+        }
     };
     let parent = chain.descend("parent", name, layer)?;
     if child.parent_id.is_some() && child.parent_id != parent.id {
