@@ -22,6 +22,8 @@ pub struct Records {
     checksums: Option<BufWriter<Arc<File>>>,
     /// Those of the volume that is being extracted, once there is one.
     problems: Option<Vec<qnx6_core::Error>>,
+    /// How many more than [`MOST_PROBLEMS`] that volume has.
+    omitted_problems: u64,
     failure: Option<io::Error>,
 }
 
@@ -44,6 +46,7 @@ impl Records {
             manifest,
             checksums: checksums.map(BufWriter::new),
             problems: None,
+            omitted_problems: 0,
             failure: None,
         })
     }
@@ -72,6 +75,7 @@ impl Records {
             out.end()?;
         }
         out.end()?;
+        out.field("omitted_problems", std::mem::take(&mut self.omitted_problems))?;
         out.end()
     }
 
@@ -83,8 +87,12 @@ impl Records {
             (
                 Notice::Damage(error) | Notice::Altered(error) | Notice::NoRoom(error),
                 Some(problems),
-            ) if problems.len() < MOST_PROBLEMS => {
-                problems.push((*error).clone());
+            ) => {
+                if problems.len() < MOST_PROBLEMS {
+                    problems.push((*error).clone());
+                } else {
+                    self.omitted_problems += 1;
+                }
             }
             _ => {}
         }

@@ -43,3 +43,4 @@ mod virtualbox;
 mod whole_disk;
 #[cfg(windows)]
 mod windows;
+mod zip;

@@ -4,6 +4,7 @@
 //! leads out of the folder in which it is unpacked, on Windows either.
 
 mod records;
+mod reuse;
 
 use std::collections::HashSet;
 use std::io::{self, BufWriter, Seek, Write};
@@ -12,6 +13,7 @@ use flate2::{Compress, Compression, FlushCompress, Status};
 use tempfile::SpooledTempFile;
 
 use self::records::{Entry, Method};
+use self::reuse::{Stream, Streams};
 use super::batch::{Body, Context, Destination, Lack, Lacks, Leaf, Step};
 use super::content;
 use super::contested::Contested;
@@ -33,6 +35,8 @@ pub(super) struct Zip<W: Write> {
     count: Tally,
     /// The names that look like substitutes, so that none is given twice.
     marked: HashSet<(DirId, Box<[u8]>)>,
+    /// The directories that some filesystem would merge with a sibling.
+    contested_dirs: Vec<DirId>,
 }
 
 /// The output. What is written to it is deflated, and [`Self::put`] passes that by.
@@ -42,6 +46,7 @@ struct Packer<W: Write> {
     deflater: Compress,
     packed: Vec<u8>,
     crc: crc32fast::Hasher,
+    streams: Streams,
 }
 
 impl<W: Write> Packer<W> {
@@ -54,7 +59,16 @@ impl<W: Write> Packer<W> {
         self.packed.clear();
         let status = self.deflater.compress_vec(bytes, &mut self.packed, flush)?;
         self.position.add(self.packed.len() as u64);
+        self.streams.append(&self.packed);
         self.out.write_all(&self.packed).map(|()| status)
+    }
+
+    /// Gives an entry the content that was deflated for another name of its file.
+    fn repeat(&mut self, stream: Stream, entry: &mut Entry<'_>) -> io::Result<()> {
+        self.streams.copy(stream, &mut self.out)?;
+        self.position.add(stream.len);
+        (entry.crc, entry.packed_len) = (stream.crc, stream.len);
+        self.put(&entry.descriptor())
     }
 
     /// Fills a hole.
@@ -101,6 +115,13 @@ fn leads_elsewhere(dir: DirId, name: &[u8]) -> bool {
     has_drive || name.contains(&b'\\') || name.trim_ascii_end() == b".."
 }
 
+/// A reader decodes a whole path either as UTF-8 or in a code page. So a name that is not UTF-8
+/// would be unpacked into a second, differently spelled copy of a folder such as `é`.
+fn respells_its_folder(dirs: &Dirs, dir: DirId, name: &[u8]) -> bool {
+    str::from_utf8(name).is_err()
+        && str::from_utf8(&dirs.output_path(dir, b"")).is_ok_and(|folder| !folder.is_ascii())
+}
+
 impl<W: Write> Zip<W> {
     pub fn new(out: W) -> Self {
         let out = Packer {
@@ -109,22 +130,35 @@ impl<W: Write> Zip<W> {
             deflater: Compress::new(LEVEL, false),
             packed: Vec::with_capacity(BUFFER),
             crc: crc32fast::Hasher::new(),
+            streams: Streams::new(),
         };
         let directory = BufWriter::new(SpooledTempFile::new(DIRECTORY_IN_MEMORY));
-        Self { out, directory, count: Tally::default(), marked: HashSet::new() }
+        Self {
+            out,
+            directory,
+            count: Tally::default(),
+            marked: HashSet::new(),
+            contested_dirs: Vec::new(),
+        }
     }
 
-    fn substitute(&mut self, dir: DirId, name: &[u8]) -> io::Result<Option<Box<[u8]>>> {
+    fn substitute(
+        &mut self,
+        dirs: &Dirs,
+        dir: DirId,
+        name: &[u8],
+    ) -> io::Result<Option<Box<[u8]>>> {
         let mut candidates = Candidates::new(name);
         loop {
             let current = candidates.current();
-            let has_another = if leads_elsewhere(dir, current) {
-                candidates.after_refusal()
-            } else if looks_generated(current) && !self.marked.insert((dir, current.into())) {
-                candidates.after_clash()
-            } else {
-                return Ok(candidates.into_substitute());
-            };
+            let has_another =
+                if leads_elsewhere(dir, current) || respells_its_folder(dirs, dir, current) {
+                    candidates.after_refusal()
+                } else if looks_generated(current) && !self.marked.insert((dir, current.into())) {
+                    candidates.after_clash()
+                } else {
+                    return Ok(candidates.into_substitute());
+                };
             if !has_another {
                 return Err(io::ErrorKind::InvalidFilename.into());
             }
@@ -154,11 +188,26 @@ impl<W: Write> Zip<W> {
     ) -> io::Result<()> {
         let mut entry = Entry { method: Method::Deflated, len: leaf.metadata().len(), ..entry };
         self.out.put(&entry.local_header())?;
+        let kept = leaf.links.as_ref().and_then(|links| self.out.streams.of(links));
+        if let Some((stream, first)) = kept.zip(leaf.first_name()) {
+            self.out.repeat(stream, &mut entry)?;
+            leaf.outcome.sha256 = first.sha256;
+            if let Some(losses) = &first.losses {
+                leaf.outcome.rare().losses = Some(losses.clone());
+            }
+            return self.list(&entry);
+        }
+        if leaf.links.is_some() {
+            self.out.streams.begin();
+        }
         content::copy(leaf, context, &mut |offset, bytes| {
             self.out.zeros_up_to(offset)?;
             self.out.write_all(bytes)
         })?;
         self.out.end(&mut entry)?;
+        if let Some(links) = &leaf.links {
+            self.out.streams.finish(links, entry.crc);
+        }
         self.list(&entry)
     }
 
@@ -168,8 +217,8 @@ impl<W: Write> Zip<W> {
     }
 
     fn dir(&mut self, dirs: &mut Dirs, id: DirId) -> io::Result<()> {
-        let dir = dirs.get_mut(id);
-        dir.substitute = self.substitute(dir.parent, &dir.name)?;
+        let dir = dirs.get(id);
+        dirs.get_mut(id).substitute = self.substitute(dirs, dir.parent, &dir.name)?;
         let path = [&dirs.output_path(id, b"")[..], b"/"].concat();
         dirs.get_mut(id).is_left_out = u16::try_from(path.len()).is_err();
         let entry = self.entry(&path, dirs.get(id).metadata.as_ref());
@@ -177,7 +226,7 @@ impl<W: Write> Zip<W> {
     }
 
     fn leaf(&mut self, dirs: &Dirs, leaf: &mut Leaf, context: Context<'_>) -> io::Result<()> {
-        let substitute = self.substitute(leaf.dir, &leaf.name)?;
+        let substitute = self.substitute(dirs, leaf.dir, &leaf.name)?;
         leaf.set_substitute(substitute);
         let (path, metadata) = (dirs.output_path(leaf.dir, leaf.output_name()), *leaf.metadata());
         let Some(entry) = self.entry(&path, Some(&metadata)) else {
@@ -221,7 +270,13 @@ impl<W: Write> Destination for Zip<W> {
         let contested = Contested::among(dirs, steps);
         let write_step = |step: &mut Step, context: Context<'_>| match step {
             Step::Dir(Dirs::TOP) | Step::Damage(_) => Ok(()),
-            Step::Dir(id) => self.dir(dirs, *id),
+            Step::Dir(id) => {
+                let dir = dirs.get(*id);
+                if contested.includes(dir.parent, &dir.name) {
+                    self.contested_dirs.push(*id);
+                }
+                self.dir(dirs, *id)
+            }
             Step::Leaf(leaf) => {
                 if contested.includes(leaf.dir, &leaf.name) {
                     leaf.outcome.lacks.add(Lack::DistinctName);
@@ -232,7 +287,10 @@ impl<W: Write> Destination for Zip<W> {
         super::stages::write_in_order(steps, context, write_step).map_err(failed)
     }
 
-    fn finish(&mut self, _: &Dirs, _: &mut dyn FnMut(DirId, Lacks)) -> Result<()> {
+    fn finish(&mut self, _: &Dirs, lacking: &mut dyn FnMut(DirId, Lacks)) -> Result<()> {
+        let mut lacks = Lacks::default();
+        lacks.add(Lack::DistinctName);
+        self.contested_dirs.iter().for_each(|&dir| lacking(dir, lacks));
         self.end().map_err(failed)
     }
 }
