@@ -125,8 +125,8 @@ impl Select {
         Ok((Arc::clone(&device), DiskOptions::new().mmi(self.mmi).from_device(device)))
     }
 
-    /// The one volume, if writing to it harms nothing else.
-    pub fn writable_region(&self, disk: &Disk, console: &Console) -> Result<Region> {
+    /// The one volume, if it is sure to be the one that was meant.
+    pub fn region_to_write(&self, disk: &Disk, console: &Console) -> Result<Region> {
         let region = only(self.regions(disk, Depth::Usual, console)?)?;
         // With a broken table, the one volume that was found may not be the one that was meant.
         let is_named = self.partition.is_some() || self.offset.is_some();
@@ -138,7 +138,6 @@ impl Select {
                 "no sound table names this volume; to write to it, give --offset {offset}"
             )));
         }
-        disk.check_writable(&region)?;
         Ok(region)
     }
 }

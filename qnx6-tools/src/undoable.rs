@@ -22,6 +22,8 @@ pub struct Undoable {
 pub enum Subject {
     /// This part of an image.
     Range(Range<u64>),
+    /// This part of an image, which is being repaired and may have bad sectors.
+    Repaired(Range<u64>),
     /// An image that the command has just created.
     NewFile,
 }
@@ -40,12 +42,18 @@ impl Undoable {
         let is_new_file = matches!(subject, Subject::NewFile);
         let started = match subject {
             Subject::Range(volume) => Recorder::new(image, file, volume),
+            Subject::Repaired(volume) => Recorder::despite_bad_sectors(image, file, volume),
             Subject::NewFile => Recorder::for_new_file(image, file),
         };
         let mut has_written = false;
         let result = started.map(Arc::new).map_err(Failure::from).and_then(|recorder| {
             let result = work(Arc::<Recorder>::clone(&recorder));
             has_written = recorder.has_written();
+            if let bytes @ 1.. = recorder.unreadable_bytes() {
+                console.note(format_args!(
+                    "{bytes} bytes cannot be read, so {name} lacks them and `qnx6 undo` cannot give them back"
+                ));
+            }
             result.and_then(|value| Ok(recorder.finish().map(|()| value)?))
         });
         // An image that could not be made is removed, so there is nothing to give back.

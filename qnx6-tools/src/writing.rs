@@ -24,6 +24,8 @@ pub struct Writing {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
     Write,
+    /// As `Write`, but sectors that stay unreadable are reported and do not stop it.
+    Repair,
     /// The image is opened read-only, and changes stay in memory.
     DryRun,
 }
@@ -45,7 +47,7 @@ pub struct Opened {
 impl Writing {
     pub fn open(&self, image: &Path, access: Access, console: &Console) -> Result<Opened> {
         let (device, disk) = match access {
-            Access::Write => {
+            Access::Write | Access::Repair => {
                 self.select.writable_disk(image).map(|(device, disk)| (Some(device), disk))?
             }
             Access::DryRun => {
@@ -57,7 +59,17 @@ impl Writing {
                 (None, DiskOptions::new().mmi(self.select.mmi).open(image)?)
             }
         };
-        let region = self.select.writable_region(&disk, console)?;
+        let region = self.select.region_to_write(&disk, console);
+        // A failed read is the likelier cause of whatever else went wrong.
+        if access != Access::Repair {
+            disk.check_reads()?;
+        }
+        let region = region?;
+        if access != Access::Repair {
+            disk.check_writable(&region)?;
+        } else if let Some(failure) = disk.check_writable_despite(&region, 0..disk.size())? {
+            console.note(format_args!("{failure}; going on without it"));
+        }
         Ok(Opened { device, disk, region })
     }
 
@@ -74,7 +86,12 @@ impl Writing {
             return work(&mut self.prepare(Editor::in_memory(disk.device(&region)), console)?);
         };
         let volume = region.offset()..region.offset() + disk.device(&region).size();
-        self.undoable.record(device, Subject::Range(volume), console, |device| {
+        let subject = if access == Access::Repair {
+            Subject::Repaired(volume)
+        } else {
+            Subject::Range(volume)
+        };
+        self.undoable.record(device, subject, console, |device| {
             work(&mut self.prepare(Editor::from_device(region.window(device)), console)?)
         })
     }

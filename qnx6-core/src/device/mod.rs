@@ -9,6 +9,7 @@ mod file;
 #[cfg(all(unix, feature = "mmap"))]
 mod mapping;
 mod memory;
+mod watched;
 mod window;
 
 use std::io;
@@ -19,6 +20,7 @@ pub use file::FileDevice;
 #[cfg(windows)]
 pub(crate) use file::folder_is_no_image;
 pub use memory::MemoryDevice;
+pub(crate) use watched::FailedReads;
 pub use window::Window;
 
 use crate::span::Span;
@@ -137,6 +139,11 @@ pub(crate) fn read_array<const N: usize>(device: &dyn Device, offset: u64) -> io
     let mut bytes = [0; N];
     device.read_exact_at(&mut bytes, offset)?;
     Ok(bytes)
+}
+
+/// Reads, with a second attempt if the first fails.
+pub(crate) fn read_twice(device: &dyn Device, buf: &mut [u8], offset: u64) -> io::Result<()> {
+    device.read_exact_at(buf, offset).or_else(|_| device.read_exact_at(buf, offset))
 }
 
 /// Fails unless `len` bytes at `offset` lie within `size`.

@@ -3,6 +3,8 @@
 use super::map::Map;
 use super::region::{Content, Region};
 use super::table::Table;
+use crate::bytes::to_usize;
+use crate::device::{Device, FailedReads};
 use crate::span::Span;
 use crate::{Error, ErrorKind, Remedy, Result};
 
@@ -37,6 +39,25 @@ pub(super) fn check_apart(map: &Map, table: Option<&Table>, region: &Region) -> 
         fail!(Corrupt, "that place overlaps the volume at {place}, which a write could harm");
     }
     Ok(())
+}
+
+/// Refuses unless each failed read lies in `bad` and fails again, and returns the first. One that
+/// succeeds now has left the map poorer than it need be.
+pub(super) fn check_lasting(
+    device: &dyn Device,
+    failed: &FailedReads,
+    bad: Span,
+) -> Result<Option<Error>> {
+    let failures = failed.all();
+    for failure in &failures {
+        let bytes = failure.bytes;
+        if bad.intersection(bytes) != bytes
+            || device.read_exact_at(&mut vec![0; to_usize(bytes.len())], bytes.start()).is_ok()
+        {
+            return Err(failure.error.clone());
+        }
+    }
+    Ok(failures.into_iter().next().map(|failure| failure.error))
 }
 
 /// Refuses a range in which the map has a filesystem, or any part of any partition table.

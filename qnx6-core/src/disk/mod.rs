@@ -50,7 +50,7 @@ pub use stretch::{Stretch, Use};
 use survey::Survey;
 pub use table::Scheme;
 
-use crate::device::Device;
+use crate::device::{Device, FailedReads};
 use crate::span::Span;
 use crate::{Error, Remedy, Result, limits};
 
@@ -132,7 +132,8 @@ impl DiskOptions {
     /// Takes a raw disk on any device.
     #[allow(clippy::wrong_self_convention)]
     pub fn from_device(self, device: impl Device + 'static) -> Disk {
-        let medium = Medium { device: Arc::new(device), only_mmi: self.mmi };
+        let failed_reads = FailedReads::default();
+        let medium = Medium { device: Arc::new(failed_reads.watch(device)), only_mmi: self.mmi };
         let survey = Survey::of(&medium);
         let budget = self.search_bytes.unwrap_or(limits::SEARCH_BYTES);
         let quick = Map::new(&medium, &survey, Reach::Budget(budget), &mut |_| {});
@@ -144,6 +145,7 @@ impl DiskOptions {
             container_warnings: Vec::new(),
             hashes: Vec::new(),
             unread: Vec::new(),
+            failed_reads,
             survey,
             quick,
         }
@@ -181,6 +183,7 @@ pub struct Disk {
     unacquired: Vec<Span>,
     /// What a rescue's map does not mark as finished.
     unread: Vec<Span>,
+    failed_reads: FailedReads,
     survey: Survey,
     /// The map that a search within the budget gave.
     quick: Map,
@@ -310,7 +313,30 @@ impl Disk {
     }
 
     /// Refuses a region that writing to would harm the table, another partition or another volume.
+    /// It also refuses after any [failed read](Self::check_reads).
     pub fn check_writable(&self, region: &Region) -> Result<()> {
+        let placed = self.check_place(region);
+        self.check_reads().and(placed)
+    }
+
+    /// As [`Self::check_writable`], for a repair or a forced format: sectors in `bad` may be
+    /// unreadable if they stay so. Returns the first such failure, which the user should see.
+    pub fn check_writable_despite(
+        &self,
+        region: &Region,
+        bad: Range<u64>,
+    ) -> Result<Option<Error>> {
+        let placed = self.check_place(region);
+        let first = guard::check_lasting(&self.medium.device, &self.failed_reads, bad.into())?;
+        placed.map(|()| first)
+    }
+
+    /// Fails if any read of this disk has failed. The map may then lack a table or a volume.
+    pub fn check_reads(&self) -> Result<()> {
+        self.failed_reads.check()
+    }
+
+    fn check_place(&self, region: &Region) -> Result<()> {
         let table = self.survey.table.as_ref();
         guard::check_apart(&self.quick, table, region)?;
         // A volume that holds this place may start where the budget did not reach.
@@ -331,7 +357,8 @@ impl Disk {
         guard::check_vacant(&self.quick, range)?;
         let is_listed = self.regions().iter().any(|region| region.span() == range);
         let searched = if is_listed { range } else { Span::between(0, range.end()) };
-        guard::check_searched(&self.map_to(Reach::Gaps(searched), progress), range)
+        guard::check_searched(&self.map_to(Reach::Gaps(searched), progress), range)?;
+        self.check_reads()
     }
 
     fn map_to(&self, reach: Reach, progress: &mut dyn FnMut(u64)) -> Map {

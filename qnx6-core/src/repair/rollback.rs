@@ -13,6 +13,11 @@ use crate::{Remedy, Result};
 /// format has no checksums for content: if QNX lost power while writing, files of the previous
 /// snapshot may hold newer bytes, and no check can tell.
 pub fn rollback(editor: &mut Editor) -> Result<u64> {
+    editor.forget_check();
+    editor.strictly(|editor| swap_snapshots(editor))
+}
+
+fn swap_snapshots(editor: &Editor) -> Result<u64> {
     let superblocks = editor.sound_superblocks()?;
     let active = superblocks.get(Snapshot::Active)?;
     let Some(previous) = superblocks.earlier() else {
@@ -37,7 +42,6 @@ pub fn rollback(editor: &mut Editor) -> Result<u64> {
     (restored.commit_time, restored.groups) = (editor.now(), active.groups);
     let restored = restored.renumbered(active.next_serial()?);
 
-    editor.forget_check();
     let slots = Slots::of(&superblocks);
     slots.level(&editor.device, previous)?;
     slots.publish(&editor.device, &restored)?;

@@ -86,6 +86,8 @@ record! {
 
 /// A resize that was found possible.
 struct Plan {
+    /// The snapshot that was checked.
+    volume: Volume,
     census: Census,
     target: Shape,
     /// The slots of the finished volume.
@@ -123,22 +125,24 @@ impl ResizeOptions {
 
     /// What [`Self::resize`] would give, or why it would be refused. It writes nothing.
     pub fn rehearse(&self, editor: &Editor) -> Result<Resized> {
-        self.plan(editor).map(|plan| plan.result)
+        editor.strictly(|editor| self.plan(editor)).map(|plan| plan.result)
     }
 
     /// Resizes the volume, which must pass a check. Its previous snapshot is given up.
     ///
     /// A size that cannot hold the files is refused before any write, with the smallest that can.
     pub fn resize(&self, editor: &mut Editor) -> Result<Resized> {
-        let Plan { census, target, slots, interrupted, result } = self.plan(editor)?;
-        if !result.has_changed {
-            return Ok(result);
-        }
         editor.forget_check();
-        let length = (self.room == Room::File).then_some(result.size);
-        let steps = Steps { editor, census: &census, target, slots: &slots, length };
-        steps.run(interrupted)?;
-        Ok(result)
+        editor.strictly(|strict| {
+            let Plan { volume, census, target, slots, interrupted, result } = self.plan(strict)?;
+            if result.has_changed {
+                let length = (self.room == Room::File).then_some(result.size);
+                let steps =
+                    Steps { editor: strict, census: &census, target, slots: &slots, length };
+                steps.run(&volume, interrupted, &*editor.device)?;
+            }
+            Ok(result)
+        })
     }
 
     fn plan(&self, editor: &Editor) -> Result<Plan> {
@@ -198,7 +202,7 @@ impl ResizeOptions {
             is_resumed: interrupted.is_some(),
             has_changed,
         };
-        Ok(Plan { census, target, slots, interrupted, result })
+        Ok(Plan { volume, census, target, slots, interrupted, result })
     }
 }
 

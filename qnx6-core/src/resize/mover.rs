@@ -29,6 +29,8 @@ pub(super) struct Mover<'a> {
     kept: std::ops::Range<u32>,
     /// With none, the moves are only counted.
     pub destination: Option<Destination<'a>>,
+    /// Whether the blocks are read, as they must be for a destination.
+    pub reads_content: bool,
     /// The new blocks that the moves take.
     pub taken: Tally,
 }
@@ -39,7 +41,13 @@ impl<'a> Mover<'a> {
         kept: std::ops::Range<u32>,
         destination: Option<Destination<'a>>,
     ) -> Self {
-        Self { view, kept, destination, taken: Tally::default() }
+        Self {
+            view,
+            kept,
+            reads_content: destination.is_some(),
+            destination,
+            taken: Tally::default(),
+        }
     }
 
     fn must_move(&self, pointer: u32) -> bool {
@@ -107,7 +115,7 @@ impl<'a> Mover<'a> {
     /// Moves consecutive blocks of content.
     fn copy(&mut self, run: &mut [u32]) -> Result<()> {
         let mut bytes = Vec::new();
-        if let (Some(&first), Some(_)) = (run.first(), &self.destination) {
+        if let Some(&first) = run.first().filter(|_| self.reads_content) {
             bytes.resize(to_usize(self.view.block_size().bytes(run.len() as u64)), 0);
             self.view.blocks.read(BlockNumber(first), 0, &mut bytes)?;
         }

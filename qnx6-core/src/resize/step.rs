@@ -84,7 +84,18 @@ impl Active {
     /// How many new blocks the files need for another shape.
     fn moves(&self, shape: Shape) -> Result<u64> {
         let (_, kept) = self.kept(shape)?;
+        self.count_with(Mover::new(&self.view, kept, None))
+    }
+
+    /// Reads what must move for another shape, so that a bad sector shows before the first write.
+    fn read_moved_blocks(&self, shape: Shape) -> Result<()> {
+        let (_, kept) = self.kept(shape)?;
         let mut mover = Mover::new(&self.view, kept, None);
+        mover.reads_content = true;
+        self.count_with(mover).map(drop)
+    }
+
+    fn count_with(&self, mut mover: Mover<'_>) -> Result<u64> {
         let mut result = Ok(());
         self.view.scan_inodes(&mut |number, inode| {
             if result.is_ok() {
@@ -132,12 +143,18 @@ impl Steps<'_> {
         .map(drop)
     }
 
-    pub fn run(&self, interrupted: Option<Marker>) -> Result<()> {
-        let volume = self.editor.volume()?;
+    /// `unwatched` is the same device, on which a failed read stops nothing.
+    pub fn run(
+        &self,
+        volume: &Volume,
+        interrupted: Option<Marker>,
+        unwatched: &dyn WritableDevice,
+    ) -> Result<()> {
         let mut active = match &interrupted {
             Some(marker) => self.settle(marker, volume.superblock().clone())?,
             None => Active::new(self.editor, volume.superblock(), Slots::of(volume.superblocks()))?,
         };
+        active.read_moved_blocks(self.target)?;
         loop {
             let step = self.next_step(&active)?;
             active = self.take(active, &step)?;
@@ -147,8 +164,10 @@ impl Steps<'_> {
         }
         // What the twins hold is from another geometry, or is some file's old content.
         let (geometry, half) = (active.view.blocks.geometry, active.system.half);
+        // The flush fails if a read has. A bad sector among the twins is then simply overwritten.
+        slots::flush(self.device())?;
         wipe(
-            self.device(),
+            unwatched,
             Span::between(
                 geometry.address(BlockNumber(half.get())),
                 geometry.address(BlockNumber(half.end())),

@@ -5,13 +5,15 @@
 //! changes in one step, which no rewritten header could.
 
 use crate::bytes::{is_all, to_usize};
-use crate::device::{Device, WritableDevice, read_array};
+use crate::device::{Device, WritableDevice, read_twice};
 use crate::format::fields::{field, set_field};
 use crate::span::Span;
 use crate::{Error, Result};
 
 const MAGIC: [u8; 8] = *b"QNX6UNDO";
-const VERSION: u32 = 1;
+/// The first version has no [`Entry::Unreadable`]. A file that cannot get one still states that.
+pub(super) const FIRST_VERSION: u32 = 1;
+pub(super) const VERSION: u32 = 2;
 const HEADER: u64 = 12;
 const RECORD_MAGIC: [u8; 4] = *b"\xB6REC";
 const RECORD_HEAD: usize = 20;
@@ -49,6 +51,8 @@ pub(super) enum Entry<'a> {
     /// The image is given this size next.
     Size(u64),
     End,
+    /// A range that could not be read. The other entries of this record have a filler for it.
+    Unreadable(Span),
 }
 
 impl<'a> Entry<'a> {
@@ -66,6 +70,7 @@ impl<'a> Entry<'a> {
             Self::NewZeros(bytes) => (6, range(bytes), &[]),
             Self::Size(size) => (7, [size, 0], &[]),
             Self::End => (8, [0, 0], &[]),
+            Self::Unreadable(bytes) => (9, range(bytes), &[]),
         };
         record.push(kind);
         record.extend(numbers.into_iter().flat_map(u64::to_le_bytes));
@@ -98,6 +103,7 @@ impl<'a> Entry<'a> {
             (6, _) => Self::NewZeros(sectors?),
             (7, 0) => Self::Size(first),
             (8, 0) => Self::End,
+            (9, _) => Self::Unreadable(range?),
             _ => return None,
         })
     }
@@ -123,14 +129,15 @@ pub(super) struct Appender {
     /// What follows the records so far.
     free: Span,
     numbers: std::ops::Range<u32>,
+    version: u32,
 }
 
 impl Appender {
-    pub fn new(file: Box<dyn WritableDevice>) -> Result<Self> {
+    pub fn new(file: Box<dyn WritableDevice>, version: u32) -> Result<Self> {
         if file.size() != 0 {
             fail!(AlreadyExists, "the undo file is not empty, and is never overwritten");
         }
-        Ok(Self { file, free: Span::between(0, u64::MAX), numbers: 0..u32::MAX })
+        Ok(Self { file, free: Span::between(0, u64::MAX), numbers: 0..u32::MAX, version })
     }
 
     pub fn append(&mut self, entries: &[u8]) -> Result<()> {
@@ -144,8 +151,11 @@ impl Appender {
         set_field::<12, _, _>(&mut head, crc32fast::hash(entries).to_le_bytes());
         let head_checksum = crc32fast::hash(&field::<0, 16, _>(&head));
         set_field::<16, _, _>(&mut head, head_checksum.to_le_bytes());
-        let header =
-            if number == 0 { [&MAGIC[..], &VERSION.to_le_bytes()].concat() } else { Vec::new() };
+        let header = if number == 0 {
+            [&MAGIC[..], &self.version.to_le_bytes()].concat()
+        } else {
+            Vec::new()
+        };
         let bytes = [&header, &head[..], entries].concat();
         let place = self.free.take(bytes.len() as u64);
         // A torn write must not reach the record before, so each starts a sector.
@@ -210,23 +220,27 @@ impl Head {
 
 pub(super) fn read(file: &dyn Device, place: Span) -> Result<Vec<u8>> {
     let mut bytes = vec![0; to_usize(place.len())];
-    file.read_exact_at(&mut bytes, place.start())
+    read_twice(file, &mut bytes, place.start())
         .map_err(|error| Error::io("cannot read the undo file", error))?;
     Ok(bytes)
 }
 
 impl Index {
     pub fn of(file: &dyn Device) -> Result<Self> {
-        let header: [u8; 12] = match read_array(file, 0) {
-            Ok(header) if field::<0, 8, _>(&header) == MAGIC => header,
-            _ => fail!(
-                InvalidInput,
-                "that is not an undo file, or it was cut short before anything was changed"
-            ),
-        };
+        let header: [u8; 12] =
+            match read(file, Span::between(0, file.size().min(HEADER)))?.first_chunk() {
+                Some(header) if field::<0, 8, _>(header) == MAGIC => *header,
+                _ => fail!(
+                    InvalidInput,
+                    "that is not an undo file, or it was cut short before anything was changed"
+                ),
+            };
         let version = u32::from_le_bytes(field::<8, 4, _>(&header));
-        if version != VERSION {
-            fail!(Unsupported, "the undo file has version {version}, and only {VERSION} is known");
+        if !(FIRST_VERSION..=VERSION).contains(&version) {
+            fail!(
+                Unsupported,
+                "the undo file has version {version}, and the newest known is {VERSION}"
+            );
         }
         let mut index = Self {
             records: Vec::new(),

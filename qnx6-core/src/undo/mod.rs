@@ -32,12 +32,15 @@ pub use recorder::Recorder;
 pub use restore::{Undone, undo};
 
 use crate::bytes::{prefix_mut, to_usize};
-use crate::device::Device;
+use crate::device::{Device, read_twice};
 use crate::span::Span;
 use crate::{Error, Result};
 
 /// The base-2 logarithm of the bytes that are handled at once.
 const PIECE_SHIFT: u32 = 20;
+
+/// Stands for the bytes of a sector that could not be read. Zeros would pass for real content.
+const FILLER: &[u8; 16] = b"UNREADABLESECTOR";
 
 /// What an image holds in a range, with zeros after its end.
 fn read_image(device: &dyn Device, bytes: Span) -> Result<Vec<u8>> {
@@ -47,19 +50,32 @@ fn read_image(device: &dyn Device, bytes: Span) -> Result<Vec<u8>> {
         let failed = |error| {
             Error::io(format_args!("cannot read the image at offset {:#x}", held.start()), error)
         };
-        device.read_exact_at(prefix_mut(&mut content, held.len()), held.start()).map_err(failed)?;
+        read_twice(device, prefix_mut(&mut content, held.len()), held.start()).map_err(failed)?;
     }
     Ok(content)
 }
 
-/// As [`read_image`], with zeros for bad sectors too: they have no bytes that could be given back.
-fn salvage_image(device: &dyn Device, bytes: Span) -> Vec<u8> {
-    read_image(device, bytes).unwrap_or_else(|_| {
-        let sectors = bytes.pieces(9).map(|sector| {
-            read_image(device, sector).unwrap_or_else(|_| vec![0; to_usize(sector.len())])
-        });
-        sectors.flatten().collect()
+/// As [`read_image`], but a sector that cannot be read becomes [`FILLER`] if `excuse` lets it pass.
+fn salvage_image(
+    device: &dyn Device,
+    bytes: Span,
+    mut excuse: impl FnMut(Span) -> bool,
+) -> Result<Vec<u8>> {
+    read_image(device, bytes).or_else(|_| {
+        let mut content = Vec::new();
+        for sector in bytes.pieces(9) {
+            content.extend(match read_image(device, sector) {
+                Err(_) if excuse(sector) => filler(sector),
+                read => read?,
+            });
+        }
+        Ok(content)
     })
+}
+
+fn filler(bytes: Span) -> Vec<u8> {
+    let phase = to_usize(bytes.start() % 16);
+    FILLER.iter().copied().cycle().skip(phase).take(to_usize(bytes.len())).collect()
 }
 
 /// The pieces of a range of an image that may hold anything but zeros.

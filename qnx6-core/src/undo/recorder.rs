@@ -5,12 +5,13 @@ use std::io;
 use std::ops::Range;
 use std::sync::Mutex;
 
-use super::file::{Appender, Entry};
+use super::file::{Appender, Entry, FIRST_VERSION, VERSION};
 use super::witness::Witnesses;
 use super::{PIECE_SHIFT, pieces_with_data, read_image, salvage_image};
 use crate::bytes::{is_all, lock, prefix_mut};
 use crate::device::{Device, SECTOR, WritableDevice};
 use crate::span::Span;
+use crate::span_set::SpanSet;
 use crate::{Error, Result};
 
 /// How much is held back, and so how much shares one flush of the undo file.
@@ -33,6 +34,30 @@ struct State {
     has_written: bool,
     /// After an error or the end, nothing more is written.
     is_over: bool,
+    /// What could not be read. `None` if that is an error.
+    unreadable: Option<SpanSet>,
+}
+
+impl State {
+    /// Reads what the image holds now. Sectors that may fail, and do, are named in `record`.
+    fn read_old(
+        &mut self,
+        image: &dyn Device,
+        bytes: Span,
+        record: &mut Vec<u8>,
+    ) -> Result<Vec<u8>> {
+        let Some(unreadable) = &mut self.unreadable else { return read_image(image, bytes) };
+        let mut lost = Vec::new();
+        let content = salvage_image(image, bytes, |sector| {
+            lost.push(sector);
+            true
+        })?;
+        for bytes in Span::merged(lost) {
+            unreadable.insert(bytes);
+            Entry::Unreadable(bytes).encode(record);
+        }
+        Ok(content)
+    }
 }
 
 fn sector_at(address: u64) -> Span {
@@ -44,12 +69,23 @@ impl Recorder {
     /// `volume` is the part of the image that is to be changed.
     ///
     /// It reads up to 1 GiB of the image, so that an undo can tell whether it has the same one.
+    /// A sector that cannot be read is an error, here or before it would be overwritten.
     pub fn new(
         image: impl WritableDevice + 'static,
         file: impl WritableDevice + 'static,
         volume: Range<u64>,
     ) -> Result<Self> {
         Self::start(Box::new(image), Box::new(file), volume.into(), Origin::Existing)
+    }
+
+    /// As [`Self::new`], for a repair. A sector that cannot be read is recorded as such, and may be
+    /// overwritten. An undo cannot give its bytes back, and [says so](super::Undone::lost_bytes).
+    pub fn despite_bad_sectors(
+        image: impl WritableDevice + 'static,
+        file: impl WritableDevice + 'static,
+        volume: Range<u64>,
+    ) -> Result<Self> {
+        Self::start(Box::new(image), Box::new(file), volume.into(), Origin::Failing)
     }
 
     /// As [`Self::new`], for an empty image that was just created, and that an undo should remove.
@@ -66,30 +102,34 @@ impl Recorder {
         volume: Span,
         origin: Origin,
     ) -> Result<Self> {
-        let mut file = Appender::new(file)?;
+        let is_failing = origin == Origin::Failing;
+        let mut state = State {
+            file: Appender::new(file, if is_failing { VERSION } else { FIRST_VERSION })?,
+            held: BTreeMap::new(),
+            has_written: false,
+            is_over: false,
+            unreadable: is_failing.then(SpanSet::default),
+        };
         let (witnesses, mut record) = (Witnesses::choose(&*image, volume), Vec::new());
         let is_new_file = origin == Origin::NewFile && image.size() == 0;
         Entry::Start { size: image.size(), is_all_witnessed: witnesses.is_all, is_new_file }
             .encode(&mut record);
         for bytes in witnesses.ranges {
-            Entry::Witness { bytes, checksum: crc32fast::hash(&salvage_image(&*image, bytes)) }
-                .encode(&mut record);
+            let checksum = crc32fast::hash(&state.read_old(&*image, bytes, &mut record)?);
+            Entry::Witness { bytes, checksum }.encode(&mut record);
         }
-        file.append(&record)?;
-        Ok(Self {
-            image,
-            state: Mutex::new(State {
-                file,
-                held: BTreeMap::new(),
-                has_written: false,
-                is_over: false,
-            }),
-        })
+        state.file.append(&record)?;
+        Ok(Self { image, state: Mutex::new(state) })
     }
 
     /// Whether the image may have changed.
     pub fn has_written(&self) -> bool {
         lock(&self.state).has_written
+    }
+
+    /// How many bytes of the image are recorded as unreadable.
+    pub fn unreadable_bytes(&self) -> u64 {
+        lock(&self.state).unreadable.iter().flat_map(SpanSet::spans).map(Span::len).sum()
     }
 
     /// Flushes the image, and marks the undo file as whole.
@@ -109,8 +149,8 @@ impl Recorder {
         step(&mut state).inspect_err(|_| state.is_over = true)
     }
 
-    fn note_old(&self, bytes: Span, record: &mut Vec<u8>) {
-        let content = salvage_image(&*self.image, bytes);
+    fn note_old(&self, state: &mut State, bytes: Span, record: &mut Vec<u8>) -> Result<()> {
+        let content = state.read_old(&*self.image, bytes, record)?;
         let (sectors, _) = content.as_chunks::<SECTOR>();
         let mut rest = bytes;
         for run in
@@ -124,6 +164,7 @@ impl Recorder {
             }
             .encode(record);
         }
+        Ok(())
     }
 
     /// Records the held sectors, and then writes them.
@@ -143,7 +184,7 @@ impl Recorder {
         }
         let mut record = Vec::new();
         for (bytes, content) in &runs {
-            self.note_old(*bytes, &mut record);
+            self.note_old(state, *bytes, &mut record)?;
             let checksums: Vec<u8> = content
                 .chunks(SECTOR)
                 .flat_map(|sector| crc32fast::hash(sector).to_le_bytes())
@@ -165,7 +206,7 @@ impl Recorder {
         for piece in pieces_with_data(&*self.image, cut) {
             let piece = Span::between(piece.start(), piece.end().next_multiple_of(512));
             Entry::OldZeros(rest.before(piece.start())).encode(&mut record);
-            self.note_old(piece, &mut record);
+            self.note_old(state, piece, &mut record)?;
             rest = rest.after(piece.end());
             if record.len() >= HELD_BYTES {
                 state.file.append(&std::mem::take(&mut record))?;
@@ -174,7 +215,7 @@ impl Recorder {
         Entry::OldZeros(rest).encode(&mut record);
         Entry::NewZeros(cut).encode(&mut record);
         let first = cut.first(SECTOR as u64);
-        let mut kept = salvage_image(&*self.image, first.before(size));
+        let mut kept = state.read_old(&*self.image, first.before(size), &mut record)?;
         kept.resize(SECTOR, 0);
         Entry::New { bytes: first, checksums: &crc32fast::hash(&kept).to_le_bytes() }
             .encode(&mut record);
@@ -185,6 +226,8 @@ impl Recorder {
 #[derive(PartialEq, Eq)]
 enum Origin {
     Existing,
+    /// An existing image that may have bad sectors.
+    Failing,
     NewFile,
 }
 

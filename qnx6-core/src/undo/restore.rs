@@ -17,6 +17,9 @@ record! {
         has_changed: bool,
         /// Whether the change created the image, which is now empty and can be removed.
         was_new_file: bool,
+        /// The bytes that were unreadable when the change overwrote them, and so are not given
+        /// back. They now hold the text `UNREADABLESECTOR`.
+        lost_bytes: u64,
     }
 }
 
@@ -39,7 +42,7 @@ pub fn undo(image: &dyn WritableDevice, file: &dyn WritableDevice) -> Result<Und
     if let Some(length) = index.closed_length.filter(|_| is_marked) {
         file::set_length(file, length)?;
     }
-    Ok(Undone { has_changed, was_new_file: history.is_new_file })
+    Ok(Undone { has_changed, was_new_file: history.is_new_file, lost_bytes: history.lost_bytes() })
 }
 
 fn retrace(

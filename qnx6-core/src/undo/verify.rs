@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::file::{self, Entry, Index, damaged};
-use super::{pieces_with_data, salvage_image};
+use super::{filler, pieces_with_data, salvage_image};
 use crate::bytes::is_all;
 use crate::count::{Budget, Tally};
 use crate::device::{Device, SECTOR};
@@ -31,6 +31,10 @@ pub(super) struct History {
     sizes: BTreeSet<u64>,
     witnesses: Vec<(Span, u32)>,
     touched: SpanSet,
+    /// What could not be read when the witnesses were taken. Their checksums are of the filler.
+    unread_at_start: SpanSet,
+    /// What could not be read when it was overwritten.
+    lost: SpanSet,
     /// By the end of each.
     originals: BTreeMap<u64, Original>,
 }
@@ -42,7 +46,7 @@ fn is_other(why: impl std::fmt::Display) -> Error {
 impl History {
     pub fn read(file: &dyn Device, index: &Index) -> Result<Self> {
         let mut history = Self::default();
-        for &place in &index.records {
+        for (number, &place) in index.records.iter().enumerate() {
             let record = file::read(file, place)?;
             for entry in Entry::all_in(&record)? {
                 match (entry, history.sizes.is_empty()) {
@@ -66,6 +70,10 @@ impl History {
                         history.touch(bytes, Some(place.skip(start as u64).first(bytes.len())));
                     }
                     (Entry::OldZeros(bytes), _) => history.touch(bytes, None),
+                    (Entry::Unreadable(bytes), _) if number == 0 => {
+                        history.unread_at_start.insert(bytes);
+                    }
+                    (Entry::Unreadable(bytes), _) => _ = history.lost.insert(bytes),
                     (Entry::Size(size), _) => _ = history.sizes.insert(size),
                     (Entry::New { .. } | Entry::NewZeros(_) | Entry::End, _) => {}
                 }
@@ -91,6 +99,35 @@ impl History {
         }
     }
 
+    pub fn lost_bytes(&self) -> u64 {
+        self.lost.spans().map(Span::len).sum()
+    }
+
+    /// What the image holds now. Only sectors that were unreadable then may be so still.
+    fn read_now(&self, image: &dyn Device, bytes: Span) -> Result<Vec<u8>> {
+        let known = [&self.unread_at_start, &self.lost];
+        salvage_image(image, bytes, |sector| known.iter().any(|set| !set.within(sector).is_empty()))
+    }
+
+    /// Whether a range had this checksum at the start, as far as that can be told.
+    fn bears_out(
+        &self,
+        image: &dyn Device,
+        file: &dyn Device,
+        bytes: Span,
+        checksum: u32,
+    ) -> Result<bool> {
+        // The checksum covers the bytes of a sector that failed only later, and they are gone.
+        if self.lost.within(bytes).iter().any(|&lost| self.unread_at_start.within(lost) != [lost]) {
+            return Ok(true);
+        }
+        let mut content = self.original(image, file, bytes)?;
+        for unread in self.unread_at_start.within(bytes) {
+            bytes.copy(&mut content, unread, &filler(unread));
+        }
+        Ok(crc32fast::hash(&content) == checksum)
+    }
+
     pub fn verify(&self, image: &dyn Device, file: &dyn Device, index: &Index) -> Result<()> {
         if !self.sizes.contains(&image.size()) {
             return Err(is_other(format_args!(
@@ -109,7 +146,7 @@ impl History {
         let mut witnessed = SpanSet::default();
         for &(bytes, checksum) in &self.witnesses {
             witnessed.insert(bytes);
-            if crc32fast::hash(&self.original(image, file, bytes)?) != checksum {
+            if !self.bears_out(image, file, bytes, checksum)? {
                 return Err(differs(bytes));
             }
         }
@@ -128,7 +165,7 @@ impl History {
             .spans()
             .flat_map(|bytes| bytes.pieces(super::PIECE_SHIFT))
         {
-            if !index.is_open || salvage_image(image, bytes).chunks(SECTOR).any(is_superblock) {
+            if !index.is_open || self.read_now(image, bytes)?.chunks(SECTOR).any(is_superblock) {
                 return Err(differs(bytes));
             }
         }
@@ -137,7 +174,7 @@ impl History {
 
     /// What a range would hold after the undo.
     pub fn original(&self, image: &dyn Device, file: &dyn Device, bytes: Span) -> Result<Vec<u8>> {
-        let mut content = salvage_image(image, bytes);
+        let mut content = self.read_now(image, bytes)?;
         let later = self.originals.range(bytes.start()..).map(|(_, original)| original);
         for original in later.take_while(|original| original.bytes.start() < bytes.end()) {
             let part = original.bytes.intersection(bytes);
@@ -161,7 +198,7 @@ impl History {
                 None => pieces_with_data(image, original.bytes).collect(),
             };
             for piece in pieces {
-                if salvage_image(image, piece) != self.original(image, file, piece)? {
+                if self.read_now(image, piece)? != self.original(image, file, piece)? {
                     return Ok(false);
                 }
             }
@@ -172,6 +209,7 @@ impl History {
     /// The touched sectors whose value no entry has.
     fn unexplained(&self, image: &dyn Device, file: &dyn Device, index: &Index) -> Result<SpanSet> {
         let mut comparison = Comparison {
+            history: self,
             image,
             unexplained: self.touched.clone(),
             work: work_allowed(image, file),
@@ -217,6 +255,7 @@ pub(super) fn spend(work: &mut Budget, bytes: Span) -> Result<()> {
 }
 
 struct Comparison<'a> {
+    history: &'a History,
     image: &'a dyn Device,
     unexplained: SpanSet,
     work: Budget,
@@ -231,7 +270,7 @@ impl Comparison<'_> {
             .flat_map(|part| part.pieces(super::PIECE_SHIFT))
         {
             spend(&mut self.work, piece)?;
-            let content = salvage_image(self.image, piece);
+            let content = self.history.read_now(self.image, piece)?;
             self.unexplained.remove(piece);
             for (place, _) in piece
                 .pieces(9)

@@ -8,7 +8,7 @@ use super::guard;
 use super::overlay::Overlay;
 use super::slots::Slots;
 use super::store::Store;
-use crate::device::{Device, WritableDevice};
+use crate::device::{Device, FailedReads, WritableDevice};
 use crate::format::{Layout, Superblock, Timestamp, flags};
 use crate::progress::{Meter, Progress};
 use crate::read::system::SystemArea;
@@ -18,7 +18,8 @@ use crate::{Error, Remedy, Result, Volume};
 /// A volume that is open for writing.
 ///
 /// Its first transaction checks the whole volume, whatever the size, and is refused if the change
-/// could spread damage or replace a better previous snapshot.
+/// could spread damage or replace a better previous snapshot. A read that fails twice ends a
+/// transaction, a trim, a resize or a rollback: nothing is written after it.
 #[derive(Debug)]
 pub struct Editor {
     pub(crate) device: Arc<dyn WritableDevice>,
@@ -55,6 +56,15 @@ impl Editor {
     /// The same volume, with changes and commits that stay in memory: a trial of several commits.
     pub fn trial(&self) -> Self {
         Self { device: Arc::new(Overlay::new(self.reader())), meter: self.meter.clone(), ..*self }
+    }
+
+    /// Runs `work` on an editor whose device takes no write once a read has failed. That failure is
+    /// then the result, whatever `work` made of it.
+    pub(crate) fn strictly<T>(&self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        let failures = FailedReads::default();
+        let device = Arc::new(failures.watch_with_retry(Arc::clone(&self.device)));
+        let result = work(&mut Self { device, meter: self.meter.clone(), ..*self });
+        failures.check().and(result)
     }
 
     /// Calls `observer` now and then during work that takes long.
@@ -123,14 +133,20 @@ impl Editor {
     }
 
     fn begin(&mut self, device: Arc<dyn WritableDevice>) -> Result<Transaction<'_>> {
-        let superblocks = self.sound_superblocks()?;
-        let active = superblocks.get(Snapshot::Active)?.clone();
-        let store = open_store(device, Slots::of(&superblocks), active).map_err(needs_repair)?;
-        if !self.is_checked {
-            let volume = Volume::new(self.reader(), superblocks, Snapshot::Active)?;
-            guard::check_fit(&volume, &self.meter)?;
-            self.is_checked = true;
-        }
+        let editor = Self { device, meter: self.meter.clone(), ..*self };
+        // The store keeps the strict device, so the rule holds until the commit.
+        let store = editor.strictly(|editor| {
+            let superblocks = editor.sound_superblocks()?;
+            let active = superblocks.get(Snapshot::Active)?.clone();
+            let store = open_store(Arc::clone(&editor.device), Slots::of(&superblocks), active)
+                .map_err(needs_repair)?;
+            if !editor.is_checked {
+                let volume = Volume::new(editor.reader(), superblocks, Snapshot::Active)?;
+                guard::check_fit(&volume, &editor.meter)?;
+            }
+            Ok(store)
+        })?;
+        self.is_checked = true;
         Transaction::new(store, self.now())
     }
 }

@@ -12,7 +12,7 @@ use super::store::Opening;
 use super::{FormatOptions, Transaction};
 use crate::Result;
 use crate::bytes::{is_all, prefix_mut};
-use crate::device::WritableDevice;
+use crate::device::{FailedReads, WritableDevice};
 use crate::format::{
     BlockNumber, FileType, Geometry, Inode, InodeNumber, Layout, Root, Superblock, boot, entry,
 };
@@ -40,7 +40,8 @@ impl FormatOptions {
     ) -> Result<Transaction<'static>> {
         let (superblock, slots) = self.write_structures(&device)?;
         let time = superblock.format_time;
-        let device: Arc<dyn WritableDevice> = Arc::new(device);
+        let device: Arc<dyn WritableDevice> =
+            Arc::new(FailedReads::default().watch_with_retry(device));
         let behind = WriteBehind::new(Arc::clone(&device));
         let mut store =
             open_store(behind.clone().map_or(device, |behind| behind), slots, superblock)?;

@@ -19,7 +19,7 @@ use crate::read::system::SystemArea;
 use crate::read::{Bitmap, View};
 use crate::span::Span;
 use crate::tree::{BitSet, Place};
-use crate::{Error, Remedy, Result, passes};
+use crate::{Error, Remedy, Result, Snapshot, Volume, passes};
 
 record! {
     /// What a trim erased.
@@ -99,6 +99,15 @@ impl Inventory {
         result.map(|()| inventory)
     }
 
+    /// The check reads no file's content. A bad sector there must show before the first write.
+    fn read_last_blocks(&self, view: &View) -> Result<()> {
+        for number in members(&self.live).map(InodeNumber) {
+            let root = view.inode(number)?.root;
+            slack_after(view, &root, root.size)?;
+        }
+        Ok(())
+    }
+
     /// Those that need no free block come first, and then those that give some.
     fn chores(&self) -> impl Iterator<Item = Chore> {
         let deleted = members(&self.deleted).map(InodeNumber).map(Chore::Deleted);
@@ -116,13 +125,21 @@ impl Editor {
     ///
     /// The volume must pass a check. It is as safe under a power cut as a commit.
     pub fn trim(&mut self) -> Result<Trimmed> {
-        self.sound_superblocks()?;
-        let volume = self.volume()?;
+        let (inodes, (volume, used)) =
+            self.strictly(|editor| Ok((editor.clear_leftovers()?, editor.give_up_previous()?)))?;
+        // Nothing that is read from here on decides anything, so a bad free block is overwritten.
+        Ok(Trimmed { bytes: self.erase_unused(volume.view(), &used)?, inodes })
+    }
+
+    /// Clears what shares a block with something live. Returns the number of deleted inodes.
+    fn clear_leftovers(&mut self) -> Result<u64> {
+        let volume = Volume::new(self.reader(), self.sound_superblocks()?, Snapshot::Active)?;
         // A block with no owner may be all that is left of a file.
         if let Some(problem) = passes::check_with(&volume, &self.meter)?.problems().first() {
             return Err(error!(Corrupt, "{problem}").with_remedy(Remedy::Repair));
         }
         let inventory = Inventory::take(volume.view())?;
+        inventory.read_last_blocks(volume.view())?;
         let mut chores = inventory.chores().peekable();
         while chores.peek().is_some() {
             let mut change = self.transaction()?;
@@ -135,11 +152,13 @@ impl Editor {
                 change.commit()?;
             }
         }
-        Ok(Trimmed { bytes: self.erase_unused()?, inodes: inventory.deleted.len() })
+        Ok(inventory.deleted.len())
     }
 
-    fn erase_unused(&self) -> Result<u64> {
-        let (volume, device) = (self.volume()?, &*self.device);
+    /// Gives every slot and spare the active superblock. Returns that snapshot, and its blocks.
+    fn give_up_previous(&self) -> Result<(Volume, BitSet)> {
+        let volume = Volume::new(self.reader(), self.sound_superblocks()?, Snapshot::Active)?;
+        let device = &*self.device;
         let (view, active, slots) =
             (volume.view(), volume.superblock(), Slots::of(volume.superblocks()));
         slots.level(device, active)?;
@@ -156,6 +175,11 @@ impl Editor {
         let mut used = Bitmap::new(&view.blocks, active).load(&view.blocks)?;
         used.remove_range(0..system.end());
         used.union(&system.used);
+        Ok((volume, used))
+    }
+
+    fn erase_unused(&self, view: &View, used: &BitSet) -> Result<u64> {
+        let (device, active) = (&*self.device, &view.superblock);
         let unused = active.blocks.abs_diff(used.count_all());
         let gauge = self.meter.start(Task::Erasing, unused.into());
         for (run, _) in used.split(0..active.blocks).filter(|(_, is_used)| !is_used) {

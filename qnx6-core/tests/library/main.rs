@@ -16,6 +16,7 @@ mod superblocks;
 #[path = "../support/mod.rs"]
 mod support;
 mod undo;
+mod write_faults;
 mod writing;
 
 use proptest::prelude::*;

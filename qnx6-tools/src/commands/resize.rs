@@ -79,6 +79,7 @@ impl Args {
         if !self.force && planned.has_changed() && !planned.is_resumed() {
             check_neighbours(&disk, &region, &place, &planned, console)?;
         }
+        disk.check_reads()?;
         if let Some(device) = device {
             self.writing.undoable.record(device, Subject::Range(place.bytes.clone()), console, |device| {
                 let editor = match place.room {

@@ -18,7 +18,7 @@ pub struct Args {
 }
 
 impl Args {
-    pub fn run(&self, _: &Console) -> Result {
+    pub fn run(&self, console: &Console) -> Result {
         let (name, file_name) = (Escaped::path(&self.image), Escaped::path(&self.file));
         // It is written to only to mark that an undo is under way.
         let file = FileDevice::open_writable(&self.file).or_else(|error| match error.kind() {
@@ -27,6 +27,11 @@ impl Args {
         });
         let file = file.map_err(|error| Failure::Failed(format!("{file_name}: {error}")))?;
         let undone = undo::undo(&*self.open_image()?, &file)?;
+        if let bytes @ 1.. = undone.lost_bytes() {
+            console.damage(format_args!(
+                "{bytes} bytes were unreadable when they were overwritten; they now hold the text UNREADABLESECTOR"
+            ));
+        }
         let outcome = if undone.was_new_file() {
             // The name may be a link to the file that was created.
             self.image

@@ -123,7 +123,12 @@ impl Edit for Args {
         if !matches!(self.try_on(editor.rehearsal()?), Err(Refusal::NoSpace)) {
             return job.commit(editor, &|context| self.apply(context));
         }
-        let doomed = self.doomed_files(&editor.volume()?);
+        let volume = editor.volume()?;
+        // After a failed read this could be the previous snapshot, whose files have other names.
+        if let Some(fault) = volume.warnings().into_iter().next() {
+            return Err(fault.into());
+        }
+        let doomed = self.doomed_files(&volume);
         let mut emptied = &doomed[..doomed.len().min(1)];
         loop {
             match self.empty_and_remove(&mut editor.trial(), emptied) {

@@ -43,4 +43,6 @@ mod virtualbox;
 mod whole_disk;
 #[cfg(windows)]
 mod windows;
+#[cfg(target_os = "linux")]
+mod write_faults;
 mod zip;

@@ -3,8 +3,9 @@
 //! A [`Format`] has a mark that no disk starts with, so it decides how the file is opened.
 
 use super::stored::has;
-use crate::Error;
-use crate::device::Device;
+use crate::bytes::to_usize;
+use crate::device::{Device, read_twice};
+use crate::{Error, Result};
 
 pub(super) const QEMU: &str = "qemu-img convert -O raw IMAGE disk.raw";
 pub(super) const EWF: &str = "ewfexport -u -f raw -t disk IMAGE";
@@ -67,8 +68,17 @@ impl Format {
         Self { reader, ..self }
     }
 
+    /// A disk whose first sector cannot be read has no mark, and must still open for reading.
     pub fn of(device: &dyn Device) -> Option<&'static Self> {
-        FORMATS.iter().find(|format| has(device, format.offset, format.magic))
+        Self::read(device).unwrap_or(None)
+    }
+
+    /// As [`Self::of`], for a writer, which must not take a container for a raw image.
+    pub fn read(device: &dyn Device) -> Result<Option<&'static Self>> {
+        let mut start = vec![0; to_usize(device.size().min(512))];
+        read_twice(device, &mut start, 0)
+            .map_err(|error| Error::io("cannot read its first sector", error))?;
+        Ok(FORMATS.iter().find(|format| has(&start, format.offset, format.magic)))
     }
 
     pub fn not_read(&self) -> Error {

@@ -30,7 +30,7 @@ use std::sync::Arc;
 use formats::Format;
 
 use super::stored_hash::StoredHash;
-use crate::device::{Device, FileDevice, WritableDevice};
+use crate::device::{Device, FailedReads, FileDevice, WritableDevice};
 use crate::span::Span;
 use crate::{Error, Result};
 
@@ -64,7 +64,7 @@ pub(super) fn open(path: &Path, mmap: bool) -> Result<Opened> {
             _ => Err(format.not_read()),
         };
     }
-    if let Some(set) = split::Set::around(path)? {
+    if let Some(set) = split::Set::around(path, &FailedReads::default())? {
         return set.open();
     }
     let file = match mmap {
@@ -90,18 +90,21 @@ pub(super) fn is_descriptor(device: &dyn Device) -> bool {
 }
 
 pub(super) fn check_raw(path: &Path, device: &dyn Device) -> Result<()> {
-    if let Some(format) = Format::of(device) {
+    // A drive with a bad first sector is no container, and may be repaired.
+    let format = if path.is_file() { Format::read(device)? } else { Format::of(device) };
+    if let Some(format) = format {
         return Err(format.not_written());
     }
     #[cfg(feature = "vmdk")]
     if path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("vmdk")) {
         vmdk::check_childless(path)?;
     }
-    if split::Set::around(path)?.is_some() {
+    let failed_reads = FailedReads::default();
+    if split::Set::around(path, &failed_reads)?.is_some() {
         fail!(
             Unsupported,
             "it is a segment of a split image, and only whole raw images can be written; join the segments with `cat`"
         );
     }
-    Ok(())
+    failed_reads.check().map_err(|error| error.within("it may be a segment of a split image"))
 }

@@ -138,7 +138,12 @@ impl Args {
                 } else {
                     options.format(window.clone())?;
                 }
-                Ok(Volume::from_device(window)?)
+                // The volume is complete, so a passing fault must not spoil its summary.
+                let open = || Volume::from_device(window.clone());
+                Ok(match open() {
+                    Ok(volume) if volume.warnings().is_empty() => volume,
+                    _ => open()?,
+                })
             },
         )?;
         target.unfinished.keep()?;
@@ -156,8 +161,11 @@ impl Args {
             select: Select { partition: self.like_partition, ..Select::default() },
             ..Reading::default()
         };
-        let volume = reading.quiet_volume(path, qnx6_core::Snapshot::Active, &Console::new(path));
-        let options = volume.and_then(|volume| Ok(FormatOptions::new().like(&volume)?));
+        let options = reading.disk(path).and_then(|disk| {
+            let region = reading.region(&disk, &Console::new(path))?;
+            let options = FormatOptions::new().like(&Volume::from_device(disk.device(&region))?);
+            Ok(disk.check_reads().and(options)?)
+        });
         options.map_err(|failure| match failure {
             Failure::Usage(choices) => Failure::Usage(format!(
                 "{}: {}",

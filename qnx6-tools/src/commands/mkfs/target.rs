@@ -125,7 +125,12 @@ impl Args {
         let select = Select { mmi: false, ..self.writing.select.clone() };
         let (device, disk) = select.writable_disk(&self.image)?;
         let region = select.named(&disk)?.ok_or(Failure::Reported)?;
-        disk.check_writable(&region)?;
+        if self.force && region.number().is_some() {
+            // What the partition holds is given up, whether or not it can be read.
+            disk.check_writable_despite(&region, region.offset()..region.offset() + region.size())?;
+        } else {
+            disk.check_writable(&region)?;
+        }
         let mut size = region.size();
         if region.number().is_none() {
             // No table says where this ends, so nothing after the volume may be touched.

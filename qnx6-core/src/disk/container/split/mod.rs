@@ -15,7 +15,7 @@ use names::{Custom, Names};
 use super::Opened;
 use super::folder::Folder;
 use super::joined::{Joined, Missing};
-use crate::device::{Device, FileDevice};
+use crate::device::{Device, FailedReads, FileDevice};
 use crate::disk::outline::Outline;
 use crate::{Escaped, Result};
 
@@ -44,7 +44,7 @@ enum Short {
 
 impl Set {
     /// The set that a file is a segment of, if it is one. It takes no locks.
-    pub fn around(path: &Path) -> Result<Option<Self>> {
+    pub fn around(path: &Path, failed_reads: &FailedReads) -> Result<Option<Self>> {
         if !path.is_file() {
             return Ok(None);
         }
@@ -63,7 +63,8 @@ impl Set {
         for (number, name) in by_number {
             match folder.peek(&name) {
                 Ok(Some(file)) => {
-                    drop(segments.insert(number, Segment { name, file: Arc::new(file) }))
+                    let file = Arc::new(failed_reads.watch(file));
+                    segments.insert(number, Segment { name, file });
                 }
                 Err(error) if custom == Custom::Imager => return Err(error),
                 // A folder or a link that only happens to have such a name.
