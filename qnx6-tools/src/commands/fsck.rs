@@ -354,7 +354,7 @@ impl Args {
         }
         let mode = if self.yes { RepairMode::All } else { RepairMode::Lossless };
         let writing = Writing { undoable: self.undoable.clone(), select: reading.select.clone() };
-        writing.edit(&self.image, Access::Write, console, |editor| {
+        writing.edit(&self.image, Access::Repair, console, |editor| {
             let (before, repair) = (editor.volume(), check::repair(editor, mode)?);
             // With both superblocks bad there was no volume before.
             Ok(Findings::of_repair(before.or_else(|_| editor.volume())?, &repair))
