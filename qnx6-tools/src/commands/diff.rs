@@ -87,12 +87,12 @@ impl Args {
 
     /// How to read OTHER. What chooses a volume of IMAGE does so there too, if it has several.
     fn other_reading(&self, other: &Disk) -> Reading {
-        let Select { partition, offset, mmi } = self.reading.select;
+        let Select { partition, offset, .. } = self.reading.select;
         let is_bare = other.scheme().is_none()
             && matches!(other.regions(), [only] if only.superblocks().is_some() && only.size() == other.size());
         let select = match (self.other_partition, self.other_offset) {
-            (None, None) if !is_bare => Select { partition, offset, mmi },
-            (partition, offset) => Select { partition, offset, mmi },
+            (None, None) if !is_bare => Select { partition, offset, ..self.reading.select },
+            (partition, offset) => Select { partition, offset, ..self.reading.select },
         };
         Reading { select, ..self.reading.clone() }
     }
