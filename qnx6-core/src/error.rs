@@ -80,6 +80,8 @@ pub enum Remedy {
     MoreInodes,
     /// The new volume must be made larger, or with more inodes.
     LargerFormat,
+    /// The size of the disk's sectors must be given.
+    StateSectorSize,
 }
 
 /// A failure: its kind, its cause in words and, where there is one, the path inside the volume.

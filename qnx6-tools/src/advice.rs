@@ -35,6 +35,7 @@ fn words(remedy: Remedy) -> Option<String> {
         }
         Remedy::LargerFormat => "give it more room with --size, or more inodes with -i",
         Remedy::MoreInodes => "`qnx6 resize --inodes N` gives it more",
+        Remedy::StateSectorSize => "give --sector-size 512 or --sector-size 4096",
         _ => return None,
     }))
 }

@@ -24,6 +24,9 @@ pub struct Select {
     /// Use the Audi MMI layout; reading detects it by itself
     #[arg(long)]
     pub mmi: bool,
+    /// The size of the sectors that an MBR counts in [default: as the device states, or detected]
+    #[arg(long, value_name = "BYTES", value_parser = sector_size)]
+    pub sector_size: Option<u32>,
 }
 
 /// The choices of a command that only reads.
@@ -56,6 +59,13 @@ pub fn partition(text: &str) -> std::result::Result<u32, String> {
     numbers::parse(text.strip_prefix('p').unwrap_or(text))
 }
 
+fn sector_size(text: &str) -> std::result::Result<u32, String> {
+    let is_possible = |bytes: &u32| bytes.is_power_of_two() && (512..=65536).contains(bytes);
+    Some(numbers::parse(text)?)
+        .filter(is_possible)
+        .ok_or("give a power of two from 512 to 64K".into())
+}
+
 fn snapshot_parser() -> impl clap::builder::TypedValueParser<Value = Snapshot> {
     use clap::builder::{PossibleValuesParser, TypedValueParser};
     PossibleValuesParser::new(["active", "previous"])
@@ -63,6 +73,12 @@ fn snapshot_parser() -> impl clap::builder::TypedValueParser<Value = Snapshot> {
 }
 
 impl Select {
+    pub fn disk_options(&self) -> DiskOptions {
+        self.sector_size
+            .into_iter()
+            .fold(DiskOptions::new().mmi(self.mmi), DiskOptions::sector_size)
+    }
+
     /// The region that the user named, whatever it holds.
     pub fn named(&self, disk: &Disk) -> Result<Option<Region>> {
         Ok(match (self.partition, self.offset) {
@@ -122,7 +138,7 @@ impl Select {
     /// Opens an image for writing, with its partitions.
     pub fn writable_disk(&self, image: &Path) -> Result<(Arc<dyn WritableDevice>, Disk)> {
         let device = disk::open_writable(image)?;
-        Ok((Arc::clone(&device), DiskOptions::new().mmi(self.mmi).from_device(device)))
+        Ok((Arc::clone(&device), self.disk_options().from_device(device)))
     }
 
     /// The one volume, if it is sure to be the one that was meant.
@@ -238,7 +254,7 @@ impl Reading {
     }
 
     pub fn disk(&self, image: &Path) -> Result<Disk> {
-        let options = DiskOptions::new().mmi(self.select.mmi).mmap(!self.no_mmap);
+        let options = self.select.disk_options().mmap(!self.no_mmap);
         open_disk(options, image, self.bad_map.as_deref())
     }
 

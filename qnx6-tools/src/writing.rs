@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use qnx6_core::device::{Device, FileDevice, WritableDevice};
-use qnx6_core::disk::{self, Disk, DiskOptions, Region};
+use qnx6_core::disk::{self, Disk, Region};
 use qnx6_core::write::Editor;
 
 use crate::console::{Console, Result};
@@ -56,7 +56,7 @@ impl Writing {
                 if !disk::is_vmdk_descriptor(&file) {
                     disk::check_raw(image, &file)?;
                 }
-                (None, DiskOptions::new().mmi(self.select.mmi).open(image)?)
+                (None, self.select.disk_options().open(image)?)
             }
         };
         let region = self.select.region_to_write(&disk, console);

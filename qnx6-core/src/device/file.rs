@@ -27,6 +27,7 @@ pub struct FileDevice {
     is_block_device: bool,
     /// Of a drive that is read in whole sectors only.
     sectors: Option<Sectors>,
+    sector_size: Option<u32>,
     #[cfg(all(unix, feature = "mmap"))]
     mapping: Option<super::mapping::Mapping>,
     /// The locked other side of a loop device.
@@ -86,6 +87,7 @@ impl FileDevice {
             size: size.into(),
             is_block_device: medium != Medium::File,
             sectors,
+            sector_size: medium.sector_size(),
             #[cfg(all(unix, feature = "mmap"))]
             mapping: None,
             _aliases: aliases,
@@ -154,6 +156,10 @@ impl Device for FileDevice {
             }
             _ => error,
         })
+    }
+
+    fn sector_size(&self) -> Option<u32> {
+        self.sector_size
     }
 
     fn next_data(&self, offset: u64) -> u64 {

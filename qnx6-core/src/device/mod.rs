@@ -39,6 +39,11 @@ pub trait Device: Send + Sync {
         0
     }
 
+    /// The size of its logical sectors, if it states one. An MBR counts in those.
+    fn sector_size(&self) -> Option<u32> {
+        None
+    }
+
     /// The first offset at or after `offset` that may hold anything but zeros.
     fn next_data(&self, offset: u64) -> u64 {
         offset
@@ -84,6 +89,10 @@ impl<D: Device + ?Sized> Device for Arc<D> {
 
     fn origin(&self) -> u64 {
         (**self).origin()
+    }
+
+    fn sector_size(&self) -> Option<u32> {
+        (**self).sector_size()
     }
 
     fn next_data(&self, offset: u64) -> u64 {

@@ -10,6 +10,13 @@ use crate::{Error, ErrorKind, Remedy, Result};
 
 /// Refuses a region that shares bytes with the table, another partition or another volume.
 pub(super) fn check_apart(map: &Map, table: Option<&Table>, region: &Region) -> Result<()> {
+    if table.is_some_and(|table| table.is_ambiguous) {
+        let guess = error!(
+            InvalidInput,
+            "its partition table fits sectors of both 512 and 4096 bytes, so a write could land in the wrong place"
+        );
+        return Err(guess.with_remedy(Remedy::StateSectorSize));
+    }
     let span = region.span();
     if let Some(outer) = map.settled.volume_around(region.offset) {
         let inside = error!(

@@ -72,6 +72,7 @@ pub struct DiskOptions {
     mmi: bool,
     mmap: bool,
     search_bytes: Option<u64>,
+    sector_size: Option<u32>,
 }
 
 impl DiskOptions {
@@ -91,6 +92,13 @@ impl DiskOptions {
     #[must_use]
     pub fn mmap(self, mmap: bool) -> Self {
         Self { mmap, ..self }
+    }
+
+    /// The size of the sectors that an MBR counts in, in place of what the device or the container
+    /// states. It is ignored unless it is a power of two from 512 to 65536.
+    #[must_use]
+    pub fn sector_size(self, bytes: u32) -> Self {
+        Self { sector_size: Some(bytes), ..self }
     }
 
     /// How much to search while opening, in place of [`limits::SEARCH_BYTES`].
@@ -124,17 +132,20 @@ impl DiskOptions {
 
     #[cfg(any(unix, windows))]
     fn in_container(self, opened: container::Opened) -> Disk {
-        let container::Opened { device, stored, unacquired, format, warnings, hashes } = opened;
-        let disk = self.from_device(device);
+        let container::Opened { device, stored, unacquired, format, warnings, hashes, sector_size } =
+            opened;
+        let disk =
+            Self { sector_size: self.sector_size.or(sector_size), ..self }.from_device(device);
         Disk { container: format, container_warnings: warnings, hashes, stored, unacquired, ..disk }
     }
 
     /// Takes a raw disk on any device.
     #[allow(clippy::wrong_self_convention)]
     pub fn from_device(self, device: impl Device + 'static) -> Disk {
+        let stated = self.sector_size.or(device.sector_size()).and_then(table::SectorSize::stated);
         let failed_reads = FailedReads::default();
         let medium = Medium { device: Arc::new(failed_reads.watch(device)), only_mmi: self.mmi };
-        let survey = Survey::of(&medium);
+        let survey = Survey::of(&medium, stated);
         let budget = self.search_bytes.unwrap_or(limits::SEARCH_BYTES);
         let quick = Map::new(&medium, &survey, Reach::Budget(budget), &mut |_| {});
         Disk {

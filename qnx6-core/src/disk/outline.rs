@@ -41,7 +41,7 @@ pub(super) struct Soundness {
 impl Outline {
     pub fn of(device: &Arc<dyn Device>) -> Self {
         let medium = Medium { device: Arc::clone(device), only_mmi: false };
-        let survey = Survey::of(&medium);
+        let survey = Survey::of(&medium, None);
         let map = Map::new(&medium, &survey, Reach::Budget(SEARCHED), &mut |_| {});
         let piece = |volume: &Region| Piece {
             span: volume.claimed(),

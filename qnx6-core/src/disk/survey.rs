@@ -38,13 +38,14 @@ struct Tables {
     chosen: Option<Probed>,
     /// Whether anything at the start of the disk speaks for the chosen one.
     is_announced: bool,
-    /// GPT copies that the chosen table has replaced.
+    /// GPT copies that the chosen table has replaced, and a reading that a stated size overruled.
     losers: Vec<Table>,
 }
 
 impl Survey {
-    pub fn of(medium: &Medium) -> Self {
-        let Tables { chosen, is_announced, losers } = Tables::read(medium);
+    /// `stated` is the size of the disk's sectors, if that is known.
+    pub fn of(medium: &Medium, stated: Option<SectorSize>) -> Self {
+        let Tables { chosen, is_announced, losers } = Tables::read(medium, stated);
         let mut survey = match chosen {
             Some(chosen) if is_announced => Self::with_table(medium, chosen),
             Some(backup) => Self::with_backup(medium, backup),
@@ -129,7 +130,7 @@ impl Survey {
             if !first_record(&inner).is_some_and(|record| record.has_partitions()) {
                 continue;
             }
-            let Some(Probed { table, .. }) = Tables::read(&inner).chosen else { continue };
+            let Some(Probed { table, .. }) = Tables::read(&inner, None).chosen else { continue };
             if !tables.spend(1) || !partitions.spend(table.partitions.len() as u64) {
                 return;
             } else if is_sound(&table, &inner) {
@@ -162,29 +163,23 @@ fn first_record(medium: &Medium) -> Option<mbr::Record> {
 }
 
 impl Tables {
-    fn read(medium: &Medium) -> Self {
+    fn read(medium: &Medium, stated: Option<SectorSize>) -> Self {
         let record = first_record(medium);
         let gpt = gpt::read(&medium.device);
         let announces_gpt = record.is_some_and(|record| record.announces_gpt());
         if let Some(record) = record.filter(|record| record.has_partitions() && !announces_gpt) {
-            // An MBR does not say how large its sectors are. Take the size that finds the most.
-            let readings =
-                SectorSize::BOTH.map(|size| Probed::new(medium, record.read(&medium.device, size)));
-            let chosen = readings.into_iter().max_by_key(|reading| reading.evidence(medium));
-            return Self {
-                chosen,
-                is_announced: true,
-                losers: gpt.into_iter().flatten().collect(),
-            };
+            let (chosen, overruled) = Probed::of_mbr(medium, &record, stated);
+            let losers = gpt.into_iter().flatten().chain(overruled).collect();
+            return Self { chosen: Some(chosen), is_announced: true, losers };
         }
         let mut copies = match gpt {
             Ok(copies) if !copies.is_empty() => copies,
             Ok(_) if announces_gpt => {
                 vec![gpt::unusable(error!(Corrupt, "both headers are missing"))]
             }
-            Ok(_) => {
-                Vec::from_iter(record.map(|blank| blank.read(&medium.device, SectorSize::Small)))
-            }
+            Ok(_) => Vec::from_iter(
+                record.map(|blank| blank.read(&medium.device, stated.unwrap_or(SectorSize::Small))),
+            ),
             Err(failure) => vec![gpt::unusable(failure)],
         };
         if copies.is_empty() {
@@ -218,16 +213,49 @@ impl Probed {
         Self { table, regions }
     }
 
-    /// The greater is the likelier reading of an MBR.
-    fn evidence(&self, medium: &Medium) -> impl Ord + use<> {
+    /// An MBR does not say how large its sectors are. A stated size decides, or else the one that
+    /// finds the most. A reading that finds more than the stated size does is returned too.
+    fn of_mbr(
+        medium: &Medium,
+        record: &mbr::Record,
+        stated: Option<SectorSize>,
+    ) -> (Self, Option<Table>) {
+        let read = |size| Self::new(medium, record.read(&medium.device, size));
+        let [small, large] = SectorSize::BOTH.map(read);
+        let (mut best, other) =
+            if large.rank(medium) > small.rank(medium) { (large, small) } else { (small, large) };
+        match stated {
+            Some(size) if size == best.table.sector_size => (best, None),
+            Some(size) => {
+                let chosen = read(size);
+                let finds_more = best.evidence() > chosen.evidence();
+                (chosen, finds_more.then_some(best.table))
+            }
+            None => {
+                let is_unexplained = |start| best.known_starts().all(|known| known != start);
+                let has_support =
+                    other.evidence() == best.evidence() || other.known_starts().any(is_unexplained);
+                best.table.is_ambiguous = has_support && is_sound(&other.table, medium);
+                (best, None)
+            }
+        }
+    }
+
+    /// The offsets of the partitions whose content was recognised.
+    fn known_starts(&self) -> impl Iterator<Item = u64> {
         let is_known =
             |region: &&Region| matches!(region.content, Content::Qnx6 | Content::Other(_));
+        self.regions.iter().filter(is_known).map(Region::offset)
+    }
+
+    /// How many filesystems, and then how many records of the table, are where this reading says.
+    fn evidence(&self) -> (usize, usize) {
+        (self.known_starts().count(), self.table.structures.len())
+    }
+
+    /// The greater is the likelier reading of an MBR. Custom breaks a tie in the evidence.
+    fn rank(&self, medium: &Medium) -> impl Ord + use<> {
         let starts_at_1_mib = self.regions.iter().map(Region::offset).min() == Some(1 << 20);
-        (
-            self.regions.iter().filter(is_known).count(),
-            self.table.structures.len(),
-            is_sound(&self.table, medium) && starts_at_1_mib,
-            self.table.sector_size == SectorSize::Small,
-        )
+        (self.evidence(), is_sound(&self.table, medium) && starts_at_1_mib)
     }
 }

@@ -24,15 +24,31 @@ impl fmt::Display for Scheme {
 /// An MBR does not state it, and a GPT shows it only by where its header is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum SectorSize {
-    Small = 512,
-    Large = 4096,
+    Small,
+    Large,
+    /// One that is never guessed, but that a device can state.
+    Other(u32),
 }
 
 impl SectorSize {
     pub const BOTH: [Self; 2] = [Self::Small, Self::Large];
 
+    /// `None` if no disk has such sectors.
+    pub fn stated(bytes: u32) -> Option<Self> {
+        match bytes {
+            512 => Some(Self::Small),
+            4096 => Some(Self::Large),
+            1024..=0x1_0000 if bytes.is_power_of_two() => Some(Self::Other(bytes)),
+            _ => None,
+        }
+    }
+
     pub fn get(self) -> u32 {
-        self as u32
+        match self {
+            Self::Small => 512,
+            Self::Large => 4096,
+            Self::Other(bytes) => bytes,
+        }
     }
 
     /// The bytes of some sectors. `None` if no disk can have them.
@@ -61,6 +77,8 @@ pub(super) struct Partition {
 pub(super) struct Table {
     pub scheme: Scheme,
     pub sector_size: SectorSize,
+    /// Whether the other sector size fits the disk as well, so that every place is a guess.
+    pub is_ambiguous: bool,
     pub partitions: Vec<Partition>,
     /// The bytes that the table itself takes.
     pub structures: Vec<Span>,
@@ -73,6 +91,7 @@ impl Table {
         Self {
             scheme,
             sector_size,
+            is_ambiguous: false,
             partitions: Vec::new(),
             structures: Vec::from_iter(sector_size.span(0, 1)),
             is_backup: false,

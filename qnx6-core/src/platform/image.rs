@@ -49,7 +49,9 @@ impl Purpose {
 pub(crate) enum Medium {
     File,
     /// Linux reads and writes any range of one.
-    BlockDevice,
+    BlockDevice {
+        sector_size: Option<u32>,
+    },
     /// It is read in whole sectors only, and not written.
     Drive {
         size: u64,
@@ -57,6 +59,16 @@ pub(crate) enum Medium {
     },
     Folder,
     Stream,
+}
+
+impl Medium {
+    pub fn sector_size(self) -> Option<u32> {
+        match self {
+            Self::BlockDevice { sector_size } => sector_size,
+            Self::Drive { sector_size, .. } => Some(sector_size),
+            Self::File | Self::Folder | Self::Stream => None,
+        }
+    }
 }
 
 #[cfg(any(windows, target_vendor = "apple"))]

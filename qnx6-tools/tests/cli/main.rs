@@ -34,6 +34,7 @@ mod reading;
 mod report;
 mod resize;
 mod safe_edits;
+mod sector_sizes;
 #[path = "../../../qnx6-core/tests/support/mod.rs"]
 mod support;
 #[cfg(target_os = "linux")]

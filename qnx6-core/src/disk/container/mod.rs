@@ -42,12 +42,22 @@ pub(super) struct Opened {
     pub format: &'static str,
     pub warnings: Vec<Error>,
     pub hashes: Vec<Result<StoredHash>>,
+    pub sector_size: Option<u32>,
 }
 
 impl Opened {
     pub fn new(device: Arc<dyn Device>, format: &'static str, warnings: Vec<Error>) -> Self {
+        let sector_size = device.sector_size();
         let stored = Arc::clone(&device);
-        Self { device, stored, unacquired: Vec::new(), format, warnings, hashes: Vec::new() }
+        Self {
+            device,
+            stored,
+            unacquired: Vec::new(),
+            format,
+            warnings,
+            hashes: Vec::new(),
+            sector_size,
+        }
     }
 }
 

@@ -37,9 +37,19 @@ pub(crate) fn medium_of(_path: &Path, file: &File) -> io::Result<Medium> {
         kind if kind.is_dir() => Medium::Folder,
         #[cfg(target_vendor = "apple")]
         kind if kind.is_block_device() || kind.is_char_device() => super::apple::drive(file)?,
-        kind if kind.is_block_device() => Medium::BlockDevice,
+        kind if kind.is_block_device() => Medium::BlockDevice { sector_size: sector_size(file)? },
         _ => Medium::Stream,
     })
+}
+
+#[cfg(target_os = "linux")]
+fn sector_size(device: &File) -> io::Result<Option<u32>> {
+    Ok(Some(rustix::fs::ioctl_blksszget(device)?))
+}
+
+#[cfg(not(target_os = "linux"))]
+fn sector_size(_device: &File) -> io::Result<Option<u32>> {
+    Ok(None)
 }
 
 pub(crate) fn read_exact_at(file: &File, buf: &mut [u8], offset: u64) -> io::Result<()> {
