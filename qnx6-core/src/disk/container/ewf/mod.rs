@@ -64,9 +64,16 @@ fn open_set(path: &Path, given: FileDevice) -> Result<Opened> {
     if let Some(size) = chunks.size_with_part_of_a_sector() {
         chunks.grid = Grid::new(size, grid.unit_size())?;
     }
+    let sector_size = Some(chunks.media.sector_size);
     let stored: Arc<dyn Device> = Arc::new(UnitDevice::new(chunks, Cache::new(CACHE_BYTES), None));
     let device = Arc::new(Unacquired { stored: Arc::clone(&stored), ranges: bad.clone() });
-    Ok(Opened { hashes, stored, unacquired: bad, ..Opened::new(device, "ewf", set.warnings) })
+    Ok(Opened {
+        hashes,
+        sector_size,
+        stored,
+        unacquired: bad,
+        ..Opened::new(device, "ewf", set.warnings)
+    })
 }
 
 impl Chunks {
