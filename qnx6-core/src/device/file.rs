@@ -30,8 +30,7 @@ pub struct FileDevice {
     sector_size: Option<u32>,
     #[cfg(all(unix, feature = "mmap"))]
     mapping: Option<super::mapping::Mapping>,
-    /// The locked other side of a loop device.
-    _aliases: Vec<File>,
+    _locks: platform::Locks,
 }
 
 impl FileDevice {
@@ -45,7 +44,7 @@ impl FileDevice {
     }
 
     /// Opens an image for writing. Fails with [`Busy`](crate::ErrorKind::Busy) if it is mounted,
-    /// directly or through a loop device, or is open in another program that uses this library.
+    /// under any of its names, or is open in QEMU or in another program that uses this library.
     pub fn open_writable(path: impl AsRef<Path>) -> Result<Self> {
         Self::open_patiently(path.as_ref(), Purpose::Write)
     }
@@ -69,7 +68,7 @@ impl FileDevice {
         let failed = |error| purpose.failed(error);
         let mut file = platform::open_image(path, purpose)?;
         let medium = platform::medium_of(path, &file).map_err(failed)?;
-        let aliases = match medium {
+        let locks = match medium {
             Medium::Folder => return Err(folder_is_no_image()),
             Medium::Stream => {
                 fail!(InvalidInput, "an image must be a file or a block device; save it to a file")
@@ -90,7 +89,7 @@ impl FileDevice {
             sector_size: medium.sector_size(),
             #[cfg(all(unix, feature = "mmap"))]
             mapping: None,
-            _aliases: aliases,
+            _locks: locks,
         })
     }
 

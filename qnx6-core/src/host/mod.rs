@@ -31,8 +31,8 @@ pub fn close(file: std::fs::File) -> std::io::Result<()> {
     crate::platform::close(file)
 }
 
-/// Whether a path may lead to a file that this process has open under another
-/// spelling. On some filesystems, neither inode numbers nor locks show that.
+/// Whether a path may lead to a file of an image that this process has open. It needs no locks, and
+/// also knows a file by another spelling of its name, where that has another inode number.
 pub fn may_be_open(path: &std::path::Path) -> bool {
     let before = crate::platform::OpenFiles::now();
     path.is_file() && std::fs::File::open(path).is_ok_and(|file| before.may_include(&file))

@@ -1,6 +1,8 @@
 //! Tests of the command, run as a user would run it.
 
 #[cfg(target_os = "linux")]
+mod aliases;
+#[cfg(target_os = "linux")]
 mod archives;
 mod batch;
 mod container_variants;

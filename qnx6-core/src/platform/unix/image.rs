@@ -8,10 +8,14 @@ use std::path::Path;
 use rustix::fs::OFlags;
 use rustix::io::Errno;
 
+use super::aliases::Node;
 use crate::Result;
 use crate::platform::{Medium, Purpose};
 
 pub(crate) fn open_image(path: &Path, purpose: Purpose) -> Result<File> {
+    if purpose.writes() && path.metadata().is_ok_and(|found| Node::of(&found).is_read_only()) {
+        fail!(Io, "cannot open it for writing: the device is read-only");
+    }
     let flags = match path.metadata().map(|metadata| metadata.file_type()) {
         // Opening a FIFO would wait for a writer. A drive must not be opened that way, because
         // it would then open without a medium.

@@ -1,87 +1,145 @@
-//! Keeps writers away from images that are in use.
+//! Keeps writers away from images that are in use, under any of their names.
+//!
+//! Each opener locks its own name first and then tries the lock of every alias, so of two that start
+//! together at least one sees the other. Linux gives each name a cache of its own, which is why the
+//! caches are emptied when an image is opened and after it was written.
 
-use std::ffi::OsStr;
-use std::fs::{self, File, OpenOptions, TryLockError};
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
+use std::fs::{File, OpenOptions, TryLockError};
+use std::os::unix::fs::OpenOptionsExt;
+use std::sync::Mutex;
 
 use rustix::fs::OFlags;
 use rustix::io::Errno;
+use rustix::process::{FlockType, fcntl_getlk};
 
+use super::aliases::{self, Alias, Node, Relation};
+use crate::bytes::lock;
 use crate::platform::Purpose;
-use crate::{Error, Result};
+use crate::{Error, Escaped, Result};
 
-/// Locks an image, and returns the other files that show the same bytes, locked too.
-pub(crate) fn lock_image(file: &File, purpose: Purpose) -> Result<Vec<File>> {
-    match purpose {
-        Purpose::Peek => Ok(Vec::new()),
-        Purpose::Read => {
-            let aliases: Vec<File> = backing_file(file).into_iter().collect();
-            [file].into_iter().chain(&aliases).try_for_each(shared)?;
-            Ok(aliases)
+/// The images that this process has open, and their aliases. A node is listed once for each opening.
+static IN_USE: Mutex<Vec<Node>> = Mutex::new(Vec::new());
+
+/// What an open image holds besides its own lock.
+#[derive(Debug, Default)]
+pub(crate) struct Locks {
+    nodes: Vec<Node>,
+    /// Aliases that stay locked.
+    held: Vec<File>,
+    /// Aliases whose caches a write makes stale.
+    outdated: Vec<File>,
+}
+
+impl Drop for Locks {
+    fn drop(&mut self) {
+        self.outdated.iter().for_each(empty_cache);
+        let mut in_use = lock(&IN_USE);
+        for node in &self.nodes {
+            if let Some(index) = in_use.iter().position(|listed| listed == node) {
+                in_use.swap_remove(index);
+            }
         }
-        Purpose::Write => exclusive(file).and_then(|()| loop_aliases(file)),
-        Purpose::Create => exclusive(file).map(|()| Vec::new()),
     }
 }
 
-fn shared(file: &File) -> Result<()> {
-    match file.try_lock_shared() {
-        Err(TryLockError::WouldBlock) => Err(Purpose::Read.busy()),
-        // Evidence often lies on filesystems without locks, and must still open.
-        Ok(()) | Err(TryLockError::Error(_)) => Ok(()),
+/// Whether this process has a file open as an image or as part of one. It needs no working locks.
+#[cfg(feature = "host")]
+pub(super) fn is_open_image(file: &std::fs::Metadata) -> bool {
+    lock(&IN_USE).contains(&Node::of(file))
+}
+
+pub(crate) fn lock_image(file: &File, purpose: Purpose) -> Result<Locks> {
+    let mut locks = Locks::default();
+    if purpose == Purpose::Peek {
+        return Ok(locks);
+    }
+    let image = Node::of(&file.metadata().map_err(|error| Error::io("cannot examine it", error))?);
+    take_lock(file, purpose)?;
+    // Other partitions of the disk may be used meanwhile, so the disk's lock is only tried.
+    let is_partition = aliases::is_partition(image);
+    let (mut nodes, mut above, mut below) = (vec![image], Vec::new(), Vec::new());
+    for alias in aliases::of(image) {
+        nodes.push(alias.node);
+        let Some(opened) = open_alias(&alias, purpose)? else { continue };
+        take_lock(&opened, purpose).map_err(|error| error.within(through(&alias)))?;
+        let is_below = alias.relation == Relation::Below;
+        // Without the lock, this second handle only serves to empty a cache.
+        if let Node::Device(_) = alias.node {
+            let handle =
+                File::open(&alias.path).map_err(|error| Error::io(through(&alias), error))?;
+            if is_below { &mut below } else { &mut above }.push(handle);
+        }
+        let is_held = if is_below { !is_partition } else { purpose.writes() };
+        if is_held {
+            locks.held.push(opened);
+        }
+    }
+    let own = matches!(image, Node::Device(_)).then_some(file);
+    for device in above.iter().chain(own).chain(&below) {
+        // What another program wrote under that name may not have left its cache yet. A failure
+        // matters only to a writer, and a read-only medium may know no flush.
+        if let (Err(error), true) = (device.sync_data(), purpose.writes()) {
+            return Err(Error::io("cannot flush what was written to it before", error));
+        }
+    }
+    below.iter().chain(own).for_each(empty_cache);
+    if purpose.writes() {
+        locks.outdated = below.into_iter().chain(above).collect();
+    }
+    lock(&IN_USE).extend(&nodes);
+    locks.nodes = nodes;
+    Ok(locks)
+}
+
+fn through(alias: &Alias) -> String {
+    format!("through {}", Escaped::path(&alias.path))
+}
+
+/// `None` if it is not ours to open, and can be done without.
+fn open_alias(alias: &Alias, purpose: Purpose) -> Result<Option<File>> {
+    // An exclusive open fails while a device or any of its partitions is mounted, and bars mounts.
+    let is_claimed = purpose.writes() && alias.relation == Relation::Device;
+    let flags = if is_claimed { OFlags::EXCL } else { OFlags::empty() };
+    let opened =
+        OpenOptions::new().read(true).custom_flags(flags.bits().cast_signed()).open(&alias.path);
+    let node = Escaped::path(&alias.path);
+    match opened {
+        Ok(file) => {
+            Ok(file.metadata().is_ok_and(|found| Node::of(&found) == alias.node).then_some(file))
+        }
+        Err(_) if !is_claimed => Ok(None),
+        Err(error) if Errno::from_io_error(&error) == Some(Errno::BUSY) => {
+            fail!(Busy, "it is mounted through {node}; unmount that first")
+        }
+        Err(_) => fail!(Busy, "it is attached to {node}; detach it with `losetup -d {node}`"),
     }
 }
 
-fn exclusive(file: &File) -> Result<()> {
+fn take_lock(file: &File, purpose: Purpose) -> Result<()> {
+    if !purpose.writes() {
+        return match file.try_lock_shared() {
+            Err(TryLockError::WouldBlock) => Err(purpose.busy()),
+            // Evidence often lies on filesystems without locks, and must still open.
+            Ok(()) | Err(TryLockError::Error(_)) => Ok(()),
+        };
+    }
+    // QEMU locks single bytes, which `flock` does not see. This comes first, because on NFS our own
+    // lock would be such a lock too.
+    if fcntl_getlk(file, &FlockType::WriteLock.into()).is_ok_and(|holder| holder.is_some()) {
+        fail!(Busy, "another program, such as QEMU, has locked it; end that, then try again");
+    }
     file.try_lock().map_err(|error| match error {
-        TryLockError::WouldBlock => Purpose::Write.busy(),
+        TryLockError::WouldBlock => purpose.busy(),
         TryLockError::Error(error) => Error::io("cannot lock it", error),
     })
 }
 
-/// Every loop device that is attached, with the file behind it. One that is not attached has no
-/// such entry, and other systems have no `/sys`.
-fn loop_devices() -> impl Iterator<Item = (PathBuf, PathBuf)> {
-    fs::read_dir("/sys/block").into_iter().flatten().flatten().filter_map(|entry| {
-        let backing = fs::read(entry.path().join("loop/backing_file")).ok()?;
-        let backing = OsStr::from_bytes(backing.strip_suffix(b"\n").unwrap_or(&backing));
-        Some((Path::new("/dev").join(entry.file_name()), backing.into()))
-    })
+/// Makes the next read of a block device go to what lies below it.
+#[cfg(target_os = "linux")]
+fn empty_cache(device: &File) {
+    // It fails only for a pipe or a closed file.
+    let _ = rustix::fs::fadvise(device, 0, None, rustix::fs::Advice::DontNeed);
 }
 
-/// The file behind a loop device, unless it was removed or is not ours to open.
-fn backing_file(device: &File) -> Option<File> {
-    let ours = device.metadata().ok().filter(|found| found.file_type().is_block_device())?;
-    let is_ours = |node: &Path| node.metadata().is_ok_and(|found| found.rdev() == ours.rdev());
-    File::open(loop_devices().find(|(node, _)| is_ours(node))?.1).ok()
-}
-
-/// Locks the loop devices that show this file, or the file behind this loop device.
-fn loop_aliases(file: &File) -> Result<Vec<File>> {
-    if let Some(backing) = backing_file(file) {
-        return exclusive(&backing).map(|()| vec![backing]);
-    }
-    let ours = file.metadata().map_err(|error| Error::io("cannot examine it", error))?;
-    let is_ours = |path: &Path| {
-        path.metadata().is_ok_and(|found| (found.dev(), found.ino()) == (ours.dev(), ours.ino()))
-    };
-    loop_devices()
-        .filter(|(_, backing)| is_ours(backing))
-        .map(|(node, _)| claim_loop_device(&node))
-        .collect()
-}
-
-fn claim_loop_device(node: &Path) -> Result<File> {
-    let flags = OFlags::EXCL.bits().cast_signed();
-    let device = OpenOptions::new().read(true).custom_flags(flags).open(node).map_err(|error| {
-        let node = node.display();
-        match Errno::from_io_error(&error) {
-            Some(Errno::BUSY) => error!(Busy, "it is mounted through {node}; unmount that first"),
-            _ => error!(Busy, "it is attached to {node}; detach it with `losetup -d {node}`"),
-        }
-    })?;
-    exclusive(&device)?;
-    Ok(device)
-}
+#[cfg(not(target_os = "linux"))]
+fn empty_cache(_device: &File) {}

@@ -1,5 +1,6 @@
 //! Linux, macOS and their kin.
 
+mod aliases;
 #[cfg(target_vendor = "apple")]
 mod apple;
 #[cfg(feature = "host")]

@@ -1,4 +1,4 @@
-//! Recognises the files that this process has open, where their numbers and locks do not.
+//! Recognises the files that this process has open. Those of an image are known by their numbers.
 //!
 //! On FUSE, each spelling of a name that ignores case has an inode number and locks of its own. So
 //! there a file counts as open if an open one has its size and its times.
@@ -33,8 +33,10 @@ impl OpenFiles {
     }
 
     pub fn may_include(&self, file: &File) -> bool {
-        file.metadata().is_ok_and(|found| self.looks.contains(&Looks::of(&found)))
-            && is_on_fuse(file)
+        file.metadata().is_ok_and(|found| {
+            super::lock::is_open_image(&found)
+                || (self.looks.contains(&Looks::of(&found)) && is_on_fuse(file))
+        })
     }
 }
 

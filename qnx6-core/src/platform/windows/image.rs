@@ -67,8 +67,12 @@ pub(crate) fn open_image(path: &Path, purpose: Purpose) -> Result<File> {
     })
 }
 
-pub(crate) fn lock_image(_file: &File, _purpose: Purpose) -> Result<Vec<File>> {
-    Ok(Vec::new())
+/// The sharing mode is all that an open image holds.
+#[derive(Debug)]
+pub(crate) struct Locks;
+
+pub(crate) fn lock_image(_file: &File, _purpose: Purpose) -> Result<Locks> {
+    Ok(Locks)
 }
 
 pub(crate) fn medium_of(path: &Path, file: &File) -> io::Result<Medium> {
