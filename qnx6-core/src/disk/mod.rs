@@ -163,10 +163,16 @@ impl DiskOptions {
     }
 }
 
-/// Refuses a path that is a container or one segment of a split image: those cannot be written.
+/// Refuses a path that is a container, one segment of a split image or the base of an overlay.
 #[cfg(any(unix, windows))]
 pub fn check_raw(path: impl AsRef<std::path::Path>, device: &dyn Device) -> Result<()> {
     container::check_raw(path.as_ref(), device)
+}
+
+/// Refuses a file that a qcow2, VMDK or VDI overlay in its folder is based on.
+#[cfg(any(unix, windows))]
+pub fn check_childless(path: impl AsRef<std::path::Path>) -> Result<()> {
+    container::check_childless(path.as_ref())
 }
 
 /// Whether a file is the text that describes a VMDK, and so stands for a disk in other files.

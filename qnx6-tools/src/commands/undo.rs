@@ -51,6 +51,7 @@ impl Args {
     fn open_image(&self) -> Result<Arc<dyn WritableDevice>> {
         Ok(match disk::open_writable(&self.image) {
             Err(error) if !matches!(error.kind(), ErrorKind::Busy | ErrorKind::Io) => {
+                disk::check_childless(&self.image)?;
                 Arc::new(FileDevice::open_writable(&self.image)?)
             }
             opened => opened?,

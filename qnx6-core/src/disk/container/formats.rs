@@ -18,6 +18,8 @@ pub(super) enum Reader {
     Qcow2,
     VmdkDescriptor,
     VmdkSparse,
+    /// Only the link to its parent is read.
+    VdiParent,
     None,
 }
 
@@ -48,7 +50,7 @@ const FORMATS: &[Format] = &[
     Format::new(b"7z\xbc\xaf\x27\x1c", "7z", "7z x IMAGE"),
     Format::new(b"conectix", "VHD", "qemu-img convert -f vpc -O raw IMAGE disk.raw"),
     Format::new(b"vhdxfile", "VHDX", QEMU),
-    Format::new(b"\x7f\x10\xda\xbe", "VDI", QEMU).at(64),
+    Format::new(b"\x7f\x10\xda\xbe", "VDI", QEMU).at(64).read_by(Reader::VdiParent),
     Format::new(b"QED\0", "QED", QEMU),
     Format::new(b"WithoutFreeSpace", "Parallels", QEMU),
     Format::new(b"WithouFreSpacExt", "Parallels", QEMU),

@@ -13,6 +13,7 @@ mod folder;
 mod formats;
 mod grid;
 mod joined;
+mod overlays;
 #[cfg(feature = "qcow2")]
 mod qcow2;
 mod split;
@@ -28,6 +29,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use formats::Format;
+pub(super) use overlays::check_childless;
 
 use super::stored_hash::StoredHash;
 use crate::device::{Device, FailedReads, FileDevice, WritableDevice};
@@ -105,10 +107,7 @@ pub(super) fn check_raw(path: &Path, device: &dyn Device) -> Result<()> {
     if let Some(format) = format {
         return Err(format.not_written());
     }
-    #[cfg(feature = "vmdk")]
-    if path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("vmdk")) {
-        vmdk::check_childless(path)?;
-    }
+    check_childless(path)?;
     let failed_reads = FailedReads::default();
     if split::Set::around(path, &failed_reads)?.is_some() {
         fail!(

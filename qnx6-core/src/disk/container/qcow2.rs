@@ -101,6 +101,10 @@ pub(super) fn open(path: &Path, file: FileDevice) -> Result<Opened> {
     Ok(Opened::new(device, "qcow2", chain.warnings))
 }
 
+pub(super) fn backing_name(file: &FileDevice) -> Result<Option<String>> {
+    stored::header::<Header>(file, 0)?.backing_name(file)
+}
+
 fn layer(chain: &mut Chain, file: FileDevice) -> Result<Arc<dyn Device>> {
     let header: Header = stored::header(&file, 0)?;
     header.check_supported()?;

@@ -102,6 +102,7 @@ impl Args {
             options.plan(disk.size())?;
             return Ok(Target::new(extents, 0..disk.size(), Kind::Fixed));
         }
+        disk::check_childless(&self.image)?;
         if !self.force {
             let raw = disk::check_raw(&self.image, &file);
             raw.map_err(|error| {

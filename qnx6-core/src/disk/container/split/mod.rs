@@ -209,7 +209,7 @@ impl Set {
     }
 }
 
-fn is_forbidden(error: &std::io::Error) -> bool {
+pub(super) fn is_forbidden(error: &std::io::Error) -> bool {
     error.kind() == std::io::ErrorKind::PermissionDenied
 }
 

@@ -1,13 +1,14 @@
 //! The file that stands for a disk, and the others in its folder that refer to it.
 //!
-//! An extent does not name its descriptor, nor a parent its children. They are found by reading the
-//! folder's `.vmdk` files, without locking them.
+//! An extent does not name its descriptor, nor a VirtualBox snapshot its parent. They are found by
+//! reading the folder's `.vmdk` files, without locking them.
 
 use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 
 use super::super::folder::Folder;
 use super::super::formats::{Format, Reader};
+use super::super::overlays::Links;
 use super::descriptor::{Descriptor, Extent, Storage};
 use super::sparse;
 use crate::device::{Device, FileDevice};
@@ -23,7 +24,7 @@ pub(super) struct Head {
 
 impl Head {
     pub fn read(file: FileDevice) -> Result<Self> {
-        match Format::of(&file).map(|format| format.reader) {
+        match Format::read(&file)?.map(|format| format.reader) {
             Some(Reader::VmdkSparse) => Ok(Self {
                 descriptor: sparse::embedded_descriptor(&file)?,
                 sparse: Some(file),
@@ -101,32 +102,12 @@ pub(super) fn parent_by_uuid(folder: &Folder, uuid: &str) -> Result<OsString> {
     Ok(name)
 }
 
-/// A child holds only its differences, so a write to the parent would change it unseen.
-/// The given file may be the parent's descriptor, or one of its flat extents.
-pub fn check_childless(path: &Path) -> Result<()> {
-    let folder = &Folder::of(path)?;
-    let is_given_extent = |extent: &Extent| matches!(&extent.storage, Storage::Flat { name, .. } if is_given(folder, name));
-    let owners = neighbours(folder)?
-        .filter(|other| other.head.descriptor.extents.iter().any(is_given_extent));
-    let mut parents = vec![folder.given_path()];
-    for owner in owners {
-        parents.extend(folder.contained(&owner.name)?);
-    }
-    let is_child = |neighbour: &Neighbour| {
-        let parent = neighbour
-            .head
-            .descriptor
-            .parent_name
-            .as_deref()
-            .map(|name| folder.contained(OsStr::new(name)));
-        matches!(parent, Some(Ok(Some(parent))) if parents.contains(&parent))
+pub fn links(file: FileDevice) -> Result<Links> {
+    let Descriptor { extents, uuid, parent_name, parent_uuid, .. } = Head::read(file)?.descriptor;
+    let flat_name = |extent: Extent| match extent.storage {
+        Storage::Flat { name, .. } => Some(name),
+        _ => None,
     };
-    match neighbours(folder)?.find(is_child) {
-        Some(child) => fail!(
-            Unsupported,
-            "it is the parent of \"{}\", which a write would spoil; work on a copy in another folder",
-            Escaped::path(Path::new(&child.name))
-        ),
-        None => Ok(()),
-    }
+    let flat_extents = extents.into_iter().filter_map(flat_name).collect();
+    Ok(Links { flat_extents, uuid, parent_name, parent_uuid })
 }

@@ -14,7 +14,7 @@ use std::sync::Arc;
 use descriptor::{Access, Descriptor, Extent, Storage};
 pub(super) use flat::open_writable;
 use flat::{FlatFiles, incomplete};
-pub(super) use head::check_childless;
+pub(super) use head::links;
 use head::{Head, descriptor_of_given, parent_by_uuid};
 use sparse::Grains;
 
