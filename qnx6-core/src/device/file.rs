@@ -29,6 +29,8 @@ pub struct FileDevice {
     sectors: Option<Sectors>,
     sector_size: Option<u32>,
     #[cfg(all(unix, feature = "mmap"))]
+    is_writable: bool,
+    #[cfg(all(unix, feature = "mmap"))]
     mapping: Option<super::mapping::Mapping>,
     _locks: platform::Locks,
 }
@@ -88,19 +90,22 @@ impl FileDevice {
             sectors,
             sector_size: medium.sector_size(),
             #[cfg(all(unix, feature = "mmap"))]
+            is_writable: purpose.writes(),
+            #[cfg(all(unix, feature = "mmap"))]
             mapping: None,
             _locks: locks,
         })
     }
 
-    /// Maps a regular file into memory, which makes reading faster. Other devices stay as they are.
+    /// Maps a regular file into memory, which makes reading faster. Other devices stay as they are,
+    /// and so does a file that is open for writing: a write would change bytes that were lent.
     ///
     /// The first mapping installs a `SIGBUS` handler for the process, so that a file that shrinks
     /// gives errors instead of ending it. Faults elsewhere go to the handler that was there before.
     #[cfg(all(unix, feature = "mmap"))]
     #[must_use]
     pub fn mapped(mut self) -> Self {
-        if !self.is_block_device {
+        if !self.is_block_device && !self.is_writable {
             self.mapping = super::mapping::Mapping::new(&self.file);
         }
         self

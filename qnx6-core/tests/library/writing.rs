@@ -378,3 +378,14 @@ fn filling_keeps_the_order_of_writes_and_a_failed_one_leaves_no_volume() {
         assert!(volume.is_err());
     }
 }
+
+#[test]
+fn a_file_that_can_be_written_lends_no_bytes() {
+    use qnx6_core::device::{Device, FileDevice};
+
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("image");
+    std::fs::write(&path, vec![1; 1 << 20]).unwrap();
+    assert!(FileDevice::open_writable(&path).unwrap().mapped().lend(0, 1).is_none());
+    assert_eq!(FileDevice::open(&path).unwrap().mapped().lend(0, 1).is_some(), cfg!(unix));
+}
