@@ -120,7 +120,6 @@ impl FileDevice {
 
     /// Discards a regular file's content, and makes it a sparse file of `size` bytes.
     pub fn reset(&mut self, size: u64) -> Result<()> {
-        platform::allow_holes(&self.file);
         // Try the new size first: if the host refuses it, the content is still there.
         [size.max(self.size()), 0, size]
             .into_iter()
@@ -192,6 +191,10 @@ impl WritableDevice for FileDevice {
     }
 
     fn set_size(&self, size: u64) -> io::Result<()> {
+        // A file that has no content yet, or loses it all, is about to become a new image.
+        if self.size() == 0 || size == 0 {
+            platform::allow_holes(&self.file);
+        }
         self.file.set_len(size)?;
         self.size.store(size, Ordering::Relaxed);
         Ok(())

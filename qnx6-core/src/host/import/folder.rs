@@ -68,7 +68,8 @@ fn children(dir: &Path) -> Result<Vec<Child>> {
     for listed in dir.read_dir().map_err(failed)? {
         let listed = listed.map_err(failed)?;
         let path = platform::path_of_entry(dir, &listed).map_err(failed)?;
-        let entry = Entry::new(path, listed.metadata())?;
+        let metadata = platform::metadata_of_entry(&path, &listed);
+        let entry = Entry::new(path, metadata)?;
         children.push(Child { name: listed.file_name().into_encoded_bytes(), entry });
     }
     children.sort_unstable_by(|left, right| left.name.cmp(&right.name));

@@ -74,3 +74,8 @@ pub(crate) const HAS_MODES: bool = true;
 pub(crate) fn path_of_entry(_dir: &Path, entry: &std::fs::DirEntry) -> io::Result<PathBuf> {
     Ok(entry.path())
 }
+
+/// A link is not followed.
+pub(crate) fn metadata_of_entry(_path: &Path, entry: &std::fs::DirEntry) -> io::Result<Metadata> {
+    entry.metadata()
+}

@@ -64,10 +64,16 @@ pub(crate) fn write_all_at(file: &File, bytes: &[u8], offset: u64) -> io::Result
     file.write_all_at(bytes, offset)
 }
 
-/// On macOS a plain `fsync` leaves the bytes in the drive's cache.
+/// On macOS a plain `fsync` leaves the bytes in the drive's cache. But SMB, WebDAV and others have
+/// nothing stronger, and each says so with an error of its own.
 pub(crate) fn flush(file: &File) -> io::Result<()> {
     #[cfg(target_vendor = "apple")]
-    return Ok(rustix::fs::fcntl_fullfsync(file)?);
+    return Ok(match rustix::fs::fcntl_fullfsync(file) {
+        Err(Errno::NOTSUP | Errno::OPNOTSUPP | Errno::NOTTY | Errno::INVAL) => {
+            rustix::fs::fsync(file)
+        }
+        flushed => flushed,
+    }?);
     #[cfg(not(target_vendor = "apple"))]
     file.sync_data()
 }

@@ -22,7 +22,7 @@ pub(super) const ANY_ENTRY: u32 = FILE_FLAG_BACKUP_SEMANTICS | FILE_FLAG_OPEN_RE
 pub(crate) struct FileId {
     volume: u64,
     index: u64,
-    /// Some network drives give every file the same index.
+    /// Stands in where the index tells nothing.
     created: Option<u64>,
 }
 
@@ -38,9 +38,19 @@ impl FileId {
 
     fn from(found: &Information) -> Self {
         let index = found.file_index();
-        let created = found.creation_time().filter(|_| index == 0);
+        let created = found.creation_time().filter(|_| !has_own_index(found));
         Self { volume: found.volume_serial_number(), index, created }
     }
+}
+
+/// A filesystem without file IDs gives 0, and one whose IDs need more than 64 bits gives all ones.
+fn has_own_index(found: &Information) -> bool {
+    !matches!(found.file_index(), 0 | u64::MAX)
+}
+
+/// A directory entry's copy of the size is not kept up for a file that is open or has other names.
+pub(crate) fn metadata_of_entry(path: &Path, _entry: &std::fs::DirEntry) -> io::Result<Metadata> {
+    path.symlink_metadata()
 }
 
 fn examine(path: &Path, flags: u32) -> io::Result<Information> {
@@ -50,7 +60,9 @@ fn examine(path: &Path, flags: u32) -> io::Result<Information> {
 /// Of an entry that has this metadata. A link is not followed.
 pub(crate) fn identify(path: &Path, _metadata: &Metadata) -> io::Result<Identity> {
     let found = examine(path, ANY_ENTRY)?;
-    Ok(Identity { id: FileId::from(&found), has_other_names: found.number_of_links() > 1 })
+    // Two files that only look alike must not become links to one.
+    let has_other_names = found.number_of_links() > 1 && has_own_index(&found);
+    Ok(Identity { id: FileId::from(&found), has_other_names })
 }
 
 /// Dropping a file hides the answer, and a network may give its own only here.
