@@ -216,13 +216,13 @@ fn leads_into(path: &[u8], place: &Place) -> bool {
 
 /// The first name of a path, and the rest. The name is empty for the root.
 #[derive(Debug, PartialEq, Eq)]
-struct FirstStep<'a> {
-    name: &'a [u8],
-    rest: &'a [u8],
+pub struct FirstStep<'a> {
+    pub name: &'a [u8],
+    pub rest: &'a [u8],
 }
 
 impl<'a> FirstStep<'a> {
-    fn of(mut path: &'a [u8]) -> Self {
+    pub fn of(mut path: &'a [u8]) -> Self {
         loop {
             let (name, rest) = match path.iter().position(|&byte| byte == b'/') {
                 Some(slash) => (&path[..slash], &path[slash + 1..]),

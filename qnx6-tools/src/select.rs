@@ -1,5 +1,6 @@
 //! Chooses the volume or volumes of an image that a command works on.
 
+use std::ffi::OsStr;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -10,6 +11,7 @@ use qnx6_core::{OpenOptions, Snapshot, Volume};
 
 use crate::advice::advised;
 use crate::console::{Console, Failure, Result};
+use crate::folders::FirstStep;
 use crate::{numbers, show};
 
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -141,9 +143,18 @@ impl Select {
         Ok((Arc::clone(&device), self.disk_options().from_device(device)))
     }
 
-    /// The one volume, if it is sure to be the one that was meant.
-    pub fn region_to_write(&self, disk: &Disk, console: &Console) -> Result<Region> {
-        let region = only(self.regions(disk, Depth::Usual, console)?)?;
+    /// The one volume, if it is sure to be the one that was meant, and whether `paths` chose it.
+    pub fn region_to_write(
+        &self,
+        disk: &Disk,
+        paths: &[&OsStr],
+        console: &Console,
+    ) -> Result<(Region, bool)> {
+        let regions = self.regions(disk, Depth::Usual, console)?;
+        if let Some(region) = region_of_paths(&regions, paths)? {
+            return Ok((region, true));
+        }
+        let region = only(regions)?;
         // With a broken table, the one volume that was found may not be the one that was meant.
         let is_named = self.partition.is_some() || self.offset.is_some();
         let is_unsure =
@@ -154,7 +165,26 @@ impl Select {
                 "no sound table names this volume; to write to it, give --offset {offset}"
             )));
         }
-        Ok(region)
+        Ok((region, false))
+    }
+}
+
+/// Among several volumes, the one whose folder starts every path. `None` if a path has no folder.
+fn region_of_paths(regions: &[Region], paths: &[&OsStr]) -> Result<Option<Region>> {
+    let region_of = |path: &&OsStr| {
+        let name = FirstStep::of(path.as_encoded_bytes()).name;
+        regions.iter().find(|region| regions.len() > 1 && region.id().as_bytes() == name)
+    };
+    let named: Vec<&Region> =
+        paths.iter().map(region_of).collect::<Option<_>>().unwrap_or_default();
+    let Some(&first) = named.first() else { return Ok(None) };
+    match named.iter().find(|other| other.id() != first.id()) {
+        Some(other) => Err(Failure::Usage(format!(
+            "its paths lead into both {} and {}, and one command changes only one volume",
+            first.id(),
+            other.id()
+        ))),
+        None => Ok(Some(first.clone())),
     }
 }
 

@@ -1,5 +1,6 @@
 //! Opens the volume that a writing command changes.
 
+use std::ffi::OsStr;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -42,10 +43,23 @@ pub struct Opened {
     pub device: Option<Arc<dyn WritableDevice>>,
     pub disk: Disk,
     pub region: Region,
+    /// Whether the first name of each path chose the volume.
+    pub is_chosen_by_folder: bool,
 }
 
 impl Writing {
     pub fn open(&self, image: &Path, access: Access, console: &Console) -> Result<Opened> {
+        self.open_for(image, access, &[], console)
+    }
+
+    /// As [`Self::open`]. Among several volumes, `paths` choose the one whose folder they start with.
+    pub fn open_for(
+        &self,
+        image: &Path,
+        access: Access,
+        paths: &[&OsStr],
+        console: &Console,
+    ) -> Result<Opened> {
         let (device, disk) = match access {
             Access::Write | Access::Repair => {
                 self.select.writable_disk(image).map(|(device, disk)| (Some(device), disk))?
@@ -59,18 +73,18 @@ impl Writing {
                 (None, self.select.disk_options().open(image)?)
             }
         };
-        let region = self.select.region_to_write(&disk, console);
+        let region = self.select.region_to_write(&disk, paths, console);
         // A failed read is the likelier cause of whatever else went wrong.
         if access != Access::Repair {
             disk.check_reads()?;
         }
-        let region = region?;
+        let (region, is_chosen_by_folder) = region?;
         if access != Access::Repair {
             disk.check_writable(&region)?;
         } else if let Some(failure) = disk.check_writable_despite(&region, 0..disk.size())? {
             console.note(format_args!("{failure}; going on without it"));
         }
-        Ok(Opened { device, disk, region })
+        Ok(Opened { device, disk, region, is_chosen_by_folder })
     }
 
     /// Runs `work` on the chosen volume, with an undo file if one was asked for.
@@ -81,7 +95,18 @@ impl Writing {
         console: &Console,
         work: impl FnOnce(&mut Editor) -> Result<T>,
     ) -> Result<T> {
-        let Opened { device, disk, region } = self.open(image, access, console)?;
+        self.edit_opened(self.open(image, access, console)?, access, console, work)
+    }
+
+    /// As [`Self::edit`], on a volume that is chosen already.
+    pub fn edit_opened<T>(
+        &self,
+        opened: Opened,
+        access: Access,
+        console: &Console,
+        work: impl FnOnce(&mut Editor) -> Result<T>,
+    ) -> Result<T> {
+        let Opened { device, disk, region, .. } = opened;
         let Some(device) = device else {
             return work(&mut self.prepare(Editor::in_memory(disk.device(&region)), console)?);
         };

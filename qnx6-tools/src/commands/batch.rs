@@ -1,7 +1,8 @@
 //! `qnx6 batch`.
 
+use std::ffi::OsStr;
 use std::io::{Read, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use qnx6_core::Escaped;
 
@@ -26,20 +27,34 @@ pub struct Args {
     writing: Writing,
 }
 
+/// All the lines of a script, as one edit.
+struct Script<'a> {
+    path: &'a Path,
+    lines: &'a [(usize, script::Line)],
+}
+
+impl Edit for Script<'_> {
+    fn paths(&self) -> Vec<&OsStr> {
+        self.lines.iter().flat_map(|(_, line)| line.edit().paths()).collect()
+    }
+
+    fn apply(&self, context: &mut edit::Context<'_, '_>) -> Result {
+        let name = Escaped::path(self.path);
+        context.means_backslashes = true;
+        self.lines.iter().try_for_each(|(number, line)| {
+            let applied = line.edit().apply(context);
+            applied.map_err(|failure| failure.within(format_args!("{name}: line {number}")))
+        })
+    }
+}
+
 impl Args {
     pub fn run(&self, console: &Console) -> Result {
         let name = Escaped::path(&self.script);
         let lines = script::parse(&self.read_script()?, &self.image)
             .map_err(|failure| failure.within(name))?;
-        let apply = |context: &mut edit::Context<'_, '_>| {
-            context.means_backslashes = true;
-            lines.iter().try_for_each(|(number, line)| {
-                line.apply(context)
-                    .map_err(|failure| failure.within(format_args!("{name}: line {number}")))
-            })
-        };
-        let job = edit::Job { image: &self.image, access: Access::of(self.dry_run), console };
-        self.writing.edit(&self.image, job.access, console, |editor| job.commit(editor, &apply))?;
+        let script = Script { path: &self.script, lines: &lines };
+        edit::run(&script, &self.image, &self.writing, Access::of(self.dry_run), console)?;
         if self.dry_run {
             writeln!(
                 std::io::stdout(),

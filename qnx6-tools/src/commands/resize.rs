@@ -61,7 +61,7 @@ struct Place {
 
 impl Args {
     pub fn run(&self, console: &Console) -> Result {
-        let Opened { device, disk, region } =
+        let Opened { device, disk, region, .. } =
             self.writing.open(&self.image, Access::of(self.dry_run), console)?;
         let place = self.place(&disk, &region, console)?;
         let mut options =

@@ -1,11 +1,11 @@
 //! `qnx6 chmod`.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 
 use qnx6_core::Metadata;
 use qnx6_core::write::Transaction;
 
-use super::{Context, Edit, volume_path};
+use super::{Context, Edit};
 use crate::console::Result;
 
 const EXECUTE: u16 = 0o111;
@@ -80,6 +80,10 @@ fn clause(text: &str) -> Option<Clause> {
 }
 
 impl Edit for Args {
+    fn paths(&self) -> Vec<&OsStr> {
+        self.paths.iter().map(OsString::as_os_str).collect()
+    }
+
     fn apply(&self, context: &mut Context<'_, '_>) -> Result {
         let set = |change: &mut Transaction<'_>, path: &[u8], file: &Metadata| match file
             .is_symlink()
@@ -89,7 +93,7 @@ impl Edit for Args {
                 .set_permissions(path, self.mode.applied_to(file.permissions(), file.file_type())),
         };
         for path in &self.paths {
-            let path = volume_path(path)?;
+            let path = context.path(path)?;
             let top = context.change.metadata(path)?;
             if self.recursive {
                 context.descend(path, top, &set)?

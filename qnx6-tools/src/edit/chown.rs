@@ -1,8 +1,8 @@
 //! `qnx6 chown`.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 
-use super::{Context, Edit, volume_path};
+use super::{Context, Edit};
 use crate::console::Result;
 
 #[derive(Debug, clap::Args)]
@@ -35,10 +35,14 @@ pub fn owner(text: &str) -> std::result::Result<Owner, &'static str> {
 }
 
 impl Edit for Args {
+    fn paths(&self) -> Vec<&OsStr> {
+        self.paths.iter().map(OsString::as_os_str).collect()
+    }
+
     fn apply(&self, context: &mut Context<'_, '_>) -> Result {
         let Owner { uid, gid } = self.owner;
         for path in &self.paths {
-            let path = volume_path(path)?;
+            let path = context.path(path)?;
             if self.recursive {
                 let top = context.change.symlink_metadata(path)?;
                 context.descend(path, top, &|change, path, _| {

@@ -1,6 +1,6 @@
 //! `qnx6 ln`.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 
 use super::{Context, Edit};
 use crate::console::{Failure, Result};
@@ -24,9 +24,17 @@ pub struct Args {
 }
 
 impl Edit for Args {
+    fn paths(&self) -> Vec<&OsStr> {
+        // A symbolic link's target is only text.
+        if self.symbolic { vec![&self.path] } else { vec![&self.target, &self.path] }
+    }
+
     fn apply(&self, context: &mut Context<'_, '_>) -> Result {
-        let target = super::volume_path(&self.target)?;
-        let given = super::volume_path(&self.path)?;
+        let target = match self.target.as_encoded_bytes() {
+            text @ [_, ..] if self.symbolic => text,
+            _ => context.path(&self.target)?,
+        };
+        let given = context.path(&self.path)?;
         let is_link = context.change.symlink_metadata(given).is_ok_and(|found| found.is_symlink());
         let path = if self.no_dereference && is_link {
             given.to_vec()

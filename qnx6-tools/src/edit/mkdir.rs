@@ -1,6 +1,6 @@
 //! `qnx6 mkdir`.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 
 use super::{Context, Edit};
 use crate::console::Result;
@@ -16,9 +16,13 @@ pub struct Args {
 }
 
 impl Edit for Args {
+    fn paths(&self) -> Vec<&OsStr> {
+        self.paths.iter().map(OsString::as_os_str).collect()
+    }
+
     fn apply(&self, context: &mut Context<'_, '_>) -> Result {
         for path in &self.paths {
-            let path = super::volume_path(path)?;
+            let path = context.path(path)?;
             context.check_new_names(path)?;
             let change = &mut *context.change;
             if self.parents { change.create_dir_all(path) } else { change.create_dir(path) }?;

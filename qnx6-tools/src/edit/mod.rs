@@ -5,6 +5,7 @@ pub mod chown;
 pub mod ln;
 pub mod mkdir;
 pub mod mv;
+mod paths;
 pub mod put;
 pub mod rm;
 
@@ -19,23 +20,17 @@ use qnx6_core::write::{Editor, Transaction};
 
 use crate::console::{Console, Failure, Result};
 use crate::writing::{Access, Writing};
+use paths::Paths;
 
 pub struct Context<'a, 'e> {
     pub change: &'a mut Transaction<'e>,
     pub image: &'a Path,
+    paths: &'a Paths,
     pub observer: &'a dyn Fn(Notice<'_>),
     /// Tells the user something, once though the edit runs twice.
     pub note: &'a dyn Fn(String),
     /// A script has its own way to write one, and refuses the others.
     pub means_backslashes: bool,
-}
-
-/// A path in the volume. An empty one is most often a variable that was not set, and is not `/`.
-pub fn volume_path(argument: &OsStr) -> Result<&[u8]> {
-    match argument.as_encoded_bytes() {
-        b"" => Err(Failure::Failed("an empty path names nothing; the root is `/`".into())),
-        path => Ok(path),
-    }
 }
 
 pub fn join(dir: &[u8], name: &[u8]) -> Vec<u8> {
@@ -45,6 +40,13 @@ pub fn join(dir: &[u8], name: &[u8]) -> Vec<u8> {
 type Visit<'a> = dyn Fn(&mut Transaction<'_>, &[u8], &Metadata) -> qnx6_core::Result<()> + 'a;
 
 impl Context<'_, '_> {
+    /// The path in the volume that an argument stands for.
+    pub fn path<'p>(&self, argument: &'p OsStr) -> Result<&'p [u8]> {
+        let path = self.paths.in_volume(argument)?;
+        self.paths.warning(path, self.change).into_iter().for_each(self.note);
+        Ok(path)
+    }
+
     /// As in cp, mv and ln: a directory stands for the source's name inside it.
     pub fn destination(&self, source: &[u8], dest: &[u8]) -> Vec<u8> {
         let name = source.rsplit(|&byte| byte == b'/').find(|name| !name.is_empty());
@@ -112,6 +114,9 @@ impl Context<'_, '_> {
 }
 
 pub trait Edit {
+    /// The arguments that are paths in the volume.
+    fn paths(&self) -> Vec<&OsStr>;
+
     fn apply(&self, context: &mut Context<'_, '_>) -> Result;
 
     /// Makes the edit on a volume. Most need one commit.
@@ -132,15 +137,28 @@ pub struct OnImage<T: clap::Args> {
 
 impl<T: clap::Args + Edit> OnImage<T> {
     pub fn run(&self, console: &Console) -> Result {
-        let job = Job { image: &self.image, access: Access::Write, console };
-        self.writing.edit(&self.image, job.access, console, |editor| self.edit.make(editor, &job))
+        run(&self.edit, &self.image, &self.writing, Access::Write, console)
     }
 }
 
+/// Makes an edit on the volume that the flags, or else its paths, choose.
+pub fn run(
+    edit: &dyn Edit,
+    image: &Path,
+    writing: &Writing,
+    access: Access,
+    console: &Console,
+) -> Result {
+    let opened = writing.open_for(image, access, &edit.paths(), console)?;
+    let job = Job { image, paths: Paths::of(&opened), access, console };
+    writing.edit_opened(opened, access, console, |editor| edit.make(editor, &job))
+}
+
 pub struct Job<'a> {
-    pub image: &'a Path,
-    pub access: Access,
-    pub console: &'a Console,
+    image: &'a Path,
+    paths: Paths,
+    access: Access,
+    console: &'a Console,
 }
 
 impl Job<'_> {
@@ -151,7 +169,7 @@ impl Job<'_> {
         editor: &mut Editor,
         apply: &dyn Fn(&mut Context<'_, '_>) -> Result,
     ) -> Result {
-        let Self { image, access, console } = *self;
+        let Self { image, ref paths, access, console } = *self;
         let mut change = editor.rehearsal()?;
         console.end_progress();
         let total = Cell::new(0);
@@ -162,6 +180,7 @@ impl Job<'_> {
         apply(&mut Context {
             change: &mut change,
             image,
+            paths,
             observer: &observer,
             note: &|note| console.note(note),
             means_backslashes: false,
@@ -183,6 +202,7 @@ impl Job<'_> {
         let applied = apply(&mut Context {
             change: &mut change,
             image,
+            paths,
             observer: &observer,
             note: &|_| {},
             means_backslashes: false,

@@ -1,10 +1,10 @@
 //! `qnx6 mv`.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 
 use qnx6_core::Escaped;
 
-use super::{Context, Edit, volume_path};
+use super::{Context, Edit};
 use crate::console::{Failure, Result};
 
 #[derive(Debug, clap::Args)]
@@ -16,9 +16,13 @@ pub struct Args {
 }
 
 impl Edit for Args {
+    fn paths(&self) -> Vec<&OsStr> {
+        vec![&self.from, &self.to]
+    }
+
     fn apply(&self, context: &mut Context<'_, '_>) -> Result {
-        let from = volume_path(&self.from)?;
-        let to = context.destination(from, volume_path(&self.to)?);
+        let from = context.path(&self.from)?;
+        let to = context.destination(from, context.path(&self.to)?);
         context.check_new_names(&to)?;
         let change = &mut *context.change;
         if change.symlink_metadata(from)?.is_symlink()

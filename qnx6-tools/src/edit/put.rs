@@ -1,7 +1,7 @@
 //! `qnx6 put`.
 
 use std::collections::HashMap;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 
 use std::path::PathBuf;
 
@@ -31,8 +31,12 @@ pub struct Args {
 }
 
 impl Edit for Args {
+    fn paths(&self) -> Vec<&OsStr> {
+        vec![&self.dest]
+    }
+
     fn apply(&self, context: &mut Context<'_, '_>) -> Result {
-        let dest = super::volume_path(&self.dest)?;
+        let dest = context.path(&self.dest)?;
         context.check_separators(dest)?;
         if self.sources.len() > 1 && !context.is_dir(dest) {
             return Err(Failure::Failed(format!(

@@ -4,12 +4,12 @@
 //! changes only system blocks, which have twins. So on a full volume, files are emptied first.
 
 use std::collections::HashMap;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 
 use qnx6_core::write::{Editor, Transaction};
 use qnx6_core::{ErrorKind, Escaped, InodeNumber, Metadata, Volume};
 
-use super::{Context, Edit, Job, volume_path};
+use super::{Context, Edit, Job};
 use crate::console::{Failure, Result};
 
 #[derive(Debug, clap::Args)]
@@ -49,16 +49,16 @@ impl From<Refusal> for Failure {
 }
 
 impl Args {
-    fn paths(&self) -> impl Iterator<Item = Result<&[u8]>> {
-        self.paths
-            .iter()
-            .filter(|path| !(self.force && path.is_empty()))
-            .map(|path| volume_path(path))
+    fn arguments(&self) -> impl Iterator<Item = &OsStr> {
+        self.paths.iter().map(OsString::as_os_str).filter(|path| !(self.force && path.is_empty()))
     }
 
-    fn remove(&self, change: &mut Transaction<'_>) -> std::result::Result<(), Refusal> {
-        for path in self.paths() {
-            let path = path.map_err(Refusal::Other)?;
+    fn remove(
+        &self,
+        paths: &[&[u8]],
+        change: &mut Transaction<'_>,
+    ) -> std::result::Result<(), Refusal> {
+        for &path in paths {
             match change.symlink_metadata(path) {
                 Err(error) if self.force && error.kind() == ErrorKind::NotFound => {}
                 Ok(found) if found.is_dir() && self.recursive => change.remove_dir_all(path)?,
@@ -74,17 +74,21 @@ impl Args {
         Ok(())
     }
 
-    fn try_on(&self, mut change: Transaction<'_>) -> std::result::Result<(), Refusal> {
-        self.remove(&mut change)?;
+    fn try_on(
+        &self,
+        paths: &[&[u8]],
+        mut change: Transaction<'_>,
+    ) -> std::result::Result<(), Refusal> {
+        self.remove(paths, &mut change)?;
         Ok(change.commit()?)
     }
 
     /// A path of each file with content that loses all its names, the largest first.
-    fn doomed_files(&self, volume: &Volume) -> Vec<Vec<u8>> {
+    fn doomed_files(paths: &[&[u8]], volume: &Volume) -> Vec<Vec<u8>> {
         let mut files: HashMap<InodeNumber, (Metadata, std::collections::BTreeSet<Vec<u8>>)> =
             HashMap::new();
         // The removal itself reports a path that is missing or damaged.
-        let entries = self.paths().flatten().flat_map(|path| volume.walk(path)).flatten().flatten();
+        let entries = paths.iter().flat_map(|path| volume.walk(path)).flatten().flatten();
         for entry in
             entries.filter(|entry| entry.metadata().is_file() && !entry.metadata().is_empty())
         {
@@ -104,23 +108,31 @@ impl Args {
     fn empty_and_remove(
         &self,
         editor: &mut Editor,
+        paths: &[&[u8]],
         emptied: &[Vec<u8>],
     ) -> std::result::Result<(), Refusal> {
         let mut change = editor.transaction()?;
         emptied.iter().try_for_each(|path| change.set_len(path, 0))?;
         change.commit()?;
-        self.try_on(editor.transaction()?)?;
+        self.try_on(paths, editor.transaction()?)?;
         Ok(editor.transaction()?.commit()?)
     }
 }
 
 impl Edit for Args {
+    fn paths(&self) -> Vec<&OsStr> {
+        self.arguments().collect()
+    }
+
     fn apply(&self, context: &mut Context<'_, '_>) -> Result {
-        Ok(self.remove(context.change)?)
+        let paths = self.arguments().map(|path| context.path(path)).collect::<Result<Vec<_>>>()?;
+        Ok(self.remove(&paths, context.change)?)
     }
 
     fn make(&self, editor: &mut Editor, job: &Job<'_>) -> Result {
-        if !matches!(self.try_on(editor.rehearsal()?), Err(Refusal::NoSpace)) {
+        let paths = self.arguments().map(|path| job.paths.in_volume(path));
+        let paths = &paths.collect::<Result<Vec<_>>>()?;
+        if !matches!(self.try_on(paths, editor.rehearsal()?), Err(Refusal::NoSpace)) {
             return job.commit(editor, &|context| self.apply(context));
         }
         let volume = editor.volume()?;
@@ -128,10 +140,10 @@ impl Edit for Args {
         if let Some(fault) = volume.warnings().into_iter().next() {
             return Err(fault.into());
         }
-        let doomed = self.doomed_files(&volume);
+        let doomed = Self::doomed_files(paths, &volume);
         let mut emptied = &doomed[..doomed.len().min(1)];
         loop {
-            match self.empty_and_remove(&mut editor.trial(), emptied) {
+            match self.empty_and_remove(&mut editor.trial(), paths, emptied) {
                 Ok(()) => break,
                 Err(Refusal::NoSpace) if emptied.len() < doomed.len() => {
                     emptied = &doomed[..doomed.len().min(2 * emptied.len())]
@@ -140,6 +152,6 @@ impl Edit for Args {
             }
         }
         job.console.note("the volume is full, so this empties files before it removes them, and `rollback` cannot bring them back");
-        Ok(self.empty_and_remove(editor, emptied)?)
+        Ok(self.empty_and_remove(editor, paths, emptied)?)
     }
 }

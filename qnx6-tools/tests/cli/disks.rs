@@ -176,3 +176,41 @@ fn a_qnx4_volume_is_named() {
 fn a_boot_image_is_named() {
     assert_named("IFS", |scratch| scratch.patch("other.img", 0, b"\xeb\x7e\xff\0\x01\0"));
 }
+
+#[test]
+fn edits_take_paths_that_start_with_a_volumes_folder() {
+    if !has("sfdisk") {
+        return;
+    }
+    let scratch = Scratch::with_mmi_disk();
+    scratch.write("note", "text").write("script", "mkdir p2/b\nrm /p2/data\n");
+    for command in [
+        "mkdir -p disk.img p2/a/sub",
+        "put disk.img note p2",
+        "mv disk.img p2/note /p2/a/",
+        "ln disk.img p2/a/note p2/hard",
+        "ln -s disk.img p3/text p2/soft",
+        "chmod disk.img 600 p2/hard",
+        "chown disk.img 7:7 p2/hard",
+        "rm -r disk.img p2/a/sub",
+        "batch disk.img script",
+    ] {
+        assert_eq!(scratch.exits(0, command).messages(), "", "{command}");
+    }
+    assert_eq!(scratch.qnx6("ls -P 2 disk.img"), ".boot\na\nb\nhard\nsoft\n");
+    assert_eq!(scratch.qnx6("cat disk.img p2/a/note"), "text");
+    scratch.exits(0, "ls -l -P 2 disk.img").printed("soft -> p3/text").printed("-rw-------");
+    scratch.refuses(2, "disk.img", "mv disk.img p2/hard p3/hard").said("both p2 and p3");
+    scratch.refuses(2, "disk.img", "mv disk.img p2/hard /other").said("-P 9");
+    scratch.refuses(1, "disk.img", "rm -r disk.img p2");
+}
+
+#[test]
+fn a_folders_name_after_the_volume_was_chosen_gets_a_warning() {
+    if has("sfdisk") {
+        let scratch = Scratch::with_mmi_disk();
+        scratch.exits(0, "mkdir -p -P 2 disk.img p2/x").said("this means /p2 inside it");
+        assert_eq!(scratch.exits(0, "mkdir -P 2 disk.img p2/y").messages(), "");
+        assert_eq!(scratch.qnx6("ls disk.img p2/p2"), "x\ny\n");
+    }
+}

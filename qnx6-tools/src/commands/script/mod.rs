@@ -13,7 +13,7 @@ use clap::{CommandFactory, FromArgMatches, Parser};
 use qnx6_core::Escaped;
 
 use crate::console::{Failure, Result};
-use crate::edit::{Context, Edit, chmod, chown, ln, mkdir, mv, put, rm};
+use crate::edit::{Edit, chmod, chown, ln, mkdir, mv, put, rm};
 
 #[derive(Debug, Parser)]
 #[command(no_binary_name = true, disable_help_flag = true, disable_help_subcommand = true)]
@@ -27,16 +27,16 @@ pub enum Line {
     Chown(chown::Args),
 }
 
-impl Edit for Line {
-    fn apply(&self, context: &mut Context<'_, '_>) -> Result {
+impl Line {
+    pub fn edit(&self) -> &dyn Edit {
         match self {
-            Self::Put(args) => args.apply(context),
-            Self::Rm(args) => args.apply(context),
-            Self::Mkdir(args) => args.apply(context),
-            Self::Mv(args) => args.apply(context),
-            Self::Ln(args) => args.apply(context),
-            Self::Chmod(args) => args.apply(context),
-            Self::Chown(args) => args.apply(context),
+            Self::Put(args) => args,
+            Self::Rm(args) => args,
+            Self::Mkdir(args) => args,
+            Self::Mv(args) => args,
+            Self::Ln(args) => args,
+            Self::Chmod(args) => args,
+            Self::Chown(args) => args,
         }
     }
 }
