@@ -128,7 +128,9 @@ pub fn main() -> ExitCode {
         Some("mkfs.qnx6") => words.insert(1, "mkfs".into()),
         Some("fsck.qnx6") => words.insert(1, "fsck".into()),
         #[cfg(all(target_os = "linux", feature = "mount"))]
-        Some("mount.qnx6") => return mount_helper::main(words).into(),
+        Some("mount.qnx6" | "mount.fuse.qnx6" | "mount.fuseblk.qnx6") => {
+            return mount_helper::main(words).into();
+        }
         _ => {}
     }
     match Command::try_parse_from(&words) {

@@ -24,6 +24,9 @@ for name in mkfs fsck mount; do
   ln -s /usr/bin/qnx6 root/sbin/$name.qnx6
   ln -s ../man1/qnx6-$name.1.gz root/usr/share/man/man8/$name.qnx6.8.gz
 done
+# For a remount, mount(8) looks for the helper of the type that the mount has.
+ln -s /usr/bin/qnx6 root/sbin/mount.fuse.qnx6
+ln -s /usr/bin/qnx6 root/sbin/mount.fuseblk.qnx6
 glibc=$(objdump -T "$binary" | grep -o 'GLIBC_[0-9.]*' | sort -V | tail -n 1)
 architecture=$(dpkg --print-architecture)
 cat >root/DEBIAN/control <<END

@@ -1,5 +1,6 @@
 //! `qnx6 mount`.
 
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -12,7 +13,7 @@ use crate::console::{Console, Failure, Result};
 use crate::folders::Shown;
 use crate::platform::daemon;
 use crate::platform::signals::Signals;
-use crate::select::ReadingSnapshot;
+use crate::select::{Reading, ReadingSnapshot};
 
 /// How long a program that still has a file open may keep a mount alive that was told to end.
 const GRACE: Duration = Duration::from_millis(500);
@@ -82,9 +83,17 @@ impl Args {
 
     pub fn prepare(&self, caller: Caller, console: &Console) -> Result<Prepared> {
         let snapshot = self.typed.has_snapshot.then_some(self.reading.snapshot);
-        let Chosen { reading, options, .. } = Chosen::from_flags(&self.reading, snapshot, caller)
-            .with_options(&self.options, console)?;
-        let volumes = reading.volumes(&reading.reading.disk(&self.image)?, &[], console)?;
+        let Chosen { mut reading, options, .. } =
+            Chosen::from_flags(&self.reading, snapshot, caller)
+                .with_options(&self.options, console)?;
+        let disk = reading.reading.disk(&self.image)?;
+        // mount(8) keeps `offset=` to itself, and passes a loop device that starts there.
+        let Reading { select, deep, .. } = &mut reading.reading;
+        let is_unchosen = select.partition.is_none() && !*deep && disk.scheme().is_none();
+        if caller != Caller::User && is_unchosen && has_loop_offset(&self.image) {
+            select.offset.get_or_insert(0);
+        }
+        let volumes = reading.volumes(&disk, &[], console)?;
         Ok(Prepared { volumes, options: options.source(&self.image), caller })
     }
 
@@ -124,6 +133,16 @@ impl Args {
         });
         mount.run().map_err(|error| Failure::Failed(format!("the mount failed: {error}")))
     }
+}
+
+/// Whether a path leads to a loop device that starts after the first byte of its file.
+fn has_loop_offset(image: &Path) -> bool {
+    let device = image.metadata().ok().filter(|found| found.file_type().is_block_device());
+    device.is_some_and(|device| {
+        let (major, minor) = (rustix::fs::major(device.rdev()), rustix::fs::minor(device.rdev()));
+        std::fs::read_to_string(format!("/sys/dev/block/{major}:{minor}/loop/offset"))
+            .is_ok_and(|offset| offset.trim() != "0")
+    })
 }
 
 fn unusable(dir: &Path, error: &std::io::Error) -> Failure {

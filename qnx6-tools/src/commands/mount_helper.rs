@@ -5,6 +5,7 @@ use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
 use clap::Parser;
+use rustix::mount::{MountFlags, mount_remount};
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
 use super::mount::Args;
@@ -68,6 +69,11 @@ impl Helper {
         if let Some(namespace) = namespace {
             enter(&namespace).map_err(|error| Failure::at_host(&namespace, "enter it", error))?;
         }
+        if options.iter().any(|option| option == "remount") {
+            let flags = remount_flags(&options)?;
+            let remounted = if fake { Ok(()) } else { mount_remount(&dir, flags, "") };
+            return remounted.map_err(|error| Failure::at_host(&dir, "remount it", error));
+        }
         let args = Args { image, dir, options, ..Args::default() };
         let caller = if sloppy { Caller::SloppySystem } else { Caller::System };
         let prepared = args.prepare(caller, console)?;
@@ -76,6 +82,29 @@ impl Helper {
         args.dir.metadata().map_err(unusable)?;
         if fake { Ok(()) } else { args.mount(prepared, console) }
     }
+}
+
+/// A remount can change what the kernel enforces. The mount stays `ro,nosuid,nodev`.
+fn remount_flags(options: &[String]) -> Result<MountFlags> {
+    let mut flags = MountFlags::RDONLY | MountFlags::NOSUID | MountFlags::NODEV;
+    for option in options {
+        match option.split('=').next().unwrap_or(option) {
+            "rw" => {
+                return Err(Failure::Failed(
+                    "the mount is read-only; unmount it, and change files with `qnx6 put`".into(),
+                ));
+            }
+            "noexec" => flags |= MountFlags::NOEXEC,
+            "nosymfollow" => flags |= MountFlags::NOSYMFOLLOW,
+            key @ ("partition" | "snapshot" | "bad_map" | "deep" | "uid" | "gid") => {
+                return Err(Failure::Failed(format!(
+                    "a remount cannot set `{key}`; unmount it, then mount it again"
+                )));
+            }
+            _ => {}
+        }
+    }
+    Ok(flags)
 }
 
 fn enter(namespace: &Path) -> std::io::Result<()> {

@@ -89,3 +89,25 @@ fn a_line_in_fstab_mounts() {
         assert_mounts(scratch, system, "mount -T fstab -a");
     });
 }
+
+#[test]
+fn an_offset_gives_that_volume_though_another_follows() {
+    when_installed(|scratch, system| {
+        let joined = [vec![0; 4096], scratch.read("v.img"), crate::harness::fixture("demo.img")];
+        scratch.write("joined.img", &joined.concat());
+        assert_mounts(scratch, system, "mount -t qnx6 -o offset=4096 joined.img mnt");
+    });
+}
+
+#[test]
+fn a_remount_cannot_make_a_mount_writable() {
+    when_installed(|_, system| {
+        for options in ["ro", "ro,loop"] {
+            system.run(&format!("mount -t qnx6 -o {options} v.img mnt"));
+            system.exits(32, "mount -o remount,rw mnt").said("read-only");
+            system.run("mount -o remount,noexec mnt");
+            system.run("findmnt -n -o OPTIONS mnt").printed("ro,nosuid,nodev,noexec");
+            system.run("umount mnt");
+        }
+    });
+}
