@@ -54,17 +54,23 @@ impl Superblocks {
         let layouts: &[Layout] =
             if mmi { &[Layout::Mmi] } else { &[Layout::NoBootArea, Layout::Mmi, Layout::Standard] };
         let read = |address, layout| Slot::read(device, address, layout, None);
-        let firsts: Vec<Slot> =
-            layouts.iter().map(|&layout| read(layout.first_superblock(), layout)).collect();
-        // An earlier format in another layout may have left its first superblock behind.
         let around =
             |known: &Superblock| Self::around(device, &placement::locate(device, known), None);
+        // An earlier format in another layout may have left its first superblock behind. Once a
+        // sound pair is found no other place is read, since a failed read would stop a writer.
+        let (mut firsts, mut unpaired) = (Vec::new(), None);
+        for first in layouts.iter().map(|&layout| read(layout.first_superblock(), layout)) {
+            match first.valid().map(around) {
+                Some(pair) if pair.second.fault.is_none() => return Ok(pair),
+                pair => unpaired = unpaired.or(pair),
+            }
+            firsts.push(first);
+        }
         let from_the_end = || {
             let (second, address) = lone_second(device, layouts, &firsts)?;
             Some(Self::around(device, &second, Some(address)))
         };
-        let pairs = firsts.iter().filter_map(Slot::valid).map(around);
-        if let Some(found) = pairs.min_by_key(|pair| pair.second.fault.is_some()) {
+        if let Some(found) = unpaired {
             // A device that was cut at the spare copy starts with that, and not with the slot.
             let may_be_spare = found.first.address == 0
                 && found.second.fault.is_some()
