@@ -5,12 +5,13 @@
 //! caches are emptied when an image is opened and after it was written.
 
 use std::fs::{File, OpenOptions, TryLockError};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
 use std::sync::Mutex;
 
 use rustix::fs::OFlags;
 use rustix::io::Errno;
-use rustix::process::{FlockType, fcntl_getlk};
+use rustix::process::FlockType;
 
 use super::aliases::{self, Alias, Node, Relation};
 use crate::bytes::lock;
@@ -125,13 +126,27 @@ fn take_lock(file: &File, purpose: Purpose) -> Result<()> {
     }
     // QEMU locks single bytes, which `flock` does not see. This comes first, because on NFS our own
     // lock would be such a lock too.
-    if fcntl_getlk(file, &FlockType::WriteLock.into()).is_ok_and(|holder| holder.is_some()) {
+    if has_range_lock(file) {
         fail!(Busy, "another program, such as QEMU, has locked it; end that, then try again");
     }
     file.try_lock().map_err(|error| match error {
         TryLockError::WouldBlock => purpose.busy(),
         TryLockError::Error(error) => Error::io("cannot lock it", error),
     })
+}
+
+/// Whether another program has locked any bytes of a file. The call of `rustix` cannot be used: it
+/// rejects the process ID of -1 that the kernel reports for a lock of an open file description.
+#[allow(unsafe_code)]
+fn has_range_lock(file: &File) -> bool {
+    // SAFETY: all zeros is a valid `flock`, which covers the whole file. The descriptor is open,
+    // and the call writes only to that local.
+    unsafe {
+        let mut range: libc::flock = std::mem::zeroed();
+        range.l_type = FlockType::WriteLock as libc::c_short;
+        libc::fcntl(file.as_raw_fd(), libc::F_GETLK, &raw mut range) == 0
+            && range.l_type != FlockType::Unlocked as libc::c_short
+    }
 }
 
 /// Makes the next read of a block device go to what lies below it.
