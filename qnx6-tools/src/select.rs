@@ -61,7 +61,7 @@ pub fn partition(text: &str) -> std::result::Result<u32, String> {
     numbers::parse(text.strip_prefix('p').unwrap_or(text))
 }
 
-fn sector_size(text: &str) -> std::result::Result<u32, String> {
+pub fn sector_size(text: &str) -> std::result::Result<u32, String> {
     let is_possible = |bytes: &u32| bytes.is_power_of_two() && (512..=65536).contains(bytes);
     Some(numbers::parse(text)?)
         .filter(is_possible)

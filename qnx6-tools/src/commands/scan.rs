@@ -23,6 +23,9 @@ pub struct Args {
     /// Accept only the Audi MMI layout
     #[arg(long)]
     mmi: bool,
+    /// The size of the sectors that an MBR counts in [default: as the device states, or detected]
+    #[arg(long, value_name = "BYTES", value_parser = crate::select::sector_size)]
+    sector_size: Option<u32>,
     /// A GNU ddrescue map: what it does not mark as finished is unreadable
     #[arg(long, value_name = "FILE")]
     bad_map: Option<PathBuf>,
@@ -37,6 +40,7 @@ pub struct Args {
 impl Args {
     pub fn run(&self, console: &Console) -> Result {
         let options = DiskOptions::new().mmi(self.mmi).mmap(!self.no_mmap);
+        let options = self.sector_size.into_iter().fold(options, DiskOptions::sector_size);
         let disk = open_disk(options, &self.image, self.bad_map.as_deref())?;
         let depth = if self.deep { Depth::Deep } else { Depth::Usual };
         let map = console.searching(disk.size(), |progress| disk.map(depth, progress));

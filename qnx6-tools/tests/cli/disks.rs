@@ -97,8 +97,9 @@ fn mixed_disk(keys: &str, sector_size: u32) -> Scratch {
     let scratch = Scratch::new();
     scratch.resize("disk.img", 16 * MIB);
     scratch.witness_fed(&format!("fdisk -b {sector_size} disk.img"), keys);
-    scratch.qnx6("mkfs -q -P 2 disk.img");
+    // This comes first, because empty partitions do not show the size of a sector.
     scratch.witness(&format!("mke2fs -q -F -E offset={MIB} disk.img 4M"));
+    scratch.qnx6("mkfs -q -P 2 disk.img");
     scratch
 }
 
