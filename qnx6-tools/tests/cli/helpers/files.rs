@@ -113,11 +113,13 @@ pub fn reference(name: &str) -> PathBuf {
     repository().join("../shared/images").join(name)
 }
 
-/// The names of the reference images that start so. There is at least one.
+/// The names of the QNX6 reference images that start so. There is at least one.
 #[track_caller]
 pub fn reference_images(prefix: &str) -> Vec<String> {
     let mut names = names_in(&reference(""));
-    names.retain(|name| name.starts_with(prefix) && name.ends_with(".img"));
+    names.retain(|name| {
+        name.starts_with(prefix) && name.ends_with(".img") && !name.contains("qnx4")
+    });
     assert!(!names.is_empty(), "no reference image starts with {prefix}");
     names
 }
