@@ -3,6 +3,7 @@
 
 pub mod cuts;
 pub mod exercise;
+pub mod foreign;
 pub mod history;
 pub mod hostile;
 pub mod lived_in;
