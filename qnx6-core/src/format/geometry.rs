@@ -121,6 +121,12 @@ impl Geometry {
         self.address(block) + skip as u64
     }
 
+    /// The block that holds the byte at an address, if one does.
+    pub fn block_at(&self, address: u64) -> Option<BlockNumber> {
+        let index = self.block_size.index(address.checked_sub(self.address(BlockNumber(0)))?);
+        u32::try_from(index).ok().filter(|&index| index < self.blocks).map(BlockNumber)
+    }
+
     /// Just after the last block: the usual place of the second superblock.
     pub fn data_end(&self) -> u64 {
         self.address(BlockNumber(self.blocks))

@@ -163,12 +163,10 @@ impl Inode {
             self.root.levels > MAX_LEVELS,
             self.root.size >> 48 != 0,
             self.file_type() == FileType::Unknown,
+            self.root.pointers.iter().filter(is_outside).count() >= 4,
+            self.marks() >= 3,
         ];
-        match oddities.into_iter().filter(|&is_odd| is_odd).count() {
-            0 | 1 => false,
-            2 => self.root.pointers.iter().filter(is_outside).count() >= 4,
-            _ => true,
-        }
+        oddities.into_iter().filter(|&is_odd| is_odd).count() >= 3
     }
 
     /// How many of the fields that are 0 in an ordinary inode are not.

@@ -65,11 +65,11 @@ codes! {
     BlocksMissing "blocks-missing" Loss
         "A file has holes on a volume without sparse files, and some marked blocks have no owner." "The holes are filled from the previous snapshot, or else become zeros.";
     PointerRange "pointer-range" Loss
-        "A pointer leads outside the volume or into the system area." "That range comes from the previous snapshot, or else becomes zeros.";
+        "A pointer leads outside the volume or into the system area." "That range comes from the previous snapshot, or else becomes zeros. A file that lacks more blocks than the volume has lost is cut short.";
     Unreadable "unreadable" Loss
         "The device cannot read a pointer block or a directory." "It comes from the previous snapshot; or else that range becomes zeros, or its entries are dropped.";
     BlockShared "block-shared" Nothing
-        "A block has two owners." "Each gets its own copy.";
+        "A block has two owners." "Each gets its own copy. One that cannot be shown to own it goes to `/lost+found`.";
     RootMissing "root-missing" Loss
         "Inode 1 is not a directory in use." "It is revived, taken from an older copy, or else made anew.";
     InodeUnmarked "inode-unmarked" Nothing

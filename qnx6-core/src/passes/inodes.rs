@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 
 use super::leaks::Leaks;
-use super::trees::{Purpose, Segment, TreeChecker, Verdict};
+use super::trees::{Purpose, Segment, Source, TreeChecker, Verdict};
 use super::{Code, Report};
-use crate::count::Tally;
-use crate::format::{FileType, Inode, InodeNumber, Owner, Root, Superblock, entry};
+use crate::count::{Budget, Tally};
+use crate::format::{BlockSize, FileType, Inode, InodeNumber, Owner, Root, Superblock, entry};
 use crate::read::View;
 use crate::tree::BitSet;
 use crate::{ErrorKind, Result};
@@ -63,6 +63,24 @@ pub(crate) struct Rebuild {
     pub owner: Owner,
     pub size: u64,
     pub segments: Vec<Segment>,
+}
+
+impl Rebuild {
+    /// The blocks that a file has lost are still counted as used. If it lacks more than the
+    /// `unowned` ones, its size is wrong too, and it ends with its last block before that point.
+    fn limit_zeros(&mut self, unowned: u64, block_size: BlockSize) {
+        let mut zeros = Budget::new(unowned);
+        let is_zeros = |segment: &Segment| matches!(segment.source, Source::Zeros);
+        let excess = self
+            .segments
+            .iter()
+            .position(|segment| is_zeros(segment) && !zeros.spend(segment.indexes.len()));
+        let (Some(excess), Owner::Inode(_)) = (excess, self.owner) else { return };
+        self.segments.truncate(excess);
+        while self.segments.pop_if(|segment| is_zeros(segment)).is_some() {}
+        let end = self.segments.last().map_or(0, |last| last.indexes.end());
+        self.size = self.size.min(block_size.bytes(end));
+    }
 }
 
 #[derive(Debug, Default)]
@@ -124,7 +142,7 @@ impl Scan {
 pub(crate) fn scan(view: &View, report: &mut Report, purpose: Purpose) -> Result<Scan> {
     let before = report.clone();
     let mut first = round(view, report, TreeChecker::new(view, purpose), Leaks::default())?;
-    let leaks = Leaks::find(view, &first.used);
+    let leaks = Leaks::find(view, &first);
     if first.shared.len() == 0 && !leaks.any() {
         return Ok(first);
     }
@@ -161,7 +179,16 @@ fn round(view: &View, report: &mut Report, trees: TreeChecker<'_>, leaks: Leaks)
         }
     })?;
     let Pass { trees, mut scan, .. } = pass;
-    scan.to_write = (!trees.gave_up()).then_some(trees.to_write.get());
+    let unowned = u64::from(superblock.counted_blocks()).saturating_sub(trees.used.len());
+    if !superblock.allows_holes() {
+        scan.rebuilds
+            .iter_mut()
+            .for_each(|rebuild| rebuild.limit_zeros(unowned, view.block_size()));
+    }
+    let segments = scan.rebuilds.iter().flat_map(|rebuild| &rebuild.segments);
+    let new = segments.filter(|segment| !matches!(segment.source, Source::Keep(_)));
+    let to_write = new.map(|segment| segment.indexes.len()).fold(0, u64::saturating_add);
+    scan.to_write = (!trees.gave_up()).then_some(to_write);
     Ok(Scan { used: trees.used, shared: trees.shared, ..scan })
 }
 

@@ -1,26 +1,45 @@
 //! Blocks that are marked and have no owner are evidence: some inode lost them through damage.
 
+use super::inodes::Scan;
 use crate::count::Budget;
 use crate::format::{FileType, Inode, Root};
-use crate::read::View;
+use crate::read::system::Half;
+use crate::read::{Bitmap, View};
 use crate::tree::{BitSet, Flow, Place};
 
 #[derive(Debug, Default)]
 pub(crate) struct Leaks {
+    /// Whether the superblock counts blocks as used that no file has.
+    any: bool,
+    /// Those blocks, if the bitmap can be believed.
     blocks: BitSet,
+    /// Whether a file may be missing that would own them.
+    has_other_claimants: bool,
     /// Pointer blocks that may still be read on trial. It bounds the work.
     trials: Budget,
 }
 
 impl Leaks {
-    pub fn find(view: &View, used: &BitSet) -> Self {
-        // A bitmap that cannot be read is no evidence, and the bitmap pass reports it.
-        let blocks = view.unowned_blocks(used).unwrap_or_default();
-        Self { blocks, trials: Budget::new(view.blocks.present) }
+    pub fn find(view: &View, scan: &Scan) -> Self {
+        let any = view.has_lost_blocks(&scan.used);
+        let half = Half::new((view.floor / 2).into(), view.superblock.blocks).filter(|_| any);
+        let mut blocks = BitSet::default();
+        // A bitmap that is damaged is no evidence, and the bitmap pass reports it.
+        if let Some(marked) = half.and_then(|half| Bitmap::load_verified(view, half)) {
+            marked
+                .words()
+                .for_each(|(index, bits)| blocks.set_word(index, bits & !scan.used.word(index)));
+        }
+        Self {
+            any,
+            blocks,
+            has_other_claimants: scan.inodes_in_use() < view.superblock.counted_inodes(),
+            trials: Budget::new(view.blocks.present),
+        }
     }
 
     pub fn any(&self) -> bool {
-        self.blocks.len() > 0
+        self.any
     }
 
     /// Whether an inode that is marked free still has its links and every one of its blocks.
@@ -42,7 +61,8 @@ impl Leaks {
     /// The size that takes in the leaked blocks that a tree's pointers name after its end.
     pub fn longer_size(&mut self, view: &View, root: &Root) -> Option<u64> {
         let size = view.block_size();
-        if !self.any() {
+        // A pointer after the end may be left from long ago, and name a block of a lost file.
+        if !self.any() || self.has_other_claimants {
             return None;
         }
         let most_bytes = Root::most_bytes(size, root.levels).min(view.blocks.present_bytes());

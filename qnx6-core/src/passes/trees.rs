@@ -86,8 +86,8 @@ pub(crate) struct TreeChecker<'a> {
     spare: Budget,
     /// The content of the tree that was checked last, if a repair wants it.
     pub segments: Option<Vec<Segment>>,
-    /// How many new blocks a repair would have to write.
-    pub to_write: Tally,
+    /// It bounds the memory for segments. A sound volume has at most one for each block.
+    room_for_segments: Budget,
 }
 
 impl<'a> TreeChecker<'a> {
@@ -97,12 +97,20 @@ impl<'a> TreeChecker<'a> {
         let (shared, contested) = Default::default();
         let spare = Budget::new(view.blocks.present);
         let segments = (purpose == Purpose::Repair).then(Vec::new);
-        Self { view, used, shared, contested, spare, segments, to_write: Tally::default() }
+        Self {
+            view,
+            used,
+            shared,
+            contested,
+            spare,
+            segments,
+            room_for_segments: Budget::new(u64::from(view.blocks.present) << 2),
+        }
     }
 
     /// Whether parts of the volume were passed over to keep the work bounded.
     pub fn gave_up(&self) -> bool {
-        self.spare.is_overdrawn()
+        self.spare.is_overdrawn() || self.room_for_segments.is_overdrawn()
     }
 
     /// Whether every pointer of a tree leads to a block.
@@ -227,26 +235,18 @@ impl<'a> TreeChecker<'a> {
         let mut rest = Span::between(0, len);
         for Segment { indexes, source } in segments {
             self.record(rest.before(indexes.start()), Source::Zeros);
-            self.keep(Segment { indexes, source });
+            self.record(indexes, source);
             rest = rest.after(indexes.end());
         }
         self.record(rest, Source::Zeros);
     }
 
     fn record(&mut self, indexes: Span, source: Source) {
-        if self.segments.is_some() && !matches!(source, Source::Keep(_)) {
-            self.to_write.add(indexes.len());
-        }
-        self.keep(Segment { indexes, source });
-    }
-
-    fn keep(&mut self, segment: Segment) {
-        // Past this a repair is declined, so the list need not grow.
         if let Some(segments) = &mut self.segments
-            && !segment.indexes.is_empty()
-            && self.to_write.get() <= self.view.blocks.present.into()
+            && !indexes.is_empty()
+            && self.room_for_segments.spend(1)
         {
-            segments.push(segment);
+            segments.push(Segment { indexes, source });
         }
     }
 }

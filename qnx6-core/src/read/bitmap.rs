@@ -3,8 +3,9 @@
 
 use std::sync::Arc;
 
+use super::View;
+use super::system::Half;
 use crate::Result;
-
 use crate::count::Tally;
 use crate::format::{Root, Superblock};
 use crate::tree::{BitSet, Blocks, Claims, Tree};
@@ -86,6 +87,22 @@ impl Bitmap {
             }
         }
         Ok(0)
+    }
+
+    /// The blocks in use, if the bitmap marks the system area and has the count that the superblock
+    /// states. That count is under a checksum, so a bitmap of zeros, ones or noise fails here.
+    pub fn load_verified(view: &View, half: Half) -> Option<BitSet> {
+        let (mut bitmap, superblock) =
+            (Self::new(&view.blocks, &view.superblock), &view.superblock);
+        let marked = bitmap.load(&view.blocks).ok()?;
+        let unexplained = u64::from(superblock.counted_blocks()).checked_sub(marked.len())?;
+        // The count may include holes, and the last few blocks, which may have no bit.
+        let uncovered = (bitmap.covered..superblock.blocks).len() as u64;
+        let holes = if superblock.allows_holes() { superblock.sparse_blocks } else { 0 };
+        let explains = |holes: u32| {
+            unexplained.checked_sub(holes.into()).is_some_and(|rest| rest <= uncovered)
+        };
+        (marked.covers(0..half.end()) && (explains(0) || explains(holes))).then_some(marked)
     }
 
     /// The blocks that are marked as in use, among those that the image holds.

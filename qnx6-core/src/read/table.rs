@@ -86,6 +86,31 @@ impl View {
         size.bytes(size.index(Span::between(address, self.blocks.device.next_data(address)).len()))
     }
 
+    /// The index of the leaf of the inode table that holds an inode.
+    pub fn leaf_index(&self, number: InodeNumber) -> u64 {
+        self.block_size().index(number.table_offset().unwrap_or(u64::MAX))
+    }
+
+    /// Visits the inodes that were ever used in a block, taken as the table's leaf at `index`.
+    /// Returns whether all of it could be read.
+    pub fn scan_leaf(
+        &self,
+        index: u64,
+        block: BlockNumber,
+        visit: &mut dyn FnMut(InodeNumber, &Inode),
+    ) -> bool {
+        let (size, mut is_whole) = (self.block_size(), true);
+        let bytes = size.bytes_of(Span::from(index..index.saturating_add(1)));
+        let bytes = bytes.before(self.superblock.inode_table.size);
+        self.scan_extent(block, bytes, &mut vec![0; size.len()], &mut |scanned| match scanned {
+            Scanned::Record(record, raw) => {
+                visit(InodeNumber::of_record(record), &Inode::decode(raw, self.order()))
+            }
+            Scanned::Lost(..) => is_whole = false,
+        });
+        is_whole
+    }
+
     /// Visits every inode that was ever used. If part of the table is lost, it visits the rest and
     /// then fails.
     pub fn scan_inodes(&self, visit: &mut dyn FnMut(InodeNumber, &Inode)) -> Result<()> {

@@ -9,29 +9,25 @@ use crate::format::Root;
 use crate::tree::{BitSet, Claims};
 
 impl View {
-    /// The marked blocks that are not in `used`.
-    pub fn unowned_blocks(&self, used: &BitSet) -> Result<BitSet> {
-        let mut unowned = BitSet::default();
-        // If the counter agrees with real use, then only the bitmap is wrong. And what the missing
-        // end of an image would own cannot be known.
-        if u64::from(self.superblock.counted_blocks()) > used.len()
+    /// Whether blocks are in use that are not among the `used` ones of the files that were found.
+    pub fn has_lost_blocks(&self, used: &BitSet) -> bool {
+        // If the bitmap agrees with real use, then only the counter is wrong.
+        let bitmap_agrees = || {
+            let marked = Bitmap::new(&self.blocks, &self.superblock).load(&self.blocks);
+            marked.is_ok_and(|marked| marked.words().eq(used.words()))
+        };
+        // What the missing end of an image would own cannot be known.
+        u64::from(self.superblock.counted_blocks()) > used.len()
             && self.blocks.present == self.superblock.blocks
-        {
-            let marked = Bitmap::new(&self.blocks, &self.superblock).load(&self.blocks)?;
-            for (index, bits) in marked.words() {
-                unowned.set_word(index, bits & !used.word(index));
-            }
-        }
-        Ok(unowned)
+            && !bitmap_agrees()
     }
 
     /// Whether the holes in this volume's files stand for lost blocks. The first call on a volume
     /// without sparse files reads every inode and pointer block, so ask only on meeting a hole.
     pub fn are_holes_losses(&self) -> bool {
         // Where damage keeps the count from being made, zeros must not pass for content.
-        let count = || self.used_blocks().and_then(|used| self.unowned_blocks(&used));
-        !self.superblock.allows_holes()
-            && *self.has_unowned_blocks.get_or_init(|| !count().is_ok_and(|lost| lost.len() == 0))
+        let is_lost = || self.used_blocks().ok().is_none_or(|used| self.has_lost_blocks(&used));
+        !self.superblock.allows_holes() && *self.has_unowned_blocks.get_or_init(is_lost)
     }
 
     fn used_blocks(&self) -> Result<BitSet> {

@@ -148,6 +148,10 @@ impl BitSet {
         })
     }
 
+    pub fn members(&self) -> impl Iterator<Item = u32> {
+        self.words().flat_map(|(index, bits)| Self::runs_of_word(index, bits)).flatten()
+    }
+
     /// The words that have members, in order, with their indexes.
     pub fn words(&self) -> impl Iterator<Item = (u32, u64)> {
         (0..).step_by(CHUNK_WORDS).zip(&self.chunks).flat_map(|(first, chunk): (u32, _)| {
