@@ -1,7 +1,8 @@
 //! Checks a volume, repairs it, and rolls it back.
 //!
 //! A check only reads. A repair uses every copy that the volume has, destroys none of them before
-//! what it took from them is committed, and is rehearsed in memory: it ends clean or writes nothing.
+//! what it took from them is committed, and is rehearsed in memory. It is written only if the
+//! result is clean, and passes an audit against what either snapshot could give before.
 //!
 //! ```
 //! # let volume = qnx6_core::Volume::open("../fixtures/demo.img")?;
@@ -15,5 +16,6 @@
 
 pub use crate::passes::{Code, Problem, Report, check};
 pub use crate::repair::{
-    Origin, Outcome, Repair, RepairMode, Restoration, rehearse, repair, rollback,
+    AffectedFile, Effect, Origin, Outcome, Repair, RepairMode, Restoration, rehearse, repair,
+    rollback,
 };

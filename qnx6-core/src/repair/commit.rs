@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use super::ledger::Ledger;
 use super::mend::Mends;
 use super::{Origin, Restoration, fix_directories, fix_system, fix_trees};
 use crate::device::WritableDevice;
@@ -62,7 +63,7 @@ pub(super) struct Commit<'a> {
 }
 
 impl Commit<'_> {
-    pub fn make(&self, volume: &Volume) -> Result<Vec<Restoration>> {
+    pub fn make(&self, volume: &Volume, ledger: &mut Ledger) -> Result<Vec<Restoration>> {
         let (view, mut system) = self.mends.view_of(volume)?;
         let mut scan = inodes::scan(&view, &mut Report::default(), Purpose::Repair)?;
         let held_back = allocation::held_back(&view, &scan).unwrap_or(0);
@@ -88,9 +89,9 @@ impl Commit<'_> {
         }
         let mut change = Transaction::new(store, self.now)?;
         self.mends.enter_in(&mut scan);
-        let scan = fix_all_trees(&mut change, scan)?;
+        let scan = fix_all_trees(&mut change, scan, ledger)?;
         let mut restorations = self.mends.restorations.clone();
-        let scan = self.fix_names(&mut change, scan, &mut restorations)?;
+        let scan = self.fix_names(&mut change, scan, &mut restorations, ledger)?;
         for restoration in &mut restorations {
             restoration.path = restoration
                 .inode
@@ -125,9 +126,11 @@ impl Commit<'_> {
         change: &mut Transaction<'_>,
         mut scan: Scan,
         restorations: &mut Vec<Restoration>,
+        ledger: &mut Ledger,
     ) -> Result<Scan> {
         let mut findings = rewrite_directories(change, &mut scan, &self.mends.displaced)?;
-        if self.mends.borrows() {
+        let amendments = &self.mends.amendments;
+        if self.mends.borrows() || !amendments.is_empty() {
             let restored = fix_directories::restore_names(
                 change,
                 &scan,
@@ -138,11 +141,14 @@ impl Commit<'_> {
                 let detail = format!("its name \"{}\"", crate::Escaped::new(&name.name));
                 restorations.push(Restoration::new(Origin::Previous, Some(name.inode), detail));
             }
-            self.keep_remains(change, restorations)?;
-            scan = inodes::rescan(change.view())?;
+            self.keep_remains(change, restorations, ledger)?;
+            amendments.apply(change, ledger)?;
+            // A reinstated file may share blocks with its newer version, and needs copies of them.
+            let amended = inodes::rescan(change.view())?;
+            scan = fix_all_trees(change, amended, ledger)?;
             findings = rewrite_directories(change, &mut scan, &[])?;
         }
-        fix_directories::reconnect(change, &findings.orphans)?;
+        fix_directories::reconnect(change, &findings.orphans, &amendments.doubtful, ledger)?;
         let mut scan = inodes::rescan(change.view())?;
         directories::check(change.view(), &mut scan, &mut Report::default());
         fix_directories::link_counts(change, &scan)?;
@@ -154,12 +160,14 @@ impl Commit<'_> {
         &self,
         change: &mut Transaction<'_>,
         restorations: &mut Vec<Restoration>,
+        ledger: &mut Ledger,
     ) -> Result<()> {
         for remains in self.mends.remains.iter().filter(|_| self.tactic.remains == Remains::Keep) {
             let (number, mut record) = (change.take_inode()?, remains.record);
+            ledger.created.insert(number.get());
             change.put_inode(number, &record)?;
             let rebuild = Rebuild { owner: Owner::Inode(number), ..remains.content.clone() };
-            record.root = fix_trees::build(change, &rebuild)?;
+            record.root = fix_trees::build(change, &rebuild, ledger)?;
             change.put_inode(number, &record)?;
             let detail = format!(
                 "the newer version of {}, with zeros for what is lost",
@@ -171,13 +179,17 @@ impl Commit<'_> {
     }
 }
 
-fn fix_all_trees(change: &mut Transaction<'_>, mut scan: Scan) -> Result<Scan> {
+fn fix_all_trees(
+    change: &mut Transaction<'_>,
+    mut scan: Scan,
+    ledger: &mut Ledger,
+) -> Result<Scan> {
     for _ in 0..ROUNDS {
         if scan.corrected.is_empty() && scan.corrected_roots.is_empty() && scan.rebuilds.is_empty()
         {
             break;
         }
-        fix_trees::fix(change, &scan)?;
+        fix_trees::fix(change, &scan, ledger)?;
         scan = inodes::rescan(change.view())?;
     }
     let superblock = &mut change.store.view.superblock;

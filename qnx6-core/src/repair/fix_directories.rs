@@ -1,7 +1,8 @@
 //! Writes damaged directories anew, gives names back, reconnects orphans and corrects link counts.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
+use super::ledger::Ledger;
 use super::mend::LostName;
 use crate::bytes::lock;
 use crate::format::{InodeNumber, Root, entry};
@@ -11,6 +12,9 @@ use crate::read::listing::{Listing, State};
 use crate::write::Transaction;
 use crate::write::namespace::New;
 use crate::{ErrorKind, Result};
+
+/// With its prefix, a longer name might not fit the 255 bytes that hosts allow.
+const LONGEST_KEPT_NAME: usize = 200;
 
 pub(super) fn rewrite(
     change: &mut Transaction<'_>,
@@ -86,7 +90,14 @@ pub(super) fn restore_names<'a>(
     Ok(restored)
 }
 
-pub(super) fn reconnect(change: &mut Transaction<'_>, orphans: &[InodeNumber]) -> Result<()> {
+/// Gives each orphan a name. That of a `doubtful` one says so, and ends with the name that it had.
+pub(super) fn reconnect(
+    change: &mut Transaction<'_>,
+    orphans: &[InodeNumber],
+    doubtful: &BTreeMap<InodeNumber, Vec<u8>>,
+    ledger: &mut Ledger,
+) -> Result<()> {
+    doubtful.keys().for_each(|number| _ = ledger.doubtful.insert(number.get()));
     change.vetted.insert(InodeNumber::ROOT.get());
     let mut home = None;
     for &orphan in orphans {
@@ -95,9 +106,16 @@ pub(super) fn reconnect(change: &mut Transaction<'_>, orphans: &[InodeNumber]) -
         let (dir, name) = if orphan == InodeNumber::BOOT && is_dir && !has_boot {
             (InodeNumber::ROOT, ".boot".to_owned())
         } else {
-            let dir = home.map_or_else(|| lost_and_found(change), Ok)?;
-            home = Some(dir);
-            (dir, vacant_name(&*change.view().listing(dir)?, &format!("#{orphan}")))
+            let (dir, dir_path) = match &home {
+                Some(home) => home,
+                None => home.insert(lost_and_found(change, ledger)?),
+            };
+            let name = vacant_name(
+                &*change.view().listing(*dir)?,
+                &orphan_name(orphan, doubtful.get(&orphan)),
+            );
+            ledger.reconnected.insert(orphan, format!("{dir_path}/{name}").into_bytes());
+            (*dir, name)
         };
         change.add_entry(dir, name.as_bytes(), orphan)?;
         if is_dir {
@@ -105,6 +123,16 @@ pub(super) fn reconnect(change: &mut Transaction<'_>, orphans: &[InodeNumber]) -
         }
     }
     Ok(())
+}
+
+fn orphan_name(number: InodeNumber, doubtful_name: Option<&Vec<u8>>) -> String {
+    match doubtful_name.map(|name| std::str::from_utf8(name)) {
+        None => format!("#{number}"),
+        Some(Ok(name)) if (1..=LONGEST_KEPT_NAME).contains(&name.len()) => {
+            format!("#{number}-doubtful-{name}")
+        }
+        Some(_) => format!("#{number}-doubtful"),
+    }
 }
 
 fn vacant_name(listing: &Listing, wanted: &str) -> String {
@@ -118,25 +146,29 @@ fn vacant_name(listing: &Listing, wanted: &str) -> String {
     name
 }
 
-/// The directory for orphans: `/lost+found`, or the root if no inode is free to make it.
-fn lost_and_found(change: &mut Transaction<'_>) -> Result<InodeNumber> {
+/// The directory for orphans, and its path: `/lost+found`, or the root if no inode is free to make it.
+fn lost_and_found(
+    change: &mut Transaction<'_>,
+    ledger: &mut Ledger,
+) -> Result<(InodeNumber, String)> {
     let root = change.view().listing(InodeNumber::ROOT)?;
     if let Some(entry) = root.find(b"lost+found")
         && change.changeable_dir(entry.inode).is_ok()
     {
-        return Ok(entry.inode);
+        return Ok((entry.inode, "/lost+found".into()));
     }
     let name = vacant_name(&root, "lost+found");
     match change.create_in(InodeNumber::ROOT, name.as_bytes(), New::Directory) {
         Ok(dir) => {
             let mut inode = change.view().inode(dir)?;
             inode.mode = inode.file_type().with_permissions(0o700);
-            change.put_inode(dir, &inode).map(|()| dir)
+            ledger.created.insert(dir.get());
+            change.put_inode(dir, &inode).map(|()| (dir, format!("/{name}")))
         }
         Err(error)
             if error.kind() == ErrorKind::NoSpace && change.view().superblock.free_inodes == 0 =>
         {
-            Ok(InodeNumber::ROOT)
+            Ok((InodeNumber::ROOT, String::new()))
         }
         Err(error) => Err(error),
     }

@@ -1,5 +1,6 @@
 //! Repairs inodes, and builds damaged trees anew around the blocks that are sound.
 
+use super::ledger::{Fill, Ledger};
 use crate::Result;
 use crate::bytes::prefix_mut;
 use crate::format::{BlockNumber, FileType, Owner, Root};
@@ -10,7 +11,7 @@ use crate::write::Transaction;
 
 const PIECE: u64 = 128 << 10;
 
-pub(super) fn fix(change: &mut Transaction<'_>, scan: &Scan) -> Result<()> {
+pub(super) fn fix(change: &mut Transaction<'_>, scan: &Scan, ledger: &mut Ledger) -> Result<()> {
     match scan.to_write {
         Some(blocks) if blocks <= change.view().blocks.present.into() => {}
         _ => fail!(NoSpace, "the damaged files claim more blocks than the volume has"),
@@ -22,8 +23,8 @@ pub(super) fn fix(change: &mut Transaction<'_>, scan: &Scan) -> Result<()> {
         set_root(change, owner, root)?;
     }
     for rebuild in &scan.rebuilds {
-        let root =
-            build(change, rebuild).map_err(|error| error.within(rebuild.owner.describe()))?;
+        let root = build(change, rebuild, ledger)
+            .map_err(|error| error.within(rebuild.owner.describe()))?;
         set_root(change, rebuild.owner, root)?;
     }
     // The next passes read the copies.
@@ -41,7 +42,11 @@ fn set_root(change: &mut Transaction<'_>, owner: Owner, root: Root) -> Result<()
     Ok(())
 }
 
-pub(super) fn build(change: &mut Transaction<'_>, rebuild: &Rebuild) -> Result<Root> {
+pub(super) fn build(
+    change: &mut Transaction<'_>,
+    rebuild: &Rebuild,
+    ledger: &mut Ledger,
+) -> Result<Root> {
     let file_type = match rebuild.owner {
         Owner::Inode(number) => change.view().inode(number)?.file_type(),
         _ => FileType::Unknown,
@@ -62,12 +67,18 @@ pub(super) fn build(change: &mut Transaction<'_>, rebuild: &Rebuild) -> Result<R
     change.store.grow(&mut root, size)?;
     let is_rehearsal = change.store.skip_content;
     change.store.skip_content &= file_type == FileType::File;
-    let built = segments.into_iter().try_for_each(|segment| place(change, &mut root, segment));
+    let built =
+        segments.into_iter().try_for_each(|segment| place(change, &mut root, segment, ledger));
     change.store.skip_content = is_rehearsal;
     built.map(|()| root)
 }
 
-fn place(change: &mut Transaction<'_>, root: &mut Root, segment: Segment) -> Result<()> {
+fn place(
+    change: &mut Transaction<'_>,
+    root: &mut Root,
+    segment: Segment,
+    ledger: &mut Ledger,
+) -> Result<()> {
     let Segment { indexes: mut rest, source } = segment;
     let mut from: Option<BlockNumber> = match source {
         Source::Keep(block) => {
@@ -87,6 +98,7 @@ fn place(change: &mut Transaction<'_>, root: &mut Root, segment: Segment) -> Res
         }
         change.store.map(root, rest.take(taken).start(), Some(first), taken)?;
         change.store.stream(first, piece.len() as u64, &mut &*piece)?;
+        ledger.add_fill(Fill { blocks: first.span(taken), source: from });
         from = from.map(|from| from.plus(taken));
     }
     Ok(())

@@ -6,28 +6,39 @@
 //! 2. `mend` reads what the previous snapshot and the twins can give for what is damaged.
 //! 3. `commit` writes that, and the plain repairs that the passes of the check ask for.
 //!
-//! `plan` runs them all in memory first, and declines unless the result passes a check.
+//! `plan` rehearses them in memory first. It declines unless the result passes a check, and an
+//! `audit` against what either snapshot could give before.
 
+mod affected;
+mod amend;
+mod audit;
+mod bad_sectors;
 mod commit;
 mod fix_directories;
 mod fix_system;
 mod fix_trees;
+mod ledger;
 mod mend;
 mod plan;
+mod planner;
 mod restoration;
 mod rollback;
+mod system_leaves;
 mod weigh;
 
+pub use affected::{AffectedFile, Effect};
 pub use restoration::{Origin, Restoration};
 pub use rollback::rollback;
 
 use std::sync::Arc;
 
+use crate::device::WritableDevice;
 use crate::passes::Report;
 use crate::progress::Meter;
 use crate::write::Editor;
 use crate::{Layout, Remedy, Result, Volume};
-use plan::Patient;
+use bad_sectors::BadSectors;
+use planner::Planner;
 
 /// Which repairs are allowed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,6 +74,11 @@ record! {
         restorations: Vec<Restoration> => as_slice -> &[Restoration],
         /// What could help, if it was declined.
         remedy: Option<Remedy>,
+        /// The files that it drops, takes back to an older version or cannot vouch for. If it was
+        /// declined, those that it would have.
+        affected: Vec<AffectedFile> => as_slice -> &[AffectedFile],
+        /// How many sectors of 512 bytes it needed and could not read, in several attempts each.
+        unreadable_sectors: u64,
     }
 }
 
@@ -72,28 +88,31 @@ record! {
 /// the previous snapshot, unless something was taken from an older copy: then both snapshots are
 /// the repaired one.
 pub fn repair(editor: &mut Editor, mode: RepairMode) -> Result<Repair> {
-    let patient = Patient {
-        device: editor.reader(),
+    let device = BadSectors::new(Arc::clone(&editor.device));
+    let planner = Planner {
+        device: Arc::<BadSectors<_>>::clone(&device),
         mmi: editor.mmi,
         now: editor.now(),
         meter: editor.meter.clone(),
     };
-    let (repair, plan) = patient.examine(mode)?;
+    let (repair, plan) = planner.examine_until_settled(mode, &device)?;
     if let Some(plan) = plan {
         editor.forget_check();
-        plan.carry_out(&editor.device)?;
+        let device: Arc<dyn WritableDevice> = device;
+        plan.carry_out(&device)?;
     }
     Ok(repair)
 }
 
 /// What [`repair`] would find and do. It needs no write access, and writes nothing.
 pub fn rehearse(volume: &Volume, mode: RepairMode) -> Result<Repair> {
-    let (device, superblock) = (Arc::clone(&volume.view().blocks.device), volume.superblock());
-    let patient = Patient {
-        device,
+    let (device, superblock) =
+        (BadSectors::new(Arc::clone(&volume.view().blocks.device)), volume.superblock());
+    let planner = Planner {
+        device: Arc::<BadSectors<_>>::clone(&device),
         mmi: superblock.layout == Layout::Mmi,
         now: superblock.commit_time,
         meter: Meter::default(),
     };
-    patient.examine(mode).map(|(repair, _)| repair)
+    planner.examine_until_settled(mode, &device).map(|(repair, _)| repair)
 }

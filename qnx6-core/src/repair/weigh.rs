@@ -101,9 +101,9 @@ fn certain(slot: &Slot, known: Option<&Superblock>) -> Option<Choice> {
         (None, Layout::NoBootArea | Layout::Mmi) => vec![Layout::NoBootArea, Layout::Mmi],
         _ => vec![bad.layout],
     };
-    let mut corrected = layouts
-        .into_iter()
-        .filter_map(|layout| Superblock::decode(&bad.raw, layout, bad.byte_order).corrected());
+    let mut corrected = layouts.into_iter().filter_map(|layout| {
+        Superblock::decode(&bad.raw, layout, bad.byte_order).with_start(bad.start).corrected()
+    });
     let mended = exact.next().or_else(|| corrected.find(is_recent));
     let mended = mended.map(|superblock| Choice { superblock, origin: Some(Origin::Remnant) });
     mended.into_iter().chain(standing).max_by_key(|choice| choice.superblock.serial)

@@ -127,7 +127,7 @@ impl Transaction<'_> {
         })
     }
 
-    pub(super) fn remove_entry(&mut self, dir: InodeNumber, name: &[u8]) -> Result<()> {
+    pub(crate) fn remove_entry(&mut self, dir: InodeNumber, name: &[u8]) -> Result<()> {
         self.edit_dir(dir, |this, root, listing| {
             let Some(found) = listing.find(name) else { fail!(NotFound, "no such entry") };
             let order = this.view().order();

@@ -58,6 +58,11 @@ impl Overlay {
     pub fn new(below: Arc<dyn Device>) -> Self {
         Self { below, sectors: Mutex::default() }
     }
+
+    /// The addresses of the sectors that were written.
+    pub fn written_sectors(&self) -> Vec<u64> {
+        lock(&self.sectors).keys().copied().collect()
+    }
 }
 
 impl Device for Overlay {

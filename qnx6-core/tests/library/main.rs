@@ -1,5 +1,6 @@
 //! Tests of the library through its public interface.
 
+mod audit;
 mod damage;
 mod disks;
 mod forensics;

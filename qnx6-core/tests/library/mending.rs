@@ -5,11 +5,12 @@ use std::io;
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
-use qnx6_core::check::{self, Outcome, Repair, RepairMode};
+use qnx6_core::check::{self, Effect, Outcome, Repair, RepairMode};
 use qnx6_core::device::{Device, MemoryDevice, WritableDevice};
 use qnx6_core::write::Editor;
 use qnx6_core::{BlockNumber, FileType, Snapshot, Volume, inspect};
 
+use crate::support::foreign::{Habits, Writer, foreign};
 use crate::support::lived_in::{Dice, lived_in};
 use crate::support::raw::Raw;
 use crate::support::*;
@@ -59,12 +60,11 @@ pub enum Harm {
     Unreadable,
 }
 
-/// One damaged block of a volume with history.
+/// The damage done to a volume with history.
 #[derive(Clone, Debug)]
 pub struct Trial {
     pub seed: u64,
-    pub place: Range<usize>,
-    pub harm: Harm,
+    pub places: Vec<(Range<usize>, Harm)>,
 }
 
 impl Trial {
@@ -72,16 +72,11 @@ impl Trial {
     pub fn all(seed: u64, image: &[u8]) -> Vec<Self> {
         let volume = Volume::from_device(image.to_vec()).unwrap();
         let size = volume.block_size().get() as usize;
-        let mut content = BTreeSet::new();
-        for entry in
-            volume.walk("/").unwrap().map(Result::unwrap).filter(|entry| !entry.metadata().is_dir())
-        {
-            let record = inspect::inode(&volume, entry.metadata().inode()).unwrap();
-            for extent in inspect::stored_bytes(&volume, &record).unwrap().extents() {
-                let start = extent.image_offset().unwrap() as usize;
-                content.extend((start..start + extent.size() as usize).step_by(size));
-            }
-        }
+        let content: BTreeSet<usize> = tree(&volume)
+            .keys()
+            .flat_map(|path| content_of(&volume, path))
+            .flat_map(|bytes| bytes.step_by(size))
+            .collect();
         let mut dice = Dice::new(seed);
         let is_owned = |block| {
             !inspect::block_usage(&volume, BlockNumber::new(block)).unwrap().claims().is_empty()
@@ -95,22 +90,48 @@ impl Trial {
         let harms =
             [Harm::Zeros, Harm::Zeros, Harm::Noise, Harm::Noise, Harm::Erased, Harm::Unreadable];
         starts
-            .map(|start| Self { seed, place: start..start + size, harm: harms[dice.below(6)] })
+            .map(|start| Self { seed, places: vec![(start..start + size, harms[dice.below(6)])] })
             .collect()
     }
 
+    fn bytes(&self) -> usize {
+        self.places.iter().map(|(place, _)| place.len()).sum()
+    }
+
     pub fn damage(&self, image: &[u8]) -> Arc<Worn> {
-        let (mut bytes, place) = (image.to_vec(), self.place.clone());
-        let mut bad_sectors = BTreeSet::new();
-        match self.harm {
-            Harm::Zeros => bytes[place].fill(0),
-            Harm::Erased => bytes[place].fill(0xFF),
-            Harm::Noise => bytes[place.clone()]
-                .copy_from_slice(&Dice::new(self.seed ^ place.start as u64).bytes(place.len())),
-            Harm::Unreadable => bad_sectors.extend(sectors(place.start as u64, place.len())),
+        let (mut bytes, mut bad_sectors) = (image.to_vec(), BTreeSet::new());
+        for (place, harm) in self.places.iter().cloned() {
+            match harm {
+                Harm::Zeros => bytes[place].fill(0),
+                Harm::Erased => bytes[place].fill(0xFF),
+                Harm::Noise => bytes[place.clone()]
+                    .copy_from_slice(&Dice::new(self.seed ^ place.start as u64).bytes(place.len())),
+                Harm::Unreadable => bad_sectors.extend(sectors(place.start as u64, place.len())),
+            }
         }
         Arc::new(Worn { memory: bytes.into(), bad_sectors: bad_sectors.into() })
     }
+}
+
+/// Where the content of anything but a directory lies in the image.
+fn content_of(volume: &Volume, path: &str) -> Vec<Range<usize>> {
+    let metadata = volume.symlink_metadata(path).unwrap();
+    let record = inspect::inode(volume, metadata.inode()).unwrap();
+    let file = inspect::stored_bytes(volume, &record).unwrap();
+    let extents = file.extents().filter(|_| !metadata.is_dir());
+    let place = |start: u64, len: u64| start as usize..(start + len) as usize;
+    extents.map(|extent| place(extent.image_offset().unwrap(), extent.size())).collect()
+}
+
+/// The tree of a sound volume, with each file's blocks as the damage has left them. No repair can
+/// know of damage to content.
+fn tree_with_content(volume: &Volume, damaged: &[u8]) -> Tree {
+    let mut tree = tree(volume);
+    for (path, entry) in &mut tree {
+        let pieces = content_of(volume, path).into_iter().map(|bytes| &damaged[bytes]);
+        entry.content = pieces.collect::<Vec<_>>().concat();
+    }
+    tree
 }
 
 fn has(tree: &Tree, path: &str, wanted: &Entry) -> bool {
@@ -127,16 +148,20 @@ pub struct Copies {
     previous_gives: Tree,
     /// The paths that stand for another inode than before, each with whether that one is new.
     replaced: BTreeMap<String, bool>,
+    /// For each path, the content that its inodes have in either snapshot.
+    versions: BTreeMap<String, Vec<Vec<u8>>>,
 }
 
 impl Copies {
     pub fn new(image: &[u8], damaged: Arc<Worn>) -> Self {
+        let bytes = damaged.memory.to_vec();
         let (whole, damaged) =
             (Volume::from_device(image.to_vec()).unwrap(), Volume::from_device(damaged).unwrap());
         let previous = |volume: &Volume| volume.with_snapshot(Snapshot::Previous).unwrap();
         let ((active_gives, _), (previous_gives, _)) =
             (readable(&damaged), readable(&previous(&damaged)));
-        let (live, before) = (tree(&whole), previous(&whole));
+        let before = previous(&whole);
+        let (live, older) = (tree_with_content(&whole, &bytes), tree_with_content(&before, &bytes));
         let replacement = |path: &String| {
             let (now, then) = (
                 whole.symlink_metadata(path).ok()?.inode(),
@@ -145,7 +170,20 @@ impl Copies {
             (now != then).then(|| (path.clone(), before.metadata_of(now).is_err()))
         };
         let replaced = live.keys().filter_map(replacement).collect();
-        Self { live, older: tree(&before), active_gives, previous_gives, replaced }
+        let (mut by_inode, mut names) = (BTreeMap::<_, Vec<_>>::new(), Vec::new());
+        for (volume, tree) in [(&whole, &live), (&before, &older)] {
+            for (path, entry) in tree {
+                let metadata = volume.symlink_metadata(path).unwrap();
+                let file = (metadata.inode(), metadata.created());
+                by_inode.entry(file).or_default().push(entry.content.clone());
+                names.push((path.clone(), file));
+            }
+        }
+        let mut versions = BTreeMap::<_, Vec<_>>::new();
+        for (path, file) in names {
+            versions.entry(path).or_default().extend(by_inode[&file].iter().cloned());
+        }
+        Self { live, older, active_gives, previous_gives, replaced, versions }
     }
 
     /// The live paths that the previous snapshot alone could give.
@@ -154,6 +192,19 @@ impl Copies {
             !has(&self.active_gives, path, entry) && has(&self.previous_gives, path, entry)
         };
         self.live.iter().filter(is_there).count()
+    }
+
+    /// The paths with a sector that is neither zeros nor from a version of their own file.
+    fn foreign_in<'a>(&self, after: &'a Tree) -> Vec<&'a String> {
+        let is_foreign = |(path, entry): &(&String, &Entry)| {
+            let versions = self.versions.get(*path).map_or(&[][..], Vec::as_slice);
+            entry.content.chunks(512).enumerate().any(|(index, sector)| {
+                let has_it = |version: &Vec<u8>| version.chunks(512).nth(index) == Some(sector);
+                sector.iter().any(|&byte| byte != 0) && !versions.iter().any(has_it)
+            })
+        };
+        let named = after.iter().filter(|(path, _)| !path.starts_with("/lost+found"));
+        named.filter(is_foreign).map(|(path, _)| path).collect()
     }
 
     /// The live paths that a snapshot could give, and the repaired volume does not.
@@ -193,7 +244,8 @@ fn assert_nothing_wrong_in_silence(
         .flatten()
         .collect();
     for (path, entry) in tree(volume).iter().filter(|(path, _)| !path.starts_with("/lost+found")) {
-        let is_named = named.contains(&volume.symlink_metadata(path).unwrap().inode());
+        let is_named = named.contains(&volume.symlink_metadata(path).unwrap().inode())
+            || repair.affected().iter().any(|file| file.path() == path.as_bytes());
         assert!(
             has(&copies.live, path, entry) || is_named,
             "{trial:?}: {path} is wrong in silence"
@@ -221,9 +273,11 @@ fn assert_removable(device: Arc<Worn>, trial: &Trial) {
 struct Figures {
     trials: usize,
     declined: usize,
+    destroyed: usize,
     preened: usize,
     with_loans: usize,
     files_only_in_previous: usize,
+    doubtful_files: usize,
 }
 
 fn try_both_modes(image: &[u8], trial: &Trial, figures: &mut Figures) {
@@ -237,17 +291,26 @@ fn try_both_modes(image: &[u8], trial: &Trial, figures: &mut Figures) {
         if *repair.outcome() != Outcome::Repaired {
             assert!(device.memory.to_vec() == before, "{trial:?}");
             let is_declined = is_full && *repair.outcome() != Outcome::Clean;
-            figures.declined += usize::from(is_declined);
-            figures.trials += usize::from(is_declined);
+            // Where no file is left in either snapshot, declining is the only right answer.
+            let is_destroyed = copies.active_gives.is_empty()
+                && copies.previous_gives.is_empty()
+                && trial.bytes() > 16 << 10;
+            figures.destroyed += usize::from(is_declined && is_destroyed);
+            figures.declined += usize::from(is_declined && !is_destroyed);
+            figures.trials += usize::from(is_declined && !is_destroyed);
             continue;
         }
         let volume = Volume::from_device(device.clone()).unwrap();
         assert_clean(&volume);
         assert_eq!(copies.lost_in(&tree(&volume)), [""; 0], "{trial:?} in {mode:?}");
+        assert_eq!(copies.foreign_in(&tree(&volume)), [""; 0], "{trial:?} in {mode:?}");
         assert_nothing_wrong_in_silence(&copies, &volume, &repair, trial);
         if is_full {
             assert_removable(device, trial);
             figures.trials += 1;
+            let doubtful =
+                repair.affected().iter().filter(|file| file.effect() == Effect::Doubtful);
+            figures.doubtful_files += doubtful.count();
             figures.with_loans += usize::from(!repair.restorations().is_empty());
             figures.files_only_in_previous += copies.only_in_previous();
         } else {
@@ -333,12 +396,15 @@ fn an_inode_that_a_lost_write_shows_as_deleted_comes_back() {
 /// Volumes on which longer runs once failed.
 const HARD_SEEDS: [u64; 2] = [206, 387];
 
+fn seeds() -> Range<u64> {
+    0..std::env::var("QNX6_MENDING_VOLUMES").map_or(24, |count| count.parse().unwrap())
+}
+
 #[test]
 fn no_live_file_that_a_snapshot_could_give_is_lost() {
-    let volumes = std::env::var("QNX6_MENDING_VOLUMES").map_or(24, |count| count.parse().unwrap());
+    let ours = seeds().chain(HARD_SEEDS).map(|seed| (seed, lived_in(seed)));
     let mut figures = Figures::default();
-    for seed in (0..volumes).chain(HARD_SEEDS) {
-        let image = lived_in(seed);
+    for (seed, image) in ours.chain(seeds().step_by(3).map(|seed| (seed, foreign(seed)))) {
         Trial::all(seed, &image)
             .iter()
             .for_each(|trial| try_both_modes(&image, trial, &mut figures));
@@ -346,4 +412,80 @@ fn no_live_file_that_a_snapshot_could_give_is_lost() {
     println!("{figures:?}");
     assert!(figures.declined * 20 <= figures.trials, "{figures:?}");
     assert!(figures.files_only_in_previous > 500 && figures.preened > 20, "{figures:?}");
+}
+
+/// Runs the trials that `choose` makes from the single ones, on the volumes of both writers.
+fn try_on_both_writers(choose: impl Fn(&mut Dice, &[Trial], &Volume) -> Vec<(Range<usize>, Harm)>) {
+    for writer in [lived_in, foreign] {
+        let mut figures = Figures::default();
+        for seed in seeds() {
+            let (image, mut dice) = (writer(seed), Dice::new(!seed));
+            let (singles, volume) =
+                (Trial::all(seed, &image), Volume::from_device(image.clone()).unwrap());
+            assert_clean(&volume);
+            for _ in 0..10 {
+                let trial = Trial { seed, places: choose(&mut dice, &singles, &volume) };
+                try_both_modes(&image, &trial, &mut figures);
+            }
+        }
+        println!("{figures:?}");
+        assert!(figures.declined * 10 <= figures.trials, "{figures:?}");
+    }
+}
+
+#[test]
+fn two_to_four_damaged_blocks_lose_nothing_that_could_be_read() {
+    try_on_both_writers(|dice, singles, volume| {
+        // Most blocks of a table are blank, so the few that matter most are taken more often.
+        let superblock = volume.superblock();
+        let tops = [superblock.inode_table(), superblock.bitmap()].map(|root| {
+            inspect::block_offset(volume, BlockNumber::new(root.pointers()[0])) as usize
+        });
+        let count = 2 + dice.below(3);
+        let choose = |_| {
+            let (place, harm) = singles[dice.below(singles.len())].places[0].clone();
+            let start = tops.get(dice.below(8)).copied().unwrap_or(place.start);
+            (start..start + place.len(), harm)
+        };
+        (0..count).map(choose).collect()
+    });
+}
+
+#[test]
+fn a_run_of_failed_flash_loses_nothing_that_could_be_read() {
+    try_on_both_writers(|dice, singles, volume| {
+        let first = inspect::block_offset(volume, BlockNumber::new(0)) as usize;
+        let end = volume.superblocks().second().offset() as usize;
+        // Flash fails in erase blocks, from 4 KiB to 4 MiB, each at a multiple of its size.
+        let lengths = (12..=22).map(|shift| 1usize << shift).filter(|len| len * 4 <= end);
+        let lengths: Vec<usize> = lengths.collect();
+        let len = lengths[dice.below(lengths.len())];
+        let start = singles[dice.below(singles.len())].places[0].0.start / len * len;
+        let harm = [Harm::Zeros, Harm::Erased, Harm::Noise][dice.below(3)];
+        vec![(start.max(first)..(start + len).min(end), harm)]
+    });
+}
+
+#[test]
+fn four_mebibytes_of_failed_flash_in_a_large_inode_table_are_repaired() {
+    let habits = Habits {
+        block_size: 4096,
+        blocks: 4096,
+        inodes: 48 << 10,
+        ..Habits::random(&mut Dice::new(1))
+    };
+    let mut writer = Writer::new(habits);
+    for commit in 0..2 {
+        (0..40).for_each(|file| {
+            writer.write(1, &format!("f{file}"), pattern(file + commit * (file % 2), 5000))
+        });
+        writer.commit();
+    }
+    let mut figures = Figures::default();
+    for (seed, harm) in (0..).zip([Harm::Noise, Harm::Noise, Harm::Erased]) {
+        let start = (1 + seed as usize) << 19;
+        let trial = Trial { seed, places: vec![(start..start + (4 << 20), harm)] };
+        try_both_modes(&writer.image, &trial, &mut figures);
+    }
+    assert_eq!((figures.trials, figures.declined), (3, 0));
 }

@@ -194,8 +194,9 @@ fn a_cut_repair_destroys_no_copy_that_it_needs() {
     let mut tried = 0;
     for seed in 0..5 {
         let image = lived_in(seed);
-        for trial in
-            Trial::all(seed, &image).iter().filter(|trial| !matches!(trial.harm, Harm::Unreadable))
+        for trial in Trial::all(seed, &image)
+            .iter()
+            .filter(|trial| !matches!(trial.places[0].1, Harm::Unreadable))
         {
             let copies = Copies::new(&image, trial.damage(&image));
             if copies.only_in_previous() == 0 {

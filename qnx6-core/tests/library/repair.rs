@@ -69,11 +69,10 @@ fn damage(code: Code, raw: &mut Raw) -> &'static [&'static str] {
         other => panic!("no case for {other}"),
     }
     match code {
-        Code::TreeSize
-        | Code::BlocksMissing
-        | Code::PointerRange
-        | Code::BlockShared
-        | Code::LongNameShared => &["/dir/inner"],
+        Code::TreeSize | Code::BlocksMissing | Code::PointerRange | Code::LongNameShared => {
+            &["/dir/inner"]
+        }
+        Code::BlockShared => &["/dir/inner", "/"],
         Code::DirLoop
         | Code::NameIllegal
         | Code::NameDuplicate
@@ -102,7 +101,7 @@ fn every_code_is_found_and_repaired_with_the_other_files_unchanged() {
         for (path, entry) in before.iter().filter(|(path, _)| !affected.contains(&path.as_str())) {
             assert_eq!(after.get(path), Some(entry), "{code}: {path}");
         }
-        if affected.contains(&"/") {
+        if affected.first() == Some(&"/") {
             let saved = &after[&format!("/lost+found/#{}", raw.number(affected[1]))];
             assert_eq!(*saved, before[affected[1]], "{code}");
         }
@@ -120,10 +119,11 @@ fn a_repair_saves_every_byte_that_it_can() {
     let with_middle =
         |middle: &[u8]| [&pattern(3, 512)[..], middle, &pattern(3, 1500)[1024..]].concat();
     assert_eq!(repaired(Code::PointerRange).read("/dir/inner").unwrap(), with_middle(&[0; 512]));
-    assert_eq!(
-        repaired(Code::BlockShared).read("/dir/inner").unwrap(),
-        with_middle(&pattern(1, 512))
-    );
+    // The block is shown to be `/small`'s, so the other file must not have it under its name.
+    let (shared, number) = (repaired(Code::BlockShared), Raw::sample().number("/dir/inner"));
+    let doubtful = shared.read(format!("/lost+found/#{number}-doubtful-inner")).unwrap();
+    assert_eq!(doubtful, with_middle(&pattern(1, 512)));
+    assert!(shared.metadata("/dir/inner").is_err());
     assert_eq!(repaired(Code::TreeSize).read("/dir/inner").unwrap()[..1500], pattern(3, 1500));
 }
 

@@ -261,3 +261,22 @@ fn a_repair_does_not_go_on_after_a_passing_fault_in_the_search_for_its_volume() 
     let disk = DiskOptions::new().from_device(image);
     assert!(disk.check_writable_despite(&disk.regions()[0], 0..disk.size()).is_err());
 }
+
+#[test]
+fn a_read_that_fails_for_a_moment_does_not_change_a_repair() {
+    let mut raw = raw::Raw::new(second_is_newer());
+    raw.set_inode("/dir/inner", 0, &[0; 128]);
+    let repair = |fault| {
+        let device = Failing::new(&raw.bytes, fault);
+        let mut editor = Editor::from_device(device.clone()).time(TIME);
+        let repair = check::repair(&mut editor, RepairMode::All).unwrap();
+        let reads = device.offsets.lock().unwrap().len();
+        ((device.image.to_vec(), repair.unreadable_sectors()), reads)
+    };
+    let (right, reads) = repair(Fault::None);
+    for first in 0..reads {
+        assert!(repair(Fault::Passing { first, count: 2 }).0 == right, "read {first}");
+    }
+    let pointers = raw.block(raw.pointer("/big", 0)) as u64;
+    assert_eq!(repair(Fault::BadSector(pointers)).0.1, 1);
+}

@@ -3,13 +3,13 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::Reading;
 use crate::count::Budget;
 use crate::format::{BlockNumber, FileType, INODE_SIZE, Inode, InodeNumber, Root};
 use crate::read::listing::Listing;
 use crate::read::system::{Half, SystemArea};
 use crate::read::{Bitmap, View};
 use crate::tree::{BitSet, Claims, Flow, Place};
-use crate::{Superblock, Volume};
 
 /// How an older record agrees with the active snapshot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,7 +35,7 @@ pub(super) struct Holdings {
 pub(super) struct Copies {
     pub previous: Option<Arc<View>>,
     pub half: Half,
-    /// What the active bitmap marks.
+    /// What the active bitmap marks, or nothing if it is not sound.
     pub marked: BitSet,
     /// Whether that bitmap agrees with its count, so that an unmarked block is really free.
     pub is_bitmap_sound: bool,
@@ -48,22 +48,17 @@ pub(super) struct Copies {
 }
 
 impl Copies {
-    pub fn new(volume: &Volume, view: &View, system: &SystemArea) -> Self {
-        let bitmap = |superblock: &Superblock| Bitmap::new(&view.blocks, superblock);
-        let load = |superblock| {
-            bitmap(superblock).load(&view.blocks).unwrap_or_else(|_| BitSet::default())
+    pub fn new(view: &View, system: &SystemArea, reading: Reading) -> Self {
+        let load = |view| {
+            Bitmap::load_verified(view, system.half).filter(|_| reading != Reading::NoBitmap)
         };
-        let earlier = volume.superblocks().earlier();
-
-        let marked = load(&view.superblock);
+        let marked = load(view);
         Self {
             previous: view.earlier.clone(),
             half: system.half,
-            is_bitmap_sound: marked.covers(0..system.end())
-                && marked.len() > 0
-                && bitmap(&view.superblock).check_count(&view.blocks, &view.superblock).is_ok(),
-            marked,
-            marked_before: earlier.map_or_else(BitSet::default, load),
+            is_bitmap_sound: marked.is_some(),
+            marked: marked.unwrap_or_default(),
+            marked_before: view.earlier.as_deref().and_then(load).unwrap_or_default(),
             owned: BitSet::default(),
             work: Budget::new(u64::from(view.blocks.present) << 4),
             listed: Claims::new(&view.blocks),

@@ -8,6 +8,7 @@
 mod content;
 mod copies;
 mod names;
+mod positions;
 mod records;
 mod successors;
 mod table;
@@ -15,17 +16,31 @@ mod table;
 use std::collections::BTreeMap;
 
 use super::Restoration;
-use crate::format::{Inode, InodeNumber, Owner};
+use super::amend::Amendments;
+use super::audit::Claims;
+use crate::format::{BlockNumber, Inode, InodeNumber, Owner};
 use crate::passes::inodes::{self, Rebuild, Scan};
 use crate::passes::trees::Purpose;
 use crate::passes::{self, Code, Report, directories};
 use crate::read::View;
 use crate::read::system::SystemArea;
-use crate::tree::BitSet;
+use crate::tree::{BitSet, Flow};
 use crate::{Result, Volume};
 use copies::Copies;
 use records::Mender;
 use table::Table;
+
+/// One way to read a damaged system area. The audit decides whether it was the right one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Reading {
+    Likeliest,
+    /// With the system trees in the other order, where their pointers leave that open.
+    OtherOrder,
+    /// Without the bitmaps, which may be wrong although their counts are right.
+    NoBitmap,
+    /// With the previous snapshot's leaves of the inode table, where the active pointers are lost.
+    PreviousPointers,
+}
 
 /// A name that a damaged directory should have.
 #[derive(Debug)]
@@ -63,12 +78,18 @@ pub(super) struct Mends {
     pub restorations: Vec<Restoration>,
     /// Whether the previous snapshot has another version of a file that is repaired without it.
     pub has_doubts: bool,
+    /// The records that the check corrects.
+    corrected: BTreeMap<InodeNumber, Inode>,
+    /// The active blocks of directories whose inodes are lost, by their indexes.
+    directory_blocks: BTreeMap<InodeNumber, Vec<(u64, BlockNumber)>>,
+    /// What the audit has asked for.
+    pub amendments: Amendments,
 }
 
 /// Looks for mends to the problems of `report`, and adds those that a lost inode table hid.
-pub(super) fn find(volume: &Volume, report: &mut Report) -> Result<Mends> {
+pub(super) fn find(volume: &Volume, reading: Reading, report: &mut Report) -> Result<Mends> {
     let (view, system) = Mends::default().view_of(volume)?;
-    let mut copies = Copies::new(volume, &view, &system);
+    let mut copies = Copies::new(&view, &system, reading);
     let mut mends = Mends { shunned_homes: system.used.clone(), ..Mends::default() };
     let was_unreachable = report.count(Code::InodeTable) > 0;
     if !system.breaches.is_empty() {
@@ -78,7 +99,7 @@ pub(super) fn find(volume: &Volume, report: &mut Report) -> Result<Mends> {
     if was_unreachable
         || (!system.breaches.is_empty() && !report.codes().all(Code::leaves_files_sound))
     {
-        mends.table = Table::find(&view, &mut copies, &mut mends.restorations)?;
+        mends.table = Table::find(&view, &mut copies, reading, &mut mends.restorations)?;
     }
     let (view, _) = mends.view_of(volume)?;
     if was_unreachable {
@@ -86,6 +107,7 @@ pub(super) fn find(volume: &Volume, report: &mut Report) -> Result<Mends> {
     }
     let mut scan = inodes::scan(&view, &mut Report::default(), Purpose::Repair)?;
     let findings = directories::check(&view, &mut scan, &mut Report::default());
+    mends.corrected = scan.corrected.clone();
     copies.owned = std::mem::take(&mut scan.used);
     Ok(Mender::new(&view, &scan, copies, mends).run(&findings))
 }
@@ -96,10 +118,49 @@ impl Mends {
             || !self.records.is_empty()
             || !self.rebuilds.is_empty()
             || !self.names.is_empty()
+            || !self.amendments.restored.is_empty()
+            || !self.amendments.reinstated.is_empty()
     }
 
-    /// What is left of them for the commit that brings the system blocks home.
-    pub fn for_homecoming(&self) -> Self {
+    /// The readings that may give other mends than the likeliest one, which gave these.
+    pub fn other_readings(&self) -> Vec<Reading> {
+        let table = self.table.as_ref();
+        let readings = [
+            table.is_some_and(|table| table.assumes_order).then_some(Reading::OtherOrder),
+            Some(Reading::NoBitmap),
+            table.map(|_| Reading::PreviousPointers),
+        ];
+        readings.into_iter().flatten().collect()
+    }
+
+    /// What the audit is to verify. `view` is the one that [`Self::view_of`] gives.
+    pub fn claims<'a>(&self, view: &'a View) -> Claims<'a> {
+        let mut records = self.corrected.clone();
+        records.extend(&self.records);
+        Claims {
+            table: self.table.as_ref().map(|_| view),
+            assumes_order: self.table.as_ref().is_some_and(|table| table.assumes_order),
+            records,
+            directory_blocks: self.directory_blocks.clone(),
+        }
+    }
+
+    /// Takes on what the audit asks for, and keeps the commit off the blocks that this needs.
+    pub fn amend(&mut self, amendments: Amendments, view: &View) -> Result<()> {
+        let reinstated = amendments.reinstated.values().map(|file| &file.record);
+        for record in amendments.restored.values().chain(reinstated) {
+            // The audit has walked these trees within its limit.
+            view.tree(&record.root)?.visit(&mut |node| {
+                self.blocks.insert_range(node.stored().unwrap_or(0..0));
+                Flow::Continue
+            });
+        }
+        self.amendments.extend(amendments);
+        Ok(())
+    }
+
+    /// What is left of them for the commit that moves the system blocks back to the system area.
+    pub fn for_second_commit(&self) -> Self {
         Self { shunned_homes: self.shunned_homes.clone(), ..Self::default() }
     }
 
@@ -120,5 +181,6 @@ impl Mends {
             .retain(|rebuild| !matches!(rebuild.owner, Owner::Inode(number) if is_mended(number)));
         scan.rebuilds.extend(self.rebuilds.values().cloned());
         scan.corrected.extend(&self.records);
+        scan.corrected.extend(&self.amendments.restored);
     }
 }

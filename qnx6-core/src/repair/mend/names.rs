@@ -188,6 +188,11 @@ impl Mender<'_> {
         for (index, block) in found {
             if let (Ok(index), true) = (u32::try_from(index), self.copies.is_leaked(block)) {
                 current.insert(index);
+                self.mends
+                    .directory_blocks
+                    .entry(dir.number)
+                    .or_default()
+                    .push((index.into(), block));
                 self.take_names_of(dir, block);
             }
         }

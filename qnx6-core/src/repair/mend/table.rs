@@ -1,16 +1,20 @@
 //! Finds the blocks of the inode table again, where its pointers are lost or it cannot be read.
 //!
-//! Each block has only two homes, which the formatter's order gives, so no pointer is needed. The
-//! question is which home is the newer. The active bitmap answers it: the older one names blocks
-//! that were freed since, or that other files own by now.
+//! Each block has only two homes, so once its position is known no pointer is needed. The question
+//! is which home is the newer. The active bitmap answers it: the older one names blocks that were
+//! freed since. Without such evidence the previous snapshot's home is taken, which is at most one
+//! commit old.
 
 use std::sync::Arc;
 
+use super::Reading;
 use super::copies::Copies;
+use super::positions::Positions;
 use crate::Result;
 use crate::format::{BlockNumber, INODE_SIZE, Inode, Root, Timestamp, flags};
 use crate::read::View;
 use crate::read::system::{Half, SystemPlan, TreePlan};
+use crate::repair::system_leaves::SystemLeaves;
 use crate::repair::{Origin, Restoration};
 use crate::tree::{BitSet, Place};
 use crate::write::store::Store;
@@ -25,23 +29,34 @@ struct Leaf {
 #[derive(Debug)]
 pub(crate) struct Table {
     leaves: Vec<Leaf>,
+    /// Positions for its pointer blocks.
+    spare: Vec<BlockNumber>,
+    pub assumes_order: bool,
 }
 
 /// One home of a leaf, and what speaks for it.
 struct Candidate {
     leaf: Leaf,
-    in_use: Vec<Inode>,
+    /// How many of its records are in use.
+    files: usize,
     blocks: Vec<std::ops::Range<u32>>,
     merit: Merit,
+    /// Whether the previous snapshot is known to use the other home.
+    is_changed: bool,
+    /// The last change of any of its records.
+    latest: Option<Timestamp>,
 }
 
 /// What tells two homes apart without a look at other leaves, the weightiest first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Merit {
-    has_no_noise: bool,
+    /// Whether the active bitmap marks all its blocks, or cannot tell.
     is_marked: bool,
+    /// Whether it is the previous snapshot's, or shows a sign of the commit after that.
+    is_recent: bool,
     /// A record that was ever used stays in its block.
     ever_used: usize,
+    has_no_noise: bool,
 }
 
 /// Whether a pointer of a root is in the home that the formatter's order gives it.
@@ -76,46 +91,55 @@ impl Table {
     pub(super) fn find(
         view: &View,
         copies: &mut Copies,
+        reading: Reading,
         restorations: &mut Vec<Restoration>,
     ) -> Result<Option<Self>> {
-        let superblock = &view.superblock;
-        let plan = SystemPlan::new(superblock, view.block_size())?;
-        let half = plan.half(superblock.blocks)?;
-        let is_in_order = follows(&plan.table, &superblock.inode_table, half)
-            || follows(&plan.bitmap, &superblock.bitmap, half);
-        if half != copies.half || half.end() > view.blocks.present || !is_in_order {
-            fail!(
-                Unsupported,
-                "the inode table is damaged, and is not where the formatter puts it"
-            );
+        let half = copies.half;
+        if half.end() == 0 || half.end() > view.blocks.present {
+            fail!(Unsupported, "the inode table is damaged, and the system area is not all there");
         }
-        let stated = view.system_tree(&superblock.inode_table)?;
+        let Positions { leaves: positions, spare, assumes_order } =
+            Positions::find(view, half, reading == Reading::OtherOrder)?;
+        let before =
+            copies.previous.as_deref().map(|previous| SystemLeaves::of(previous, half).table);
+        let stated = view.system_tree(&view.superblock.inode_table)?;
         let mut claimed = BitSet::default();
-        let (mut rivals, mut guessed) = (Vec::new(), 0..u64::MAX);
-        for (index, position) in (0..).zip(plan.table.leaves.map(BlockNumber)) {
+        let (mut rivals, mut guessed) = (Vec::new(), 0u64);
+        for (index, position) in positions.into_iter().enumerate() {
             let mut homes = vec![position, half.twin(position)];
-            match stated.run_at(index, 1).place {
-                Place::Stored(home) if homes.contains(&home) => homes = vec![home],
-                Place::Stored(home) if home.get() >= half.end() => homes.push(home),
-                _ => {}
+            let previous = before.as_ref().and_then(|before| *before.get(index)?);
+            let previous = previous.filter(|previous| homes.contains(previous));
+            let pointer = match stated.run_at(index as u64, 1).place {
+                Place::Stored(home) => Some(home),
+                _ => None,
+            };
+            // A wiped pointer block names block 0, which is also some leaf's home.
+            let is_wiped = pointer == Some(BlockNumber(0))
+                && matches!(
+                    stated.run_at(index as u64 ^ 1, 1).place,
+                    Place::Stored(BlockNumber(0))
+                );
+            match pointer.filter(|_| !is_wiped) {
+                Some(home) if homes.contains(&home) => homes = vec![home],
+                other => {
+                    guessed = guessed.saturating_add(1);
+                    homes.extend(other.filter(|home| home.get() >= half.end()));
+                    homes.retain(|&home| {
+                        reading != Reading::PreviousPointers
+                            || previous.is_none_or(|previous| previous == home)
+                    });
+                }
             }
-            if homes.len() > 1 {
-                guessed.next();
-            }
-            rivals.push(best_of(view, copies, homes, &mut claimed));
+            rivals.push(best_of(view, copies, homes, previous, &mut claimed));
         }
-        let previous = copies.previous.as_deref();
-        let chosen = (0..).zip(rivals).filter_map(|(index, rivals)| {
-            break_tie(rivals, &claimed, previous.and_then(|previous| home_in(previous, index)))
-        });
-        let table = Self { leaves: chosen.collect() };
-        if guessed.start > 0 {
-            let detail = format!("the places of {} blocks of the inode table", guessed.start);
+        let leaves: Vec<Leaf> =
+            rivals.into_iter().filter_map(|rivals| break_tie(rivals, &claimed)).collect();
+        if guessed > 0 {
+            let detail = format!("the places of {guessed} blocks of the inode table");
             restorations.push(Restoration::new(Origin::Twin, None, detail));
         }
-        Ok(Some(table).filter(|table| {
-            guessed.start > 0 || table.leaves.iter().any(|leaf| leaf.salvaged.is_some())
-        }))
+        let is_needed = guessed > 0 || leaves.iter().any(|leaf| leaf.salvaged.is_some());
+        Ok(is_needed.then_some(Self { leaves, spare, assumes_order }))
     }
 
     /// Makes it the table of a view, with its new blocks staged in their homes.
@@ -162,18 +186,16 @@ impl Table {
             leaf.salvaged.clone().map_or(Ok(leaf.home), |bytes| place(leaf.home, bytes))
         });
         let homes = placed.collect::<Result<Vec<_>>>()?;
-        plan.build(homes.into_iter().map(BlockNumber::get), &mut |position, pointers| {
+        let mut spare = self.spare.iter();
+        plan.build(homes.into_iter().map(BlockNumber::get), &mut |_, pointers| {
+            let Some(&position) = spare.next() else {
+                fail!(Corrupt, "the system area has no room for the inode table's pointers");
+            };
             let mut bytes = Arc::clone(&blank);
             order.set_pointers(Arc::make_mut(&mut bytes), 0, pointers.iter().copied());
-            place(BlockNumber(position), bytes)
+            place(position, bytes)
         })
     }
-}
-
-fn home_in(view: &View, index: u64) -> Option<BlockNumber> {
-    view.system_tree(&view.superblock.inode_table)
-        .and_then(|table| table.block_at(view.block_size().bytes(index)))
-        .ok()
 }
 
 /// The homes of the highest merit. The blocks that all of them name are claimed.
@@ -181,10 +203,24 @@ fn best_of(
     view: &View,
     copies: &mut Copies,
     homes: Vec<BlockNumber>,
+    previous: Option<BlockNumber>,
     claimed: &mut BitSet,
 ) -> Vec<Candidate> {
     let mut candidates: Vec<Candidate> =
         homes.into_iter().map(|home| Candidate::read(view, copies, home)).collect();
+    if let Some(at) = candidates.iter().position(|candidate| Some(candidate.leaf.home) == previous)
+    {
+        let before = candidates.swap_remove(at);
+        for candidate in &mut candidates {
+            candidate.is_changed = true;
+            candidate.merit.is_recent = candidate.may_follow(&before, view, copies);
+        }
+        candidates.push(before);
+        // What is left to decide is whether the sign was false, and only other leaves can show that.
+        for candidate in &mut candidates {
+            (candidate.merit.ever_used, candidate.merit.has_no_noise) = (0, true);
+        }
+    }
     let best = candidates.iter().map(|candidate| candidate.merit).max();
     candidates.retain(|candidate| Some(candidate.merit) == best);
     if let [first, others @ ..] = candidates.as_mut_slice() {
@@ -198,28 +234,14 @@ fn best_of(
             .for_each(|candidate| candidate.blocks.retain(|run| !own.contains(run)));
         own.into_iter().for_each(|run| _ = claimed.insert_range(run));
     }
-    if let [only] = candidates.as_mut_slice() {
-        only.in_use = Vec::new();
-    }
     candidates
 }
 
-fn break_tie(
-    rivals: Vec<Candidate>,
-    claimed: &BitSet,
-    previous_home: Option<BlockNumber>,
-) -> Option<Leaf> {
+fn break_tie(rivals: Vec<Candidate>, claimed: &BitSet) -> Option<Leaf> {
     let best = rivals.into_iter().max_by_key(|candidate| {
         let is_unshared = !candidate.blocks.iter().any(|run| claimed.intersects(run.clone()));
         let blocks: usize = candidate.blocks.iter().map(ExactSizeIterator::len).sum();
-        let latest: Option<Timestamp> = candidate.in_use.iter().map(|record| record.changed).max();
-        (
-            is_unshared,
-            blocks,
-            latest,
-            candidate.in_use.len(),
-            Some(candidate.leaf.home) == previous_home,
-        )
+        (is_unshared, candidate.is_changed, candidate.latest, blocks, candidate.files)
     });
     best.map(|candidate| candidate.leaf)
 }
@@ -237,19 +259,50 @@ impl Candidate {
         let (noise, mut records): (Vec<_>, Vec<_>) =
             used.partition(|record| record.is_noise(view.superblock.blocks));
         let ever_used = records.len();
+        let latest = records.iter().map(|record| record.changed).max();
         records.retain(Inode::in_use);
         let holdings: Vec<_> =
             records.iter().map(|record| copies.holdings(view, &record.root)).collect();
-        let is_sound = holdings.iter().all(|holdings| holdings.is_whole);
         let blocks: Vec<_> = holdings.into_iter().flat_map(|holdings| holdings.runs).collect();
-        let is_marked = !copies.is_bitmap_sound
-            || (is_sound && blocks.iter().all(|run| copies.marked.covers(run.clone())));
-        let merit = Merit { has_no_noise: noise.is_empty(), is_marked, ever_used };
+        let is_marked =
+            !copies.is_bitmap_sound || blocks.iter().all(|run| copies.marked.covers(run.clone()));
+        let merit = Merit { is_marked, is_recent: true, ever_used, has_no_noise: noise.is_empty() };
         Self {
             leaf: Leaf { home, salvaged: (!is_whole).then_some(bytes) },
-            in_use: records,
+            files: records.len(),
             blocks,
             merit,
+            is_changed: false,
+            latest,
         }
     }
+
+    /// Whether this home shows a sign of being written after the previous snapshot's.
+    fn may_follow(&self, before: &Self, view: &View, copies: &Copies) -> bool {
+        let then = copies.previous.as_ref().map(|previous| previous.superblock.commit_time);
+        let by_clock = self.latest > before.latest.max(then)
+            && self.latest <= Some(view.superblock.commit_time);
+        let is_new = |run: &std::ops::Range<u32>| !copies.marked_before.intersects(run.clone());
+        let by_bitmap = copies.is_bitmap_sound
+            && (!before.merit.is_marked
+                || (copies.marked_before.len() > 0 && self.blocks.iter().any(is_new)));
+        let by_records = self.merit.ever_used > before.merit.ever_used;
+        // A commit takes only free blocks, so a block that another file had speaks against it.
+        let is_before_whole =
+            before.merit.has_no_noise && before.merit.is_marked && before.merit.ever_used > 0;
+        let takes_used_block = further(self, before).iter().any(|run| !is_new(run));
+        // And a commit frees the blocks that it stops naming.
+        let drops_used_block =
+            further(before, self).into_iter().any(|run| copies.marked.intersects(run));
+        let is_refuted = is_before_whole && (takes_used_block || drops_used_block);
+        self.merit.ever_used > 0 && !is_refuted && (by_clock || by_bitmap || by_records)
+    }
+}
+
+/// The blocks that one home names and the other does not.
+fn further(home: &Candidate, other: &Candidate) -> Vec<std::ops::Range<u32>> {
+    let mut theirs = BitSet::default();
+    other.blocks.iter().for_each(|run| _ = theirs.insert_range(run.clone()));
+    let parts = home.blocks.iter().flat_map(|run| theirs.split(run.clone()));
+    parts.filter_map(|(run, is_theirs)| (!is_theirs).then_some(run)).collect()
 }
