@@ -212,3 +212,8 @@ fn set_length(device: &Arc<dyn crate::device::WritableDevice>, length: u64) -> R
         .map_err(|error| Error::io(format_args!("cannot make it {length} bytes long"), error))?;
     slots::flush(device)
 }
+
+/// Whether a resize of this volume was cut short. The same resize, run again, finishes it.
+pub fn is_unfinished(volume: &Volume) -> bool {
+    Marker::find(&volume.view().blocks.device, volume.superblocks()).is_some()
+}

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use qnx6_core::check::{self, Outcome, Repair, RepairMode, Report, Restoration};
+use qnx6_core::check::{self, AffectedFile, Outcome, Repair, RepairMode, Report, Restoration};
 use qnx6_core::{Escaped, Snapshot, Volume};
 use serde_json::json;
 
@@ -75,6 +75,8 @@ struct Findings {
     volume: Volume,
     report: Report,
     verdict: Verdict,
+    /// The files that the repair did not leave as they were, or would not.
+    affected: Vec<AffectedFile>,
     /// How many files have bytes that a rescue did not read.
     unread_files: usize,
 }
@@ -91,12 +93,14 @@ impl Findings {
         let unread_files = Unread::new(disk, &shown).report_all();
         let volume = shown.volume;
         let report = check::check(&volume)?;
+        let mut affected = Vec::new();
         let verdict = if report.is_clean() {
             Verdict::Clean
         } else if volume.snapshot() == Snapshot::Previous {
             Verdict::Damaged(Forecast::OfPrevious)
         } else {
             let rehearsal = check::rehearse(&volume, RepairMode::Lossless)?;
+            affected = rehearsal.affected().to_vec();
             Verdict::Damaged(match reason(&rehearsal) {
                 // A superblock of which nothing is left may have been the newer one.
                 None if report.count(check::Code::SuperblockBad) > 0
@@ -111,7 +115,7 @@ impl Findings {
                 Some(reason) => Forecast::Declined(reason),
             })
         };
-        Ok(Self { volume, report, verdict, unread_files })
+        Ok(Self { volume, report, verdict, affected, unread_files })
     }
 
     fn of_repair(volume: Volume, repair: &Repair) -> Self {
@@ -120,7 +124,8 @@ impl Findings {
             None if repair.report().is_clean() => Verdict::Clean,
             None => Verdict::Repaired(repair.restorations().to_vec()),
         };
-        Self { volume, report: repair.report().clone(), verdict, unread_files: 0 }
+        let (report, affected) = (repair.report().clone(), repair.affected().to_vec());
+        Self { volume, report, verdict, affected, unread_files: 0 }
     }
 
     fn status(&self) -> u8 {
@@ -197,6 +202,10 @@ impl Findings {
         self.restorations()
             .iter()
             .try_for_each(|restoration| writeln!(out, "restored: {restoration}"))?;
+        let would_be = if self.status() == REPAIRED { "" } else { "would be " };
+        for file in &self.affected {
+            writeln!(out, "{scope}{would_be}{}: {file}", file.effect())?;
+        }
         writeln!(out, "{}: {scope}{}", Escaped::path(image), self.summary())?;
         out.flush()
     }
@@ -229,6 +238,15 @@ impl Findings {
             out.end()?;
         }
         out.end()?;
+        out.begin_array("affected")?;
+        for file in &self.affected {
+            out.begin_item()?;
+            out.field("effect", file.effect().to_string())?;
+            out.name("path", Some(&path_in(folder, file.path())))?;
+            out.name("kept_as", file.kept_as().map(|path| path_in(folder, path)).as_deref())?;
+            out.end()?;
+        }
+        out.end()?;
         out.begin_array("problems")?;
         for problem in self.report.problems() {
             out.begin_item()?;
@@ -240,6 +258,14 @@ impl Findings {
             out.end()?;
         }
         out.end()
+    }
+}
+
+fn note_if_resize_is_unfinished(volume: &Volume, console: &Console) {
+    if qnx6_core::resize::is_unfinished(volume) {
+        console.note(
+            "a resize of this volume was cut short; run the same `qnx6 resize` again to finish it",
+        );
     }
 }
 
@@ -268,6 +294,7 @@ impl Args {
     fn run_on_one(&self, console: &Console) -> Result<u8> {
         let findings = self.check(console)?;
         console.end_progress();
+        note_if_resize_is_unfinished(&findings.volume, console);
         // What follows a volume that was named by its offset need not be meant for it.
         if self.reading.reading.select.offset.is_none() {
             note_if_smaller(findings.volume.superblocks(), console);
@@ -295,6 +322,7 @@ impl Args {
             worst = worst.max(checked.as_ref().map_or(COULD_NOT_RUN, Findings::status));
             let findings = match checked {
                 Ok(findings) => {
+                    note_if_resize_is_unfinished(&findings.volume, &volume_console);
                     note_if_smaller(findings.volume.superblocks(), &volume_console);
                     Some(findings)
                 }
@@ -356,6 +384,11 @@ impl Args {
         let writing = Writing { undoable: self.undoable.clone(), select: reading.select.clone() };
         writing.edit(&self.image, Access::Repair, console, |editor| {
             let (before, repair) = (editor.volume(), check::repair(editor, mode)?);
+            if let sectors @ 1.. = repair.unreadable_sectors() {
+                console.note(format_args!(
+                    "sectors that stay unreadable, and count as lost: {sectors}"
+                ));
+            }
             // With both superblocks bad there was no volume before.
             Ok(Findings::of_repair(before.or_else(|_| editor.volume())?, &repair))
         })

@@ -1,7 +1,13 @@
 //! `fsck`: what it repairs, and its statuses.
 
+use qnx6_core::Volume;
+use qnx6_core::resize::{ResizeOptions, Room, is_unfinished};
+use qnx6_core::write::Editor;
+
 use crate::harness::{Scratch, has};
 use crate::helpers::files::reference;
+use crate::support::raw::Raw;
+use crate::support::{cuts, options, sample};
 
 /// The sectors of the superblocks in `nfi.img`, which QNX wrote.
 const OLDER_SUPERBLOCK: usize = 16;
@@ -63,4 +69,35 @@ fn flags_that_contradict_each_other_exit_16() {
 #[test]
 fn a_missing_image_exits_8() {
     Scratch::new().exits(8, "fsck missing.img");
+}
+
+#[test]
+fn a_repair_names_each_file_that_it_does_not_leave_as_it_was() {
+    let mut raw = Raw::sample();
+    raw.set_pointer("/dir/inner", 1, raw.pointer("/small", 0));
+    raw.set_pointer("/big", 0, 999_999);
+    let (scratch, number) = (Scratch::with_raw(&raw), raw.number("/dir/inner"));
+    scratch.refuses(4, "v.img", "fsck -n v.img").printed("would be doubtful: /dir/inner: ");
+    let kept = format!("/lost+found/#{number}-doubtful-inner");
+    assert_eq!(
+        scratch.exits(1, "fsck -y --json v.img").json()["affected"],
+        serde_json::json!([
+            {"effect": "incomplete", "path": "/big", "kept_as": null},
+            {"effect": "doubtful", "path": "/dir/inner", "kept_as": kept},
+        ])
+    );
+}
+
+#[test]
+fn a_check_mentions_a_resize_that_was_cut_short() {
+    let image = sample(options(512));
+    let device = cuts::Recorder::new(&image, None);
+    let resize = ResizeOptions::new().room(Room::File).inodes(160);
+    resize.resize(&mut Editor::from_device(device.clone())).unwrap();
+    let mut states = cuts::states(&image, &device.steps(), 1).into_iter().map(|(_, state)| state);
+    let is_cut = |state: &Vec<u8>| is_unfinished(&Volume::from_device(state.clone()).unwrap());
+    assert!(!is_cut(&image) && !is_cut(&device.memory.to_vec()));
+    let scratch = Scratch::new();
+    scratch.write("v.img", &states.find(is_cut).unwrap());
+    scratch.exits(0, "fsck v.img").said("a resize of this volume was cut short");
 }
