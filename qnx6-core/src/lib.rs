@@ -14,23 +14,15 @@
 )]
 
 #[macro_use]
-mod error;
-#[macro_use]
-mod record;
+extern crate qnx6_storage;
 
-mod bytes;
-mod count;
+#[cfg(all(any(unix, windows), feature = "host"))]
+use qnx6_storage::platform;
+use qnx6_storage::{bytes, count, partition, progress, span, span_set, threads};
+
 pub mod limits;
-mod progress;
-mod span;
-mod span_set;
-mod text;
-mod threads;
 
 // The layers. Each uses only those before it.
-#[cfg(any(unix, windows))]
-mod platform;
-
 pub mod device;
 
 mod format;
@@ -56,12 +48,11 @@ pub mod disk;
 #[cfg(all(any(unix, windows), feature = "host"))]
 pub mod host;
 
-pub use error::{Error, ErrorKind, Remedy, Result};
 pub use format::{
     BlockNumber, BlockSize, ByteOrder, FileType, InodeNumber, Layout, Root, Superblock, Timestamp,
 };
+pub use qnx6_storage::{Error, ErrorKind, Escaped, Remedy, Result};
 pub use read::{
     DirEntry, Extent, ExtentKind, Extents, File, Losses, Metadata, OpenOptions, ReadDir, Slot,
     Snapshot, Superblocks, Volume, Walk, WalkEntry,
 };
-pub use text::Escaped;

@@ -3,6 +3,8 @@
 //! Input past one of them gives [`ErrorKind::LimitExceeded`](crate::ErrorKind::LimitExceeded).
 //! A later release may raise them.
 
+pub use qnx6_storage::limits::*;
+
 /// The deepest nesting of directories that a walk enters.
 pub const DEPTH: usize = 2048;
 
@@ -12,15 +14,9 @@ pub const DIRECTORY_BYTES: u64 = 128 << 20;
 /// How many symbolic links one path may pass through.
 pub const SYMLINK_HOPS: usize = 40;
 
-/// How many partitions, or volumes found by search, one image may have.
-pub const PARTITIONS: usize = 1024;
-
 /// How many bytes of holes and lost ranges one run spells out as zeros, beyond the size of the
 /// volume, unless the caller allows more. Output that can have holes needs none of it.
 pub const ZERO_BYTES: u64 = 8 << 30;
 
 /// How many bytes of a disk that nothing explains are searched without being asked.
 pub const SEARCH_BYTES: u64 = 128 << 20;
-
-/// How many backing files or parents may lie below a qcow2 or VMDK image.
-pub const BACKING_FILES: usize = 16;

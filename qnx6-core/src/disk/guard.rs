@@ -2,9 +2,9 @@
 
 use super::map::Map;
 use super::region::{Content, Region};
-use super::table::Table;
 use crate::bytes::to_usize;
 use crate::device::{Device, FailedReads};
+use crate::partition::Table;
 use crate::span::Span;
 use crate::{Error, ErrorKind, Remedy, Result};
 

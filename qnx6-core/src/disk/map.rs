@@ -5,13 +5,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::region::is_qnx6_type;
 use super::region::{Content, Found, Medium, Region};
 use super::search::{Findings, Search, Stray};
 use super::settle::{Settled, nested_doubt};
 use super::stretch::{Painter, Stretch, Use};
 use super::survey::Survey;
 use super::sweep::{Coverage, Sweep};
-use super::table::is_qnx6_type;
 use super::{nested, remains};
 use crate::count::{Budget, Tally};
 use crate::span::Span;

@@ -14,14 +14,9 @@
 //! # Ok::<(), qnx6_core::Error>(())
 //! ```
 
-mod bad_map;
-#[cfg(any(unix, windows))]
-pub(crate) mod container;
-mod gpt;
 mod guard;
 mod map;
 mod marks;
-mod mbr;
 mod nested;
 #[cfg(any(unix, windows))]
 mod outline;
@@ -31,24 +26,22 @@ mod remains;
 mod search;
 mod settle;
 mod signatures;
-mod stored_hash;
 mod stretch;
 mod survey;
 mod sweep;
-mod table;
 
 use std::ops::Range;
 use std::sync::Arc;
 
-pub use bad_map::BadMap;
 pub use map::Map;
 use map::Reach;
+#[cfg(any(unix, windows))]
+use qnx6_storage::container;
+pub use qnx6_storage::{BadMap, Scheme, StoredHash};
 use region::Medium;
 pub use region::{Content, Found, Region};
-pub use stored_hash::StoredHash;
 pub use stretch::{Stretch, Use};
 use survey::Survey;
-pub use table::Scheme;
 
 use crate::device::{Device, FailedReads};
 use crate::span::Span;
@@ -111,13 +104,13 @@ impl DiskOptions {
     /// further files must lie in the same folder.
     #[cfg(any(unix, windows))]
     pub fn open(self, path: impl AsRef<std::path::Path>) -> Result<Disk> {
-        Ok(self.in_container(container::open(path.as_ref(), self.mmap)?))
+        Ok(self.in_container(container::open(path.as_ref(), self.mmap, outline::of)?))
     }
 
     /// As [`Self::open`], for an image that ddrescue made. What it did not read fails to read.
     #[cfg(any(unix, windows))]
     pub fn open_rescued(self, path: impl AsRef<std::path::Path>, map: &BadMap) -> Result<Disk> {
-        let mut opened = container::open(path.as_ref(), self.mmap)?;
+        let mut opened = container::open(path.as_ref(), self.mmap, outline::of)?;
         let (size, read) = (opened.device.size(), map.finished_end());
         if read > size {
             opened.warnings.push(error!(
@@ -142,7 +135,10 @@ impl DiskOptions {
     /// Takes a raw disk on any device.
     #[allow(clippy::wrong_self_convention)]
     pub fn from_device(self, device: impl Device + 'static) -> Disk {
-        let stated = self.sector_size.or(device.sector_size()).and_then(table::SectorSize::stated);
+        let stated = self
+            .sector_size
+            .or(device.sector_size())
+            .and_then(crate::partition::SectorSize::stated);
         let failed_reads = FailedReads::default();
         let medium = Medium { device: Arc::new(failed_reads.watch(device)), only_mmi: self.mmi };
         let survey = Survey::of(&medium, stated);
@@ -166,7 +162,7 @@ impl DiskOptions {
 /// Refuses a path that is a container, one segment of a split image or the base of an overlay.
 #[cfg(any(unix, windows))]
 pub fn check_raw(path: impl AsRef<std::path::Path>, device: &dyn Device) -> Result<()> {
-    container::check_raw(path.as_ref(), device)
+    container::check_raw(path.as_ref(), device, outline::of)
 }
 
 /// Refuses a file that a qcow2, VMDK or VDI overlay in its folder is based on.
@@ -186,7 +182,7 @@ pub fn is_vmdk_descriptor(file: &dyn Device) -> bool {
 pub fn open_writable(
     path: impl AsRef<std::path::Path>,
 ) -> Result<Arc<dyn crate::device::WritableDevice>> {
-    container::open_writable(path.as_ref())
+    container::open_writable(path.as_ref(), outline::of)
 }
 
 /// An image of a disk, or of a bare volume.

@@ -4,9 +4,9 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::signatures;
-use super::table::Partition;
 use crate::device::{Device, Window};
 use crate::format::Geometry;
+use crate::partition::Partition;
 use crate::read::{Snapshot, Superblocks};
 use crate::span::Span;
 use crate::{Error, ErrorKind, Superblock};
@@ -275,4 +275,9 @@ record! {
         /// Why volumes may be missing.
         warnings: Vec<Error> => as_slice -> &[Error],
     }
+}
+
+/// Whether QNX's own tools give this type to QNX6 partitions.
+pub(super) fn is_qnx6_type(kind: &str) -> bool {
+    matches!(kind, "0xb1" | "0xb2" | "0xb3" | "CEF5A9AD-73BC-4601-89F3-CDEEEEE321A1")
 }

@@ -5,10 +5,10 @@
 use std::collections::VecDeque;
 
 use super::region::{Content, Medium, Region};
-use super::table::{SectorSize, Table};
-use super::{gpt, mbr};
 use crate::count::Budget;
 use crate::device::read_array;
+use crate::partition::{SectorSize, Table};
+use crate::partition::{gpt, mbr};
 use crate::span::Span;
 use crate::{Superblock, limits};
 
@@ -159,7 +159,8 @@ fn volume_at_start(medium: &Medium) -> Option<Region> {
 
 /// If the first sector cannot be read, the search that then follows reports it.
 fn first_record(medium: &Medium) -> Option<mbr::Record> {
-    read_array(&medium.device, 0).into_iter().find_map(|sector| mbr::Record::primary(&sector))
+    let sector = read_array(&medium.device, 0).ok()?;
+    mbr::Record::primary(&sector).filter(|_| Superblock::order_of(&sector).is_none())
 }
 
 impl Tables {

@@ -1,15 +1,12 @@
 //! The inode record. Decoding and encoding again gives the same bytes, whatever they were.
 
-use std::fmt;
-
 use zerocopy::{FromBytes, Immutable, IntoBytes, U16, U32, U64, Unaligned};
 
 use super::fields::{read_record, write_record};
 use super::order::in_order;
-use super::{ByteOrder, MAX_LEVELS, Pointer, ROOT_POINTERS, Root, Timestamp, UNUSED};
+use super::{ByteOrder, FileType, MAX_LEVELS, Pointer, ROOT_POINTERS, Root, Timestamp, UNUSED};
 
 pub(crate) const INODE_SIZE: usize = 128;
-pub(crate) const PERMISSION_BITS: u16 = 0o7777;
 /// The longest target of a symbolic link that QNX creates.
 pub(crate) const MAX_TARGET: usize = 512;
 const IN_USE: u8 = 1;
@@ -18,78 +15,6 @@ const MODIFIED: u8 = 2;
 /// The bytes of a table of so many inodes.
 pub(crate) fn table_size(inodes: u32) -> u64 {
     u64::from(inodes) << INODE_SIZE.ilog2()
-}
-
-/// What an inode is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum FileType {
-    /// A regular file.
-    File,
-    /// A directory.
-    Directory,
-    /// A symbolic link.
-    Symlink,
-    /// A named pipe.
-    Fifo,
-    /// A Unix socket.
-    Socket,
-    /// A character device. The format has no place for its number.
-    CharDevice,
-    /// A block device. The format has no place for its number.
-    BlockDevice,
-    /// Type bits that mean nothing: the inode is damaged or was never used.
-    Unknown,
-}
-
-/// How a type is stored and shown.
-#[derive(Clone, Copy)]
-struct TypeRow {
-    file_type: FileType,
-    mode_bits: u16,
-    /// As in `ls -l`.
-    letter: char,
-    name: &'static str,
-}
-
-const fn row(file_type: FileType, mode_bits: u16, letter: char, name: &'static str) -> TypeRow {
-    TypeRow { file_type, mode_bits, letter, name }
-}
-
-const UNKNOWN: TypeRow = row(FileType::Unknown, 0, '?', "unknown");
-const TYPES: [TypeRow; 7] = [
-    row(FileType::File, 0o100_000, '-', "file"),
-    row(FileType::Directory, 0o040_000, 'd', "directory"),
-    row(FileType::Symlink, 0o120_000, 'l', "symlink"),
-    row(FileType::Fifo, 0o010_000, 'p', "fifo"),
-    row(FileType::Socket, 0o140_000, 's', "socket"),
-    row(FileType::CharDevice, 0o020_000, 'c', "char-device"),
-    row(FileType::BlockDevice, 0o060_000, 'b', "block-device"),
-];
-
-impl FileType {
-    pub(crate) fn of_mode(mode: u16) -> Self {
-        let known = TYPES.iter().find(|row| row.mode_bits == mode & !PERMISSION_BITS);
-        known.unwrap_or(&UNKNOWN).file_type
-    }
-
-    fn row(self) -> &'static TypeRow {
-        TYPES.iter().find(|row| row.file_type == self).unwrap_or(&UNKNOWN)
-    }
-
-    pub(crate) fn with_permissions(self, permissions: u16) -> u16 {
-        self.row().mode_bits | (permissions & PERMISSION_BITS)
-    }
-
-    pub(crate) fn letter(self) -> char {
-        self.row().letter
-    }
-}
-
-impl fmt::Display for FileType {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.row().name)
-    }
 }
 
 #[derive(FromBytes, IntoBytes, Immutable, Unaligned)]
@@ -223,7 +148,7 @@ impl Inode {
 
 fn decode<O: zerocopy::ByteOrder>(bytes: &[u8; INODE_SIZE]) -> Inode {
     let raw: Raw<O> = read_record(bytes);
-    let [created, modified, accessed, changed] = raw.times.map(|time| Timestamp(time.get()));
+    let [created, modified, accessed, changed] = raw.times.map(|time| Timestamp::new(time.get()));
     let [encryption, extended_mode, acl, generation, spare, checksum] = raw.tail.map(U32::get);
     Inode {
         root: Root {

@@ -17,11 +17,13 @@ mod units;
 
 pub use geometry::Layout;
 pub(crate) use geometry::{Geometry, MAX_BLOCKS, Start};
-pub use inode::FileType;
-pub(crate) use inode::{INODE_SIZE, Inode, MAX_TARGET, PERMISSION_BITS, table_size};
+pub(crate) use inode::{INODE_SIZE, Inode, MAX_TARGET, table_size};
 pub use order::ByteOrder;
 pub use owner::Owner;
 pub use root::Root;
 pub(crate) use root::{MAX_LEVELS, MAX_SIZE, Pointer, ROOT_POINTERS, UNUSED};
 pub use superblock::Superblock;
-pub use units::{BlockNumber, BlockSize, InodeNumber, Timestamp};
+pub use units::{BlockNumber, BlockSize, InodeNumber};
+
+pub(crate) use qnx6_storage::attributes::PERMISSION_BITS;
+pub use qnx6_storage::{FileType, Timestamp};

@@ -1,7 +1,6 @@
 //! Numbers that must not be mixed up, and the arithmetic on them.
 
 use std::fmt;
-use std::time::{Duration, SystemTime};
 
 use crate::Result;
 use crate::span::Span;
@@ -40,10 +39,6 @@ number!(
     /// The number of an inode, from 1.
     InodeNumber
 );
-number!(
-    /// Unsigned seconds since 1970 in UTC, so it reaches the year 2106.
-    Timestamp
-);
 
 #[expect(
     clippy::arithmetic_side_effects,
@@ -81,21 +76,6 @@ impl InodeNumber {
             Some(records_before) => Ok(super::inode::table_size(records_before)),
             None => fail!(Corrupt, "there is no inode 0"),
         }
-    }
-}
-
-impl Timestamp {
-    /// The time on the host's clock, or the nearest that can be stored if it is outside 1970 to 2106.
-    pub fn now() -> Self {
-        let seconds = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs());
-        Self(seconds.try_into().unwrap_or(u32::MAX))
-    }
-}
-
-impl From<Timestamp> for SystemTime {
-    #[expect(clippy::arithmetic_side_effects, reason = "every host's time reaches the year 2106")]
-    fn from(time: Timestamp) -> Self {
-        Self::UNIX_EPOCH + Duration::from_secs(time.0.into())
     }
 }
 

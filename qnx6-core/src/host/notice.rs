@@ -1,8 +1,6 @@
 //! What a copy tells its caller on the way.
 
-use std::path::Path;
-
-use crate::{Error, Escaped, File, Losses, Metadata};
+use crate::{Error, File, Losses, Metadata};
 
 /// Something that happened while files were copied.
 #[derive(Debug)]
@@ -40,12 +38,5 @@ record! {
         sha256: Option<[u8; 32]>,
         /// What could not be read.
         losses: Losses => borrow -> &Losses,
-    }
-}
-
-impl Error {
-    /// A failure of the host at one of its own paths.
-    pub(super) fn at_host(path: &Path, doing: &str, error: std::io::Error) -> Self {
-        Self::io(format_args!("{}: cannot {doing}", Escaped::path(path)), error)
     }
 }

@@ -6,13 +6,26 @@ use crate::platform::Attributes;
 use crate::write::Transaction;
 use crate::{Escaped, Result};
 
-impl Attributes {
-    pub(super) fn permissions(&self) -> u16 {
+/// Stores the attributes of a host file or an archive member in an inode.
+pub(super) trait Apply {
+    fn permissions(&self) -> u16;
+
+    /// `name` is for messages.
+    fn apply(
+        &self,
+        change: &mut Transaction<'_>,
+        number: InodeNumber,
+        name: &[u8],
+        observer: &dyn Fn(Notice<'_>),
+    ) -> Result<()>;
+}
+
+impl Apply for Attributes {
+    fn permissions(&self) -> u16 {
         (self.mode & 0o7777) as u16
     }
 
-    /// `name` is for messages.
-    pub(super) fn apply(
+    fn apply(
         &self,
         change: &mut Transaction<'_>,
         number: InodeNumber,

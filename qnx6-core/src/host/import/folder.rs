@@ -7,8 +7,9 @@ use std::fs;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
+use super::CopyOptions;
+use super::attributes::{self, Apply};
 use super::progress::copy_content;
-use super::{CopyOptions, attributes};
 use crate::format::{FileType, InodeNumber};
 use crate::host::Notice;
 use crate::platform::{self, FileId, Identity};

@@ -10,8 +10,9 @@ use std::path::Path;
 
 use self::pax::Extra;
 use self::reader::{Kind, Member, Reader};
+use super::CopyOptions;
+use super::attributes::{self, Apply};
 use super::progress::copy_content;
-use super::{CopyOptions, attributes};
 use crate::count::Tally;
 use crate::host::Notice;
 use crate::platform::{Attributes, Owner};

@@ -1,0 +1,223 @@
+//! Raw images in segments, which only their names mark.
+//!
+//! Numbered files are as often whole images, so names only propose a set, and the tables and
+//! volumes in the files decide. A missing or short segment fails to read and moves nothing.
+
+mod names;
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::path::Path;
+use std::sync::Arc;
+
+use names::{Custom, Names};
+
+use super::Opened;
+use super::folder::Folder;
+use super::joined::{Joined, Missing};
+use crate::container::outline::{Outline, Outliner};
+use crate::device::{Device, FailedReads, FileDevice};
+use crate::{Escaped, Result};
+
+/// How many names a message lists.
+const LISTED: usize = 10;
+
+/// The segments of one disk.
+pub(super) struct Set {
+    folder: Folder,
+    outline: Outliner,
+    first: u32,
+    custom: Custom,
+    segments: BTreeMap<u32, Segment>,
+}
+
+struct Segment {
+    name: OsString,
+    file: Arc<dyn Device>,
+}
+
+/// What to make of a segment that is shorter than the others.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Short {
+    CutSo,
+    LostItsEnd,
+}
+
+impl Set {
+    /// The set that a file is a segment of, if it is one. It takes no locks.
+    pub fn around(
+        path: &Path,
+        outline: Outliner,
+        failed_reads: &FailedReads,
+    ) -> Result<Option<Self>> {
+        if !path.is_file() {
+            return Ok(None);
+        }
+        let folder = Folder::of(path)?;
+        let listed = match folder.names() {
+            Ok(listed) => listed,
+            // A folder may be closed to listing. If segments follow, the image reads as cut short.
+            Err(error) if error.io_error().is_some_and(is_forbidden) => return Ok(None),
+            Err(error) => return Err(error),
+        };
+        let Some(Names { by_number, first, custom }) = Names::around(folder.given(), &listed)
+        else {
+            return Ok(None);
+        };
+        let mut segments = BTreeMap::new();
+        for (number, name) in by_number {
+            match folder.peek(&name) {
+                Ok(Some(file)) => {
+                    let file = Arc::new(failed_reads.watch(file));
+                    segments.insert(number, Segment { name, file });
+                }
+                Err(error) if custom == Custom::Imager => return Err(error),
+                // A folder or a link that only happens to have such a name.
+                _ => {}
+            }
+        }
+        let set = Self { folder, outline, first, custom, segments };
+        Ok(set.is_one_disk(custom)?.then_some(set))
+    }
+
+    fn is_one_disk(&self, custom: Custom) -> Result<bool> {
+        let mut segments = self.segments.values();
+        let (Some(lowest), Some(next)) = (segments.next(), segments.next()) else {
+            return Ok(false);
+        };
+        let given = segments.find(|segment| segment.name == self.folder.given());
+        let head = (self.outline)(&lowest.file);
+        let later = (self.outline)(&given.unwrap_or(next).file);
+        if later.is_rival_of(&head) {
+            return Ok(false);
+        } else if (self.outline)(&self.join(Short::CutSo)?).proves_joining(&self.seams()) {
+            return Ok(true);
+        }
+        // Nothing proves it: the volumes are damaged, or lie within one file.
+        let is_given_whole = later.is_whole_disk() && lowest.name != self.folder.given();
+        Ok(match custom {
+            _ if is_given_whole || later.starts_like(&head) || head.is_one_whole_volume() => false,
+            Custom::Imager => true,
+            Custom::Split => head.is_cut() || (self.is_evenly_cut() && !head.is_whole_disk()),
+            Custom::Loose => {
+                let has_no_gap = self.places().all(|(_, segment)| segment.is_some());
+                head.is_cut() && !later.starts_a_disk() && self.is_evenly_cut() && has_no_gap
+            }
+        })
+    }
+
+    /// Segments are mostly cut to one size, so that is how long a missing or short one was.
+    fn usual_size(&self) -> u64 {
+        self.all_but_last().map(|segment| segment.file.size()).max().unwrap_or(0)
+    }
+
+    fn all_but_last(&self) -> impl Iterator<Item = &Segment> {
+        self.segments.values().rev().skip(1).rev()
+    }
+
+    fn is_evenly_cut(&self) -> bool {
+        let usual = self.usual_size();
+        self.all_but_last().all(|segment| segment.file.size() == usual)
+            && self.segments.values().all(|segment| segment.file.size() <= usual)
+    }
+
+    /// Each segment in turn, with `None` for a missing one.
+    fn places(&self) -> impl Iterator<Item = (u32, Option<&Segment>)> {
+        let last = self.segments.keys().last().copied().unwrap_or(self.first);
+        (self.first..=last).map(|number| (number, self.segments.get(&number)))
+    }
+
+    /// Where each segment ends.
+    fn seams(&self) -> Vec<u64> {
+        let usual = self.usual_size();
+        let sizes = self.places().map(|(_, segment)| segment.map_or(usual, |own| own.file.size()));
+        let ends = sizes.scan(0u64, |end, size| {
+            *end = end.checked_add(size)?;
+            Some(*end)
+        });
+        ends.collect()
+    }
+
+    fn join(&self, short: Short) -> Result<Arc<dyn Device>> {
+        let usual = self.usual_size();
+        let mut joined = Joined::<Arc<dyn Device>>::new();
+        let mut places = self.places().peekable();
+        while let Some((_, segment)) = places.next() {
+            let is_padded = short == Short::LostItsEnd && places.peek().is_some();
+            match segment {
+                Some(Segment { file, .. }) if is_padded => joined.push(usual, Arc::clone(file))?,
+                Some(Segment { file, .. }) => joined.push(file.size(), Arc::clone(file))?,
+                None => joined.push(usual, Arc::new(Missing::segment(usual)))?,
+            }
+        }
+        Ok(Arc::new(joined))
+    }
+
+    /// Whether the short segments were cut so: `split -n` leaves them a byte short, `split -l` makes
+    /// them all differ, or else a sound volume reaches past the last of them.
+    fn are_short_by_design(&self, joined: &Outline) -> bool {
+        let usual = self.usual_size();
+        let is_short = |segment: &Segment| segment.file.size().abs_diff(usual) > 1;
+        let ends = self.places().zip(self.seams()).take(self.places().skip(1).count());
+        let seams: Vec<u64> = ends
+            .filter_map(|((_, segment), end)| segment.is_some_and(is_short).then_some(end))
+            .collect();
+        let are_all_uneven = seams.len() > 1
+            && self.all_but_last().filter(|segment| !is_short(segment)).count() == 1;
+        are_all_uneven || seams.last().is_none_or(|&last| joined.proves_joining(&[last]))
+    }
+
+    pub fn open(mut self) -> Result<Opened> {
+        for segment in self.segments.values_mut() {
+            let locked: Option<FileDevice> = self.folder.open(&segment.name)?;
+            let gone = || error!(Unreadable, "a segment was removed while it was being opened");
+            segment.file = Arc::new(locked.ok_or_else(gone)?);
+        }
+        let usual = self.usual_size();
+        let mut device = self.join(Short::CutSo)?;
+        let mut warnings = Vec::new();
+        let missing = self.places().filter(|(_, segment)| segment.is_none());
+        let describe = |number: u32| match self.custom {
+            Custom::Imager => format!(".{number:03}"),
+            _ => format!("number {} of the set", (self.first..=number).count()),
+        };
+        let missing: Vec<String> = missing.map(|(number, _)| describe(number)).collect();
+        if !missing.is_empty() {
+            let (count, shown) = (missing.len(), listing(&missing));
+            warnings.push(error!(
+                Unreadable,
+                "{count} of its segments are missing ({shown}), taken as {usual} bytes each"
+            ));
+        }
+        let short = self.all_but_last().filter(|segment| segment.file.size() < usual);
+        let short: Vec<String> =
+            short.map(|segment| Escaped::path(Path::new(&segment.name)).to_string()).collect();
+        if !short.is_empty() {
+            // A short segment was either cut so or has lost its end. The volumes tell which.
+            let (padded, shown) = (self.join(Short::LostItsEnd)?, listing(&short));
+            let outline = (self.outline)(&device);
+            let as_cut = outline.soundness();
+            if (self.outline)(&padded).soundness() > as_cut {
+                device = padded;
+                warnings.push(error!(
+                    Unreadable,
+                    "segments are short of {usual} bytes ({shown}); their ends are taken as lost"
+                ));
+            } else if !as_cut.is_perfect || !self.are_short_by_design(&outline) {
+                warnings.push(error!(
+                    Unreadable,
+                    "segments differ in size ({shown}); if they lost bytes, all that follows is misplaced"
+                ));
+            }
+        }
+        Ok(Opened::new(device, "split", warnings))
+    }
+}
+
+pub(super) fn is_forbidden(error: &std::io::Error) -> bool {
+    error.kind() == std::io::ErrorKind::PermissionDenied
+}
+
+fn listing(names: &[String]) -> String {
+    names.get(..LISTED).unwrap_or(names).join(", ")
+}

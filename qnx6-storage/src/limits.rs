@@ -1,0 +1,10 @@
+//! The limits that keep an untrusted container or partition table from taking unbounded time or memory.
+//!
+//! Input past one of them gives [`ErrorKind::LimitExceeded`](crate::ErrorKind::LimitExceeded).
+//! A later release may raise them.
+
+/// How many partitions, or volumes found by search, one image may have.
+pub const PARTITIONS: usize = 1024;
+
+/// How many backing files or parents may lie below a qcow2 or VMDK image.
+pub const BACKING_FILES: usize = 16;
