@@ -18,9 +18,7 @@ use crate::read::system::SystemArea;
 use crate::read::{Bitmap, View};
 use crate::tree::BitSet;
 use crate::write::Transaction;
-use crate::write::allocator::Allocator;
-use crate::write::slots::Slots;
-use crate::write::store::{Opening, Store};
+use crate::write::store::{CommitMode, Store};
 use crate::{Result, Volume};
 
 /// One repair can uncover another, as when a link's target turns out to be zeros.
@@ -48,7 +46,7 @@ pub(super) enum Remains {
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Tactic {
-    pub opening: Opening,
+    pub mode: CommitMode,
     pub leaked: Leaked,
     pub remains: Remains,
 }
@@ -67,25 +65,20 @@ impl Commit<'_> {
         let (view, mut system) = self.mends.view_of(volume)?;
         let mut scan = inodes::scan(&view, &mut Report::default(), Purpose::Repair)?;
         let held_back = allocation::held_back(&view, &scan).unwrap_or(0);
-        let space = Allocator::avoiding(&view, self.busy(volume, &view, &system, &mut scan));
-        let must_rehome = !system.breaches.is_empty()
+        let busy = self.busy(volume, &view, &system, &mut scan);
+        let has_damaged_system_trees = !system.breaches.is_empty()
             || Bitmap::new(&view.blocks, &view.superblock).load(&view.blocks).is_err();
         system.used.union(&self.mends.shunned_homes);
-        let mut store = Store::new(
-            Arc::clone(self.device),
-            Slots::of(volume.superblocks()),
-            view,
-            system,
-            space,
-        );
-        store.active = volume.superblock().clone();
-        (store.opening, store.skip_content) = (self.tactic.opening, self.run == Run::Rehearsal);
-        if let Some(table) = self.mends.table.as_ref().filter(|_| store.opening == Opening::Sparing)
+        let mode = self.tactic.mode;
+        let mut store =
+            Store::for_repair(Arc::clone(self.device), volume, view, system, busy, mode);
+        store.set_skips_content(self.run == Run::Rehearsal);
+        if let Some(table) = self.mends.table.as_ref().filter(|_| mode == CommitMode::KeepPrevious)
         {
-            table.spill(&mut store)?;
+            table.move_to_free_blocks(&mut store)?;
         }
-        if must_rehome {
-            fix_system::rehome(&mut store)?;
+        if has_damaged_system_trees {
+            store.rebuild_system_trees()?;
         }
         let mut change = Transaction::new(store, self.now)?;
         self.mends.enter_in(&mut scan);
@@ -108,7 +101,7 @@ impl Commit<'_> {
         busy.union(&self.mends.blocks);
         let active = (self.tactic.leaked == Leaked::Spare).then_some(volume.superblock());
         let previous =
-            volume.superblocks().earlier().filter(|_| self.tactic.opening == Opening::Sparing);
+            volume.superblocks().earlier().filter(|_| self.tactic.mode == CommitMode::KeepPrevious);
         // A bitmap that cannot be read names nothing to spare.
         for marked in active
             .into_iter()

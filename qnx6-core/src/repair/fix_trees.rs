@@ -65,11 +65,12 @@ pub(super) fn build(
     }
     let mut root = Root::EMPTY;
     change.store.grow(&mut root, size)?;
-    let is_rehearsal = change.store.skip_content;
-    change.store.skip_content &= file_type == FileType::File;
+    let is_rehearsal = change.store.skips_content();
+    // The later passes read directories and links, so even a rehearsal writes those.
+    change.store.set_skips_content(is_rehearsal && file_type == FileType::File);
     let built =
         segments.into_iter().try_for_each(|segment| place(change, &mut root, segment, ledger));
-    change.store.skip_content = is_rehearsal;
+    change.store.set_skips_content(is_rehearsal);
     built.map(|()| root)
 }
 
@@ -92,7 +93,7 @@ fn place(
     while !rest.is_empty() {
         let (first, taken) = change.store.take(rest.len().min(size.index(PIECE)))?;
         let piece = prefix_mut(&mut buf, size.bytes(taken));
-        if let Some(from) = from.filter(|_| !change.store.skip_content) {
+        if let Some(from) = from.filter(|_| !change.store.skips_content()) {
             // A copy with silent zeros in it would pass for the file.
             change.view().blocks.read(from, 0, piece)?;
         }

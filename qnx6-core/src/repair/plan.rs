@@ -13,15 +13,15 @@ use crate::passes;
 use crate::read::Superblocks;
 use crate::write::overlay::Overlay;
 use crate::write::slots::{self, Slots};
-use crate::write::store::Opening;
+use crate::write::store::CommitMode;
 use crate::{Error, ErrorKind, Result, Snapshot, Timestamp, Volume};
 
 /// From the best to the one that needs the fewest free blocks.
 const TACTICS: [Tactic; 4] = [
-    Tactic { opening: Opening::Sparing, leaked: Leaked::Spare, remains: Remains::Keep },
-    Tactic { opening: Opening::Due, leaked: Leaked::Spare, remains: Remains::Keep },
-    Tactic { opening: Opening::Due, leaked: Leaked::Reuse, remains: Remains::Keep },
-    Tactic { opening: Opening::Due, leaked: Leaked::Reuse, remains: Remains::Drop },
+    Tactic { mode: CommitMode::KeepPrevious, leaked: Leaked::Spare, remains: Remains::Keep },
+    Tactic { mode: CommitMode::Ordinary, leaked: Leaked::Spare, remains: Remains::Keep },
+    Tactic { mode: CommitMode::Ordinary, leaked: Leaked::Reuse, remains: Remains::Keep },
+    Tactic { mode: CommitMode::Ordinary, leaked: Leaked::Reuse, remains: Remains::Drop },
 ];
 
 /// How often a repair is amended and audited again. A lost directory takes one round, and each
@@ -112,13 +112,13 @@ impl Plan {
         let borrows = self.mends.as_ref().is_some_and(Mends::borrows);
         let [earlier @ .., last] = TACTICS;
         for tactic in
-            earlier.into_iter().filter(|tactic| borrows || tactic.opening != Opening::Sparing)
+            earlier.into_iter().filter(|tactic| borrows || tactic.mode != CommitMode::KeepPrevious)
         {
             self.tactic = tactic;
             match self.rehearse_once(device) {
                 Err(error)
-                    if error.kind() == ErrorKind::NoSpace || tactic.opening == Opening::Sparing => {
-                }
+                    if error.kind() == ErrorKind::NoSpace
+                        || tactic.mode == CommitMode::KeepPrevious => {}
                 result => return result,
             }
         }
@@ -154,16 +154,16 @@ impl Plan {
         let current = || open(Arc::<dyn WritableDevice>::clone(device), self.mmi);
         let commit = Commit { device, now: self.now, run, tactic: self.tactic, mends };
         let restorations = commit.make(&current()?, ledger)?;
-        if self.tactic.opening == Opening::Sparing {
+        if self.tactic.mode == CommitMode::KeepPrevious {
             // The repair is committed, so the older copies are no longer needed. Move the system
             // blocks back into the system area.
-            let tactic = Tactic { opening: Opening::Due, ..self.tactic };
+            let tactic = Tactic { mode: CommitMode::Ordinary, ..self.tactic };
             Commit { tactic, mends: &mends.for_second_commit(), ..commit }
                 .make(&current()?, ledger)?;
         }
         if mends.borrows() {
             let repaired = current()?;
-            Slots::of(repaired.superblocks()).level(&**device, repaired.superblock())?;
+            Slots::of(repaired.superblocks()).mirror(&**device, repaired.superblock())?;
         }
         Ok(restorations)
     }

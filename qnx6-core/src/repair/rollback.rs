@@ -4,7 +4,7 @@ use crate::passes::{Code, problems_of};
 use crate::read::Snapshot;
 use crate::write::Editor;
 use crate::write::editor::check_writable;
-use crate::write::slots::Slots;
+use crate::write::slots::{SlotWrite, Slots};
 use crate::{Remedy, Result};
 
 /// Makes the previous snapshot active, if its structure is sound, and returns the new serial.
@@ -43,8 +43,8 @@ fn swap_snapshots(editor: &Editor) -> Result<u64> {
     let restored = restored.renumbered(active.next_serial()?);
 
     let slots = Slots::of(&superblocks);
-    slots.level(&editor.device, previous)?;
-    slots.publish(&editor.device, &restored)?;
+    slots.mirror(&editor.device, previous)?;
+    slots.publish(&editor.device, &restored, SlotWrite::Direct)?;
     slots.keep_as_previous(&editor.device, active)?;
     Ok(restored.serial)
 }

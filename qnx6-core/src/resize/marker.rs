@@ -9,6 +9,7 @@ use crate::device::{Device, WritableDevice, read_array};
 use crate::format::Superblock;
 use crate::format::fields::{field, set_field};
 use crate::read::{Slot, Superblocks};
+use crate::write::device_io;
 use crate::write::slots::{self, Slots};
 use crate::{Error, Result, Snapshot};
 
@@ -140,12 +141,12 @@ impl Marker {
     }
 
     pub fn write(&self, device: &dyn WritableDevice) -> Result<()> {
-        slots::write(device, &self.encode(), address(self.old.first))?;
-        slots::flush(device)
+        device_io::write(device, &self.encode(), address(self.old.first))?;
+        device_io::flush(device)
     }
 
     pub fn erase(device: &dyn WritableDevice, first: u64) -> Result<()> {
-        slots::write(device, &[0; SIZE], address(first))?;
-        slots::flush(device)
+        device_io::write(device, &[0; SIZE], address(first))?;
+        device_io::flush(device)
     }
 }

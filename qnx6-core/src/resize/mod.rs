@@ -16,19 +16,16 @@
 //! superblock. Further commits bring the system blocks into the formatter's order. A power cut
 //! leaves every file readable, and the same call finishes the job.
 
-mod layout;
 mod marker;
-mod mover;
+mod placement;
 mod shape;
 mod step;
-
-use std::sync::Arc;
 
 use crate::passes::{self, Code, Report};
 use crate::write::Editor;
 use crate::write::editor::check_writable;
-use crate::write::slots::{self, Slots};
-use crate::{Error, Remedy, Result, Snapshot, Volume};
+use crate::write::slots::Slots;
+use crate::{Remedy, Result, Snapshot, Volume};
 use marker::Marker;
 use shape::{Census, Shape};
 use step::Steps;
@@ -204,13 +201,6 @@ impl ResizeOptions {
         };
         Ok(Plan { volume, census, target, slots, interrupted, result })
     }
-}
-
-fn set_length(device: &Arc<dyn crate::device::WritableDevice>, length: u64) -> Result<()> {
-    device
-        .set_size(length)
-        .map_err(|error| Error::io(format_args!("cannot make it {length} bytes long"), error))?;
-    slots::flush(device)
 }
 
 /// Whether a resize of this volume was cut short. The same resize, run again, finishes it.

@@ -6,10 +6,9 @@
 use std::cmp::Ordering;
 use std::ops::Range;
 
-use super::layout::Layout;
 use super::marker::Marker;
-use super::mover::{Destination, Mover};
-use super::set_length;
+use super::placement::ResizePlacement;
+
 use super::shape::{Census, Shape};
 use crate::count::Tally;
 use crate::device::{WritableDevice, read_array};
@@ -22,8 +21,9 @@ use crate::span::Span;
 use crate::tree::BitSet;
 use crate::write::Editor;
 use crate::write::allocator::Allocator;
-use crate::write::formatter::wipe;
-use crate::write::slots::{self, Slots};
+use crate::write::device_io::{self, wipe};
+use crate::write::slots::{self, SlotWrite, Slots};
+use crate::write::trees::{Destination, Mover};
 use crate::{Result, Volume, passes};
 
 pub(super) struct Steps<'a> {
@@ -134,6 +134,12 @@ impl Steps<'_> {
         &*self.editor.device
     }
 
+    fn set_length(&self, length: u64) -> Result<()> {
+        device_io::set_size(self.device(), length)?;
+        device_io::flush(self.device())
+    }
+
+    /// Fails if there is no room for even the shortest step.
     pub fn check_first_step(&self, volume: &Volume) -> Result<()> {
         self.next_step(&Active::new(
             self.editor,
@@ -165,7 +171,7 @@ impl Steps<'_> {
         // What the twins hold is from another geometry, or is some file's old content.
         let (geometry, half) = (active.view.blocks.geometry, active.system.half);
         // The flush fails if a read has. A bad sector among the twins is then simply overwritten.
-        slots::flush(self.device())?;
+        device_io::flush(self.device())?;
         wipe(
             unwatched,
             Span::between(
@@ -173,9 +179,9 @@ impl Steps<'_> {
                 geometry.address(BlockNumber(half.end())),
             ),
         )?;
-        slots::flush(self.device())?;
+        device_io::flush(self.device())?;
         if let Some(length) = self.length.filter(|&length| length < self.device().size()) {
-            set_length(&self.editor.device, length)?;
+            self.set_length(length)?;
         }
         Marker::erase(self.device(), self.slots.first)
     }
@@ -217,7 +223,7 @@ impl Steps<'_> {
     fn take(&self, mut active: Active, step: &Step) -> Result<Active> {
         let device = self.device();
         if let Some(length) = self.length.filter(|&length| length > device.size()) {
-            set_length(&self.editor.device, length)?;
+            self.set_length(length)?;
         }
         let slots = match step.shape == self.target {
             true => self.slots.clone(),
@@ -229,7 +235,8 @@ impl Steps<'_> {
         let marker =
             Marker::new(device, active.superblock(), step.shape, active.slots.clone(), slots)?;
         marker.write(device)?;
-        self.level(&active.slots, active.superblock())?;
+        active.slots.restore_first(device, active.superblock())?;
+        active.slots.mirror(device, active.superblock())?;
 
         if step.needs_order {
             active = self.put_in_order(active)?;
@@ -244,8 +251,7 @@ impl Steps<'_> {
                 self.write_area(second, &new, &marker)?;
             }
         }
-        slots::flush(device)?;
-        slots::replace(device, marker.new.first, &new)?;
+        marker.new.publish(device, &new, SlotWrite::ViaSpare)?;
         self.settle(&marker, new)
     }
 
@@ -268,14 +274,14 @@ impl Steps<'_> {
         let mut mover = Mover::new(&active.view, kept, Some(destination));
         mover.tree(&mut new.long_names)?;
         mover.tree(&mut new.iextra)?;
-        let mut layout = Layout::new(self.device(), &active.view, &new, occupied)?;
-        layout.mover = Some(mover);
-        new.inode_table = layout.table(&plan.table)?;
-        let destination = layout.mover.as_mut().and_then(|mover| mover.destination.as_mut());
+        let mut placement = ResizePlacement::new(self.device(), &active.view, &new, occupied)?;
+        placement.mover = Some(mover);
+        new.inode_table = placement.table(&plan.table)?;
+        let destination = placement.mover.as_mut().and_then(|mover| mover.destination.as_mut());
         let mut used = destination
             .map_or_else(BitSet::default, |destination| std::mem::take(&mut destination.used));
         used.insert_range(0..half.end());
-        new.bitmap = layout.bitmap(&plan.bitmap, &used)?;
+        new.bitmap = placement.bitmap(&plan.bitmap, &used)?;
         let free_blocks = shape
             .blocks
             .checked_sub(used.count_all())
@@ -294,19 +300,17 @@ impl Steps<'_> {
         let device = self.device();
         let (current, others) = marker.slots_of(&active);
         // If the first is torn, a second is the only one, and must wait.
-        if !holds(device, current.first, &active) {
-            slots::replace(device, current.first, &active)?;
-        }
+        current.restore_first(device, &active)?;
         for &second in current.seconds.iter().filter(|second| !marker.old.seconds.contains(second))
         {
             self.write_area(second, &active, marker)?;
         }
-        self.level(current, &active)?;
+        current.mirror(device, &active)?;
         let mut sector = marker.boot_sector;
         if active.layout == crate::Layout::Standard
             && boot::relocate(&mut sector, device.origin(), current.last())
         {
-            slots::write(device, &sector, 0)?;
+            device_io::write(device, &sector, 0)?;
         }
         let active = Active::new(self.editor, &active, current.clone())?;
         let strays = others.seconds.iter().filter(|second| !current.seconds.contains(second));
@@ -315,9 +319,9 @@ impl Steps<'_> {
         }
         // A superblock that waited there, whole or torn, is no spare.
         if !marker.has_spares && slots::has_spare(device, current.first) {
-            slots::write(device, &[0; superblock::SIZE], superblock::spare_of(current.first))?;
+            device_io::write(device, &[0; superblock::SIZE], superblock::spare_of(current.first))?;
         }
-        slots::flush(device)?;
+        device_io::flush(device)?;
         self.put_in_order(active)
     }
 
@@ -340,7 +344,7 @@ impl Steps<'_> {
                     == ours.format_time
         };
         if !is_in_use && !is_slot && read_array(self.device(), address).is_ok_and(is_ours) {
-            slots::write(self.device(), &[0; superblock::SIZE], address)?;
+            device_io::write(self.device(), &[0; superblock::SIZE], address)?;
         }
         Ok(())
     }
@@ -352,16 +356,7 @@ impl Steps<'_> {
         if marker.has_spares {
             set_field::<0xE00, _, _>(&mut area, superblock.raw);
         }
-        slots::write(self.device(), &area, address)
-    }
-
-    /// Gives every slot the active superblock, the first in a way that survives a torn write even
-    /// where no reader would find the second.
-    fn level(&self, slots: &Slots, active: &Superblock) -> Result<()> {
-        if !holds(self.device(), slots.first, active) {
-            slots::replace(self.device(), slots.first, active)?;
-        }
-        slots.level(self.device(), active)
+        device_io::write(self.device(), &area, address)
     }
 
     /// Commits until every system block is in its lower home. A pointer block can go there only
@@ -374,15 +369,16 @@ impl Steps<'_> {
         for _ in 0..=MAX_LEVELS << 1 {
             let (old, mut used) = (active.superblock(), active.data.clone());
             used.insert_range(0..active.system.end());
-            let mut layout = Layout::new(self.device(), &active.view, old, &active.system.used)?;
+            let mut placement =
+                ResizePlacement::new(self.device(), &active.view, old, &active.system.used)?;
             let (inode_table, bitmap) =
-                (layout.table(&plan.table)?, layout.bitmap(&plan.bitmap, &used)?);
-            let is_in_order = layout.is_in_order;
+                (placement.table(&plan.table)?, placement.bitmap(&plan.bitmap, &used)?);
+            let is_in_order = placement.is_in_order;
             if (inode_table, bitmap) != (old.inode_table, old.bitmap) {
                 let new = Superblock { inode_table, bitmap, ..old.clone() }
                     .renumbered(old.next_serial()?);
-                slots::flush(self.device())?;
-                self.level(&active.slots, &new)?;
+                active.slots.publish(self.device(), &new, SlotWrite::ViaSpare)?;
+                active.slots.mirror(self.device(), &new)?;
                 active = Active::new(self.editor, &new, active.slots)?;
             }
             if is_in_order {
@@ -391,8 +387,4 @@ impl Steps<'_> {
         }
         fail!(Corrupt, "the system blocks do not come to rest in their homes")
     }
-}
-
-fn holds(device: &dyn WritableDevice, address: u64, superblock: &Superblock) -> bool {
-    read_array(device, address).is_ok_and(|raw| raw == superblock.raw)
 }

@@ -3,11 +3,11 @@
 use super::file::{self, Entry, Index};
 use super::verify::{History, spend, work_allowed};
 use super::{PIECE_SHIFT, pieces_with_data, read_image};
+use crate::Result;
 use crate::bytes::to_usize;
 use crate::device::WritableDevice;
 use crate::span::Span;
-use crate::write::slots;
-use crate::{Error, Result};
+use crate::write::device_io;
 
 record! {
     /// What an undo did.
@@ -51,14 +51,9 @@ fn retrace(
     index: &Index,
     size: u64,
 ) -> Result<()> {
-    let set_size = |size| {
-        image
-            .set_size(size)
-            .map_err(|error| Error::io(format_args!("cannot make it {size} bytes long"), error))
-    };
     if image.size() < size {
-        set_size(size)?;
-        slots::flush(image)?;
+        device_io::set_size(image, size)?;
+        device_io::flush(image)?;
     }
     let mut work = work_allowed(image, file);
     for &place in index.records.iter().rev() {
@@ -74,12 +69,12 @@ fn retrace(
                 _ => {}
             }
         }
-        slots::flush(image)?;
+        device_io::flush(image)?;
     }
     if image.size() != size {
-        set_size(size)?;
+        device_io::set_size(image, size)?;
     }
-    slots::flush(image)
+    device_io::flush(image)
 }
 
 /// Writes what differs, so that holes stay holes.
@@ -89,7 +84,7 @@ fn put_back(image: &dyn WritableDevice, bytes: Span, content: &[u8]) -> Result<(
             return Err(file::damaged("an entry is short"));
         };
         if !read_image(image, piece).is_ok_and(|now| now == old) {
-            slots::write(image, old, piece.start())?;
+            device_io::write(image, old, piece.start())?;
         }
     }
     Ok(())

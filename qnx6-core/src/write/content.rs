@@ -64,10 +64,14 @@ impl Store {
         if bytes.is_empty() {
             return Ok(());
         }
-        let (size, skip_content) = (self.view.block_size(), self.skip_content);
+        let (size, skips_content) = (self.view.block_size(), self.skips_content());
         let block = self.edit_leaf(root, size.index(bytes.start()), Zone::Data)?;
         let (_, from_start) = split_mut(block, size.within(bytes.start()) as u64);
-        if skip_content { Ok(()) } else { read_source(source, prefix_mut(from_start, bytes.len())) }
+        if skips_content {
+            Ok(())
+        } else {
+            read_source(source, prefix_mut(from_start, bytes.len()))
+        }
     }
 
     /// Fills an empty tree with bytes that the transaction must be able to read back.

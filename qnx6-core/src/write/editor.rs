@@ -3,16 +3,14 @@
 use std::sync::Arc;
 
 use super::Transaction;
-use super::allocator::Allocator;
 use super::guard;
 use super::overlay::Overlay;
 use super::slots::Slots;
-use super::store::Store;
+use super::store::{CommitMode, Store};
 use crate::device::{Device, FailedReads, WritableDevice};
 use crate::format::{Layout, Superblock, Timestamp, flags};
 use crate::progress::{Meter, Progress};
-use crate::read::system::SystemArea;
-use crate::read::{Snapshot, Superblocks, View};
+use crate::read::{Snapshot, Superblocks};
 use crate::{Error, Remedy, Result, Volume};
 
 /// A volume that is open for writing.
@@ -128,7 +126,7 @@ impl Editor {
     /// content. It fails wherever a real one would, short of I/O errors.
     pub fn rehearsal(&mut self) -> Result<Transaction<'_>> {
         let mut transaction = self.begin(Arc::new(Overlay::new(self.reader())))?;
-        transaction.store.skip_content = true;
+        transaction.store.set_skips_content(true);
         Ok(transaction)
     }
 
@@ -138,8 +136,13 @@ impl Editor {
         let store = editor.strictly(|editor| {
             let superblocks = editor.sound_superblocks()?;
             let active = superblocks.get(Snapshot::Active)?.clone();
-            let store = open_store(Arc::clone(&editor.device), Slots::of(&superblocks), active)
-                .map_err(needs_repair)?;
+            let store = Store::open(
+                Arc::clone(&editor.device),
+                Slots::of(&superblocks),
+                active,
+                CommitMode::Ordinary,
+            )
+            .map_err(needs_repair)?;
             if !editor.is_checked {
                 let volume = Volume::new(editor.reader(), superblocks, Snapshot::Active)?;
                 guard::check_fit(&volume, &editor.meter)?;
@@ -149,22 +152,6 @@ impl Editor {
         self.is_checked = true;
         Transaction::new(store, self.now())
     }
-}
-
-pub(super) fn open_store(
-    device: Arc<dyn WritableDevice>,
-    slots: Slots,
-    active: Superblock,
-) -> Result<Store> {
-    let mut view = View::new(Arc::<dyn WritableDevice>::clone(&device), active)?;
-    let system = SystemArea::survey(&view);
-    if let Some(breach) = system.breaches.first() {
-        return Err(breach.error());
-    }
-    view.floor = system.end();
-
-    let space = Allocator::new(&view)?;
-    Ok(Store::new(device, slots, view, system, space))
 }
 
 fn needs_repair(fault: Error) -> Error {

@@ -5,18 +5,18 @@
 
 use std::sync::Arc;
 
-use super::behind::WriteBehind;
-use super::editor::open_store;
-use super::slots::{self, Slots};
-use super::store::Opening;
+use super::device_io::{self, wipe};
+use super::slots::{SlotWrite, Slots};
+use super::store::Store;
+use super::trees::layout::{LeafContent, Placement, bitmap_leaf, write_system_tree};
 use super::{FormatOptions, Transaction};
 use crate::Result;
-use crate::bytes::{is_all, prefix_mut};
+use crate::bytes::prefix_mut;
 use crate::device::{FailedReads, WritableDevice};
 use crate::format::{
-    BlockNumber, FileType, Geometry, Inode, InodeNumber, Layout, Root, Superblock, boot, entry,
+    BlockNumber, FileType, Geometry, Inode, InodeNumber, Layout, Superblock, boot, entry,
 };
-use crate::read::system::{SystemPlan, TreePlan};
+use crate::read::system::SystemPlan;
 use crate::span::Span;
 use crate::tree::BitSet;
 
@@ -27,8 +27,8 @@ impl FormatOptions {
     /// Writes an empty volume over whatever the device holds, and returns its superblock.
     pub fn format(&self, device: impl WritableDevice + 'static) -> Result<Superblock> {
         let (superblock, slots) = self.write_structures(&device)?;
-        slots::flush(&device)?;
-        slots.level(&device, &superblock)?;
+        slots.publish(&device, &superblock, SlotWrite::Direct)?;
+        slots.mirror(&device, &superblock)?;
         Ok(superblock)
     }
 
@@ -42,11 +42,7 @@ impl FormatOptions {
         let time = superblock.format_time;
         let device: Arc<dyn WritableDevice> =
             Arc::new(FailedReads::default().watch_with_retry(device));
-        let behind = WriteBehind::new(Arc::clone(&device));
-        let mut store =
-            open_store(behind.clone().map_or(device, |behind| behind), slots, superblock)?;
-        store.behind = behind;
-        store.opening = Opening::Unborn;
+        let store = Store::for_new_volume(device, slots, superblock)?;
         let mut transaction = Transaction::new(store, time)?;
         // What filled the model must fit again, though it had taken some of the reserve.
         transaction.may_use_reserve = self.model.is_some();
@@ -67,7 +63,7 @@ impl FormatOptions {
         wipe(device, Span::between(geometry.data_end(), geometry.size()))?;
         wipe(device, whole.last_part(SIGNATURE_AREA))?;
         // The old superblocks must be gone before their blocks are.
-        slots::flush(device)?;
+        device_io::flush(device)?;
 
         let slots = Slots::for_geometry(&geometry, device.size());
         if layout == Layout::Standard {
@@ -75,18 +71,29 @@ impl FormatOptions {
                 Some(mut area) => {
                     area.first_chunk_mut()
                         .map(|sector| boot::relocate(sector, device.origin(), slots.last()));
-                    slots::write(device, &area, 0)?;
+                    device_io::write(device, &area, 0)?;
                 }
-                None => slots::write(device, &boot::encode(device.origin(), slots.last()), 0)?,
+                None => device_io::write(device, &boot::encode(device.origin(), slots.last()), 0)?,
             }
         }
 
-        let writer = BlockWriter { device, geometry };
-        let SystemPlan { bitmap, table } = plan;
-        superblock.bitmap = writer.pointer_blocks(&bitmap)?;
-        superblock.inode_table = writer.pointer_blocks(&table)?;
-        writer.bitmap_leaves(&bitmap, root_block.plus(2).get())?;
-        writer.directories(&superblock, BlockNumber(table.leaves.start), root_block)?;
+        let mut writer = BlockWriter { device, geometry };
+        let mut used = BitSet::default();
+        used.insert_range(0..root_block.plus(2).get());
+        // The system area is all zeros by now, so blank leaves need no write.
+        let blocks_per_leaf = block_size.get() << 3;
+        superblock.bitmap = write_system_tree(&mut writer, &plan.bitmap, |_, index, home| {
+            let is_last = home.plus(1).get() == plan.bitmap.leaves.end;
+            Ok(if is_last || used.contains(index.saturating_mul(blocks_per_leaf)) {
+                LeafContent::New(bitmap_leaf(geometry, &used, index))
+            } else {
+                LeafContent::Stored(home)
+            })
+        })?;
+        superblock.inode_table = write_system_tree(&mut writer, &plan.table, |_, _, home| {
+            Ok(LeafContent::Stored(home))
+        })?;
+        writer.directories(&superblock, BlockNumber(plan.table.leaves.start), root_block)?;
         superblock.seal();
         Ok((superblock, slots))
     }
@@ -97,42 +104,20 @@ struct BlockWriter<'a> {
     geometry: Geometry,
 }
 
+/// On a new volume every system block goes to its lower home.
+impl Placement for BlockWriter<'_> {
+    fn geometry(&self) -> Geometry {
+        self.geometry
+    }
+
+    fn place(&mut self, lower_home: BlockNumber, bytes: Arc<[u8]>) -> Result<BlockNumber> {
+        device_io::write(self.device, &bytes, self.geometry.address(lower_home))?;
+        Ok(lower_home)
+    }
+}
+
 impl BlockWriter<'_> {
-    fn write(&self, block: BlockNumber, blank: u8, fill: impl FnOnce(&mut [u8])) -> Result<()> {
-        let mut bytes = vec![blank; self.geometry.block_size.len()];
-        fill(&mut bytes);
-        slots::write(self.device, &bytes, self.geometry.address(block))
-    }
-
-    fn pointer_blocks(&self, plan: &TreePlan) -> Result<Root> {
-        plan.build(plan.leaves.clone(), &mut |position, pointers| {
-            let fill = |bytes: &mut [u8]| {
-                self.geometry.order.set_pointers(bytes, 0, pointers.iter().copied())
-            };
-            self.write(BlockNumber(position), 0xFF, fill).map(|()| BlockNumber(position))
-        })
-    }
-
-    /// Marks the first `used` blocks, and the bits past the last block.
-    fn bitmap_leaves(&self, plan: &TreePlan, used: u32) -> Result<()> {
-        let mut marked = BitSet::default();
-        marked.insert_range(0..used);
-        let (blocks, words) = (self.geometry.blocks, self.geometry.block_size.len() / 8);
-        let last_leaf = plan.leaves.clone().next_back();
-        for (leaf, first) in plan.leaves.clone().zip((0..).step_by(words)) {
-            if marked.word(first) != 0 || Some(leaf) == last_leaf {
-                self.write(BlockNumber(leaf), 0, |bytes| {
-                    let (raw_words, _) = bytes.as_chunks_mut();
-                    for (raw, index) in raw_words.iter_mut().zip(first..) {
-                        *raw =
-                            (marked.word(index) | BitSet::bits_from(blocks, index)).to_le_bytes();
-                    }
-                })?;
-            }
-        }
-        Ok(())
-    }
-
+    /// Writes the root directory and `/.boot` from block `first` on, and their inodes.
     fn directories(
         &self,
         superblock: &Superblock,
@@ -162,22 +147,8 @@ impl BlockWriter<'_> {
     ) -> Result<()> {
         const { assert!(size_of::<[[u8; SIZE]; COUNT]>() <= 512) };
         let start = records.as_flattened();
-        self.write(block, 0, |bytes| prefix_mut(bytes, start.len() as u64).copy_from_slice(start))
+        let mut bytes = vec![0; self.geometry.block_size.len()];
+        prefix_mut(&mut bytes, start.len() as u64).copy_from_slice(start);
+        device_io::write(self.device, &bytes, self.geometry.address(block))
     }
-}
-
-/// Zeroes a range without writing where it is zero already, so that sparse files stay sparse.
-pub(crate) fn wipe(device: &dyn WritableDevice, bytes: Span) -> Result<()> {
-    let mut buf = vec![0; 256 << 10];
-    let mut rest = bytes.after(device.next_data(bytes.start()));
-    while !rest.is_empty() {
-        let place = rest.take(buf.len() as u64);
-        let piece = prefix_mut(&mut buf, place.len());
-        if device.read_exact_at(piece, place.start()).is_err() || !is_all(piece, 0) {
-            piece.fill(0);
-            slots::write(device, piece, place.start())?;
-        }
-        rest = rest.after(device.next_data(rest.start()));
-    }
-    Ok(())
 }

@@ -39,7 +39,7 @@ impl Transaction<'_> {
             if self.freed_inodes.contains(number) == only_freed
                 && !self.view().inode(InodeNumber(number))?.in_use()
             {
-                self.store.changes.add(1);
+                self.store.count_change();
                 self.store.view.superblock.free_inodes = free_after;
                 self.freed_inodes.remove(number);
                 self.last_taken_inode = number;

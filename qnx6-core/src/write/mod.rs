@@ -30,11 +30,12 @@ pub(crate) mod allocator;
 mod behind;
 mod content;
 mod demand;
+pub(crate) mod device_io;
 pub(crate) mod editor;
 mod entries;
 #[cfg(test)]
 pub(crate) mod fixture;
-pub(crate) mod formatter;
+mod formatter;
 mod guard;
 mod inodes;
 mod like;
@@ -42,12 +43,12 @@ mod long_names;
 pub(crate) mod namespace;
 pub(crate) mod options;
 pub(crate) mod overlay;
-mod pointers;
 mod run;
 pub(crate) mod slots;
 pub(crate) mod store;
 mod times;
 mod transaction;
+pub(crate) mod trees;
 mod trim;
 
 pub use crate::progress::{Progress, Task};

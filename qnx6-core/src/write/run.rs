@@ -1,7 +1,7 @@
 //! Gathers consecutive blocks, so that they reach the device in one write.
 
 use super::behind::WriteBehind;
-use super::slots;
+use super::device_io;
 use crate::bytes::{prefix_mut, split_mut, to_usize};
 use crate::device::WritableDevice;
 use crate::format::{BlockNumber, BlockSize};
@@ -71,7 +71,7 @@ impl RunBuffer {
             Some(behind) => behind
                 .hand_over(&mut self.bytes, address)
                 .map_err(|error| Error::io("cannot write to the image", error))?,
-            None => slots::write(device, prefix_mut(&mut self.bytes, filled), address)?,
+            None => device_io::write(device, prefix_mut(&mut self.bytes, filled), address)?,
         }
         self.room = Span::between(0, CAPACITY);
         Ok(())

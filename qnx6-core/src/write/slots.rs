@@ -1,9 +1,20 @@
-//! The writes to the superblocks: steps 1 and 3 of a commit, and the replacing of a single one.
+//! Writes superblocks. Every new snapshot becomes the active one through [`Slots::publish`].
 
+use super::device_io::{flush, write};
 use crate::device::{Device, WritableDevice, read_array};
 use crate::format::{Geometry, Superblock, superblock};
 use crate::read::Superblocks;
-use crate::{Error, Result};
+use crate::{Remedy, Result};
+
+/// How the first slot is overwritten, which decides what a reader finds if that write is torn.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum SlotWrite {
+    /// In one write. A reader falls back on the second slot, so that must hold the active
+    /// superblock, unless the volume is new.
+    Direct,
+    /// Through the spare copy, for when the second slot is older or is about to move.
+    ViaSpare,
+}
 
 /// The addresses of a volume's superblocks.
 #[derive(Clone, Debug)]
@@ -33,15 +44,20 @@ impl Slots {
         self.seconds.iter().copied().fold(self.first, u64::max)
     }
 
-    /// Step 1: every slot gets the active superblock. The previous snapshot is gone after this,
-    /// and its blocks may be overwritten.
-    pub fn level(&self, device: &dyn WritableDevice, active: &Superblock) -> Result<()> {
+    /// Copies a superblock to every slot that lacks it. That discards the previous snapshot, whose
+    /// blocks may be overwritten afterwards.
+    pub fn mirror(&self, device: &dyn WritableDevice, active: &Superblock) -> Result<()> {
         for &address in self.seconds.iter().chain([&self.first]) {
-            if read_array(device, address).ok() != Some(active.raw) {
+            if !holds(device, address, active) {
                 put(device, address, active)?;
             }
         }
         flush(device)
+    }
+
+    /// Restores the active superblock to the first slot, if an interrupted write left it without.
+    pub fn restore_first(&self, device: &dyn WritableDevice, active: &Superblock) -> Result<()> {
+        if holds(device, self.first, active) { Ok(()) } else { replace(device, self.first, active) }
     }
 
     /// Puts an older superblock in the second slot, once the first holds the active one.
@@ -54,18 +70,35 @@ impl Slots {
         flush(device)
     }
 
-    /// Step 3: the new superblock goes to the first slot, the only one that Linux reads trees from.
-    pub fn publish(&self, device: &dyn WritableDevice, new: &Superblock) -> Result<()> {
-        put(device, self.first, new).and_then(|()| flush(device)).map_err(|error| {
-            error
-                .within("the volume now holds either the old state or the new")
-                .with_remedy(crate::Remedy::Check)
-        })
+    /// Makes a new snapshot the active one. Its blocks are flushed first, so that the superblock
+    /// never names one that a power cut could lose. The superblock goes to the first slot, which is
+    /// the only one that Linux reads trees from.
+    pub fn publish(
+        &self,
+        device: &dyn WritableDevice,
+        new: &Superblock,
+        how: SlotWrite,
+    ) -> Result<()> {
+        flush(device)?;
+        match how {
+            SlotWrite::ViaSpare => replace(device, self.first, new),
+            SlotWrite::Direct => {
+                put(device, self.first, new).and_then(|()| flush(device)).map_err(|error| {
+                    error
+                        .within("the volume now holds either the old state or the new")
+                        .with_remedy(Remedy::Check)
+                })
+            }
+        }
     }
 }
 
-/// Replaces a superblock whose slot must hold the old one or the new at every instant. The new one
-/// waits in the place of the spare copy, where a reader finds it if the slot is torn.
+fn holds(device: &dyn Device, address: u64, superblock: &Superblock) -> bool {
+    read_array(device, address).is_ok_and(|raw| raw == superblock.raw)
+}
+
+/// Replaces a superblock so that the old one or the new can be read at every instant. The new one
+/// is first written in the place of the spare copy, where a reader finds it if the slot is torn.
 pub(crate) fn replace(device: &dyn WritableDevice, address: u64, new: &Superblock) -> Result<()> {
     let write_and_flush =
         |bytes: &[u8], address| write(device, bytes, address).and_then(|()| flush(device));
@@ -90,15 +123,4 @@ fn put(device: &dyn WritableDevice, address: u64, superblock: &Superblock) -> Re
     let has_spare = has_spare(device, address);
     write(device, &superblock.raw, address)?;
     if has_spare { write(device, &superblock.raw, superblock::spare_of(address)) } else { Ok(()) }
-}
-
-pub(crate) fn write(device: &dyn WritableDevice, bytes: &[u8], address: u64) -> Result<()> {
-    device.write_all_at(bytes, address).map_err(|error| {
-        let offset = crate::device::image_offset(device, address);
-        Error::io(format_args!("cannot write to the image at offset {offset:#x}"), error)
-    })
-}
-
-pub(crate) fn flush(device: &dyn WritableDevice) -> Result<()> {
-    device.flush().map_err(|error| Error::io("cannot flush the image", error))
 }

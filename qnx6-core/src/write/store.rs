@@ -10,16 +10,17 @@ use std::sync::Arc;
 use super::allocator::Allocator;
 use super::behind::WriteBehind;
 use super::run::RunBuffer;
-use super::slots::{self, Slots};
+use super::slots::{SlotWrite, Slots};
+use super::trees::layout::{LeafContent, Placement, write_system_tree};
 use crate::bytes::split_mut;
-use crate::count::Tally;
+
 use crate::device::WritableDevice;
-use crate::format::{BlockNumber, Root, Superblock, Timestamp};
+use crate::format::{BlockNumber, Geometry, Root, Superblock, Timestamp};
 use crate::read::View;
-use crate::read::system::SystemArea;
+use crate::read::system::{SystemArea, SystemPlan};
 use crate::span::Span;
 use crate::tree::{BitSet, Blocks};
-use crate::{Error, Result};
+use crate::{Error, Result, Volume, passes};
 
 const STAGED_BYTES: u64 = 8 << 20;
 
@@ -32,66 +33,133 @@ pub(crate) enum Zone {
     System,
 }
 
-/// What must happen to the superblocks before the first block is written.
+/// What a commit must preserve, which decides where system blocks go and how it is published.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Opening {
-    Due,
-    Done,
-    /// The previous snapshot is the only other copy of something, and must last until the commit.
-    /// The allocator keeps off its blocks, and system blocks go to free ones instead of their twins.
-    Sparing,
-    /// A new volume gets no superblock until it is complete.
-    Unborn,
+pub(crate) enum CommitMode {
+    /// The previous snapshot is discarded before the first block is written.
+    Ordinary,
+    /// The previous snapshot holds the only other copy of something, and must last until the
+    /// commit. The allocator avoids its blocks, and system blocks go to free blocks, not to twins.
+    KeepPrevious,
+    /// The volume has no superblock until the commit, which writes all of them.
+    NewVolume,
 }
 
 #[derive(Debug)]
 pub(crate) struct Store {
-    /// The volume as this transaction sees it.
+    /// The snapshot that is being built.
     pub view: View,
-    pub space: Allocator,
-    pub system: SystemArea,
-    /// System blocks that this transaction wrote.
-    pub rehomed: BitSet,
+    pub(super) space: Allocator,
+    system: SystemArea,
+    /// The system blocks that this transaction wrote.
+    written_system_blocks: BitSet,
     /// Counts changes, so that a failed operation can tell whether it made any.
-    pub changes: Tally,
-    pub opening: Opening,
-    /// In a rehearsal the content of files is neither read nor written.
-    pub skip_content: bool,
+    changes: u64,
+    mode: CommitMode,
+    /// Whether the active superblock has yet to be copied to every slot.
+    must_mirror: bool,
+    skips_content: bool,
     /// The device again, if it takes full buffers in the background.
-    pub behind: Option<Arc<WriteBehind>>,
+    behind: Option<Arc<WriteBehind>>,
     device: Arc<dyn WritableDevice>,
     slots: Slots,
     /// The superblock on the device.
-    pub active: Superblock,
+    active: Superblock,
     run: RunBuffer,
 }
 
 impl Store {
-    pub fn new(
+    /// Opens a sound snapshot, whose bitmap says which blocks are free.
+    pub fn open(
         device: Arc<dyn WritableDevice>,
         slots: Slots,
+        active: Superblock,
+        mode: CommitMode,
+    ) -> Result<Self> {
+        let (view, system) = passes::survey(Arc::<dyn WritableDevice>::clone(&device), &active)?;
+        if let Some(breach) = system.breaches.first() {
+            return Err(breach.error());
+        }
+        let space = Allocator::new(&view)?;
+        Ok(Self::new(device, slots, active, view, system, space, mode))
+    }
+
+    /// Opens a volume that was just formatted and has no superblock yet. Full buffers are written
+    /// on a second thread.
+    pub fn for_new_volume(
+        device: Arc<dyn WritableDevice>,
+        slots: Slots,
+        empty: Superblock,
+    ) -> Result<Self> {
+        let behind = WriteBehind::new(Arc::clone(&device));
+        let device = behind.clone().map_or(device, |behind| behind);
+        Ok(Self { behind, ..Self::open(device, slots, empty, CommitMode::NewVolume)? })
+    }
+
+    /// Opens a damaged volume as `view` shows it. Its bitmap is not trusted: every block that is
+    /// not `busy` counts as free.
+    pub fn for_repair(
+        device: Arc<dyn WritableDevice>,
+        volume: &Volume,
+        view: View,
+        system: SystemArea,
+        busy: BitSet,
+        mode: CommitMode,
+    ) -> Self {
+        let (slots, space) = (Slots::of(volume.superblocks()), Allocator::avoiding(&view, busy));
+        Self::new(device, slots, volume.superblock().clone(), view, system, space, mode)
+    }
+
+    fn new(
+        device: Arc<dyn WritableDevice>,
+        slots: Slots,
+        active: Superblock,
         view: View,
         system: SystemArea,
         space: Allocator,
+        mode: CommitMode,
     ) -> Self {
         Self {
-            active: view.superblock.clone(),
             run: RunBuffer::new(view.block_size()),
             view,
             space,
             system,
-            rehomed: BitSet::default(),
-            changes: Tally::default(),
-            opening: Opening::Due,
-            skip_content: false,
+            written_system_blocks: BitSet::default(),
+            changes: 0,
+            mode,
+            must_mirror: mode == CommitMode::Ordinary,
+            skips_content: false,
             behind: None,
             device,
             slots,
+            active,
         }
     }
 
+    pub fn mode(&self) -> CommitMode {
+        self.mode
+    }
+
+    pub fn changes(&self) -> u64 {
+        self.changes
+    }
+
+    pub(super) fn count_change(&mut self) {
+        self.changes = self.changes.saturating_add(1);
+    }
+
+    /// Whether the content of files is neither read nor written, as in a rehearsal.
+    pub fn skips_content(&self) -> bool {
+        self.skips_content
+    }
+
+    pub fn set_skips_content(&mut self, skips_content: bool) {
+        self.skips_content = skips_content;
+    }
+
+    /// Allocates a run of from 1 to `wanted` blocks.
     pub fn take(&mut self, wanted: u64) -> Result<(BlockNumber, u64)> {
-        self.changes.add(1);
+        self.count_change();
         self.space.take(&self.view.blocks, wanted)
     }
 
@@ -104,7 +172,7 @@ impl Store {
     }
 
     pub fn release(&mut self, span: Range<u32>) -> Result<()> {
-        self.changes.add(1);
+        self.count_change();
         let mut reusable = Vec::new();
         self.space.release(&self.view.blocks, span, &mut reusable)?;
         reusable
@@ -116,7 +184,7 @@ impl Store {
 
     /// A block with this one's content that may be changed: itself, if this transaction made it.
     pub fn own(&mut self, block: BlockNumber, zone: Zone) -> Result<BlockNumber> {
-        let mine = if zone == Zone::Data { &self.space.fresh } else { &self.rehomed };
+        let mine = if zone == Zone::Data { &self.space.fresh } else { &self.written_system_blocks };
         if mine.contains(block.get()) {
             return Ok(block);
         }
@@ -126,14 +194,14 @@ impl Store {
             let (home, _) = self.take(1)?;
             self.release(block.span(1))?;
             home
-        } else if self.opening == Opening::Sparing {
-            self.spill()?
+        } else if self.mode == CommitMode::KeepPrevious {
+            self.take_for_system_block()?
         } else {
             let twin = self.system.twin(block);
             if block.get() >= self.system.end() || self.system.table.contains(twin.get()) {
                 fail!(Corrupt, "system block {block} has no free twin");
             }
-            self.rehomed.insert(twin.get());
+            self.written_system_blocks.insert(twin.get());
             twin
         };
         self.view.blocks.stage(home, bytes);
@@ -141,15 +209,15 @@ impl Store {
     }
 
     /// A free block for a system block to stay in until the next commit.
-    pub fn spill(&mut self) -> Result<BlockNumber> {
+    fn take_for_system_block(&mut self) -> Result<BlockNumber> {
         let (home, _) = self.take(1)?;
-        self.rehomed.insert(home.get());
+        self.written_system_blocks.insert(home.get());
         Ok(home)
     }
 
     /// The bytes of a block that [`Self::own`] returned.
     pub fn edit(&mut self, block: BlockNumber) -> Result<&mut [u8]> {
-        self.changes.add(1);
+        self.count_change();
         self.make_room()?;
         if self.run.holds(block) && !self.view.blocks.is_staged(block) {
             self.write_run()?;
@@ -182,7 +250,7 @@ impl Store {
     ) -> Result<()> {
         let size = self.view.block_size();
         let mut rest = Span::between(0, len);
-        while !rest.is_empty() && !self.skip_content {
+        while !rest.is_empty() && !self.skips_content {
             let space = self.run_space(block, size.blocks_for(rest.len()))?;
             block = block.plus(size.index(space.len() as u64));
             let (content, padding) = split_mut(space, rest.take(space.len() as u64).len());
@@ -192,17 +260,18 @@ impl Store {
         Ok(())
     }
 
-    fn open(&mut self) -> Result<()> {
-        if self.opening == Opening::Due {
-            self.slots.level(&self.device, &self.active)?;
-            self.opening = Opening::Done;
+    /// The first step of an ordinary commit, which waits until a block is about to be written.
+    fn discard_previous_snapshot(&mut self) -> Result<()> {
+        if self.must_mirror {
+            self.slots.mirror(&self.device, &self.active)?;
+            self.must_mirror = false;
         }
         Ok(())
     }
 
     fn write_run(&mut self) -> Result<()> {
         let Some(first) = self.run.first_block() else { return Ok(()) };
-        self.open()?;
+        self.discard_previous_snapshot()?;
         self.run.write(
             &*self.device,
             self.behind.as_deref(),
@@ -211,7 +280,7 @@ impl Store {
     }
 
     /// Keeps memory bounded. No staged block belongs to the active snapshot, so any may go out early.
-    pub fn make_room(&mut self) -> Result<()> {
+    fn make_room(&mut self) -> Result<()> {
         if self.view.blocks.staged_bytes() < STAGED_BYTES { Ok(()) } else { self.write_staged() }
     }
 
@@ -248,24 +317,78 @@ impl Store {
         freed.words().try_for_each(|(index, bits)| self.edit_bitmap(index, |word| word & !bits))
     }
 
-    /// Runs the commit protocol.
+    /// Writes both system trees anew in the formatter's order, with a blank bitmap. A commit that
+    /// keeps the previous snapshot leaves the inode table for the commit after it.
+    pub fn rebuild_system_trees(&mut self) -> Result<()> {
+        let (size, old_table) = (self.view.block_size(), self.view.superblock.inode_table);
+        let SystemPlan { bitmap, table } = SystemPlan::new(&self.view.superblock, size)?;
+        self.view.superblock.bitmap = write_system_tree(self, &bitmap, |store, _, _| {
+            Ok(LeafContent::New(store.view.blocks.filled(0)))
+        })?;
+        if self.mode != CommitMode::KeepPrevious {
+            self.view.superblock.inode_table =
+                write_system_tree(self, &table, |store, index, _| {
+                    let old = store.view.system_tree(&old_table)?.block_at(size.bytes(index))?;
+                    store.view.blocks.cached(old).map(LeafContent::New)
+                })?;
+        }
+        Ok(())
+    }
+
+    /// Writes what is still in memory, and makes it the active snapshot.
     pub fn commit(mut self, time: Timestamp) -> Result<()> {
         let serial = self.active.next_serial()?;
-        self.open()?;
+        self.discard_previous_snapshot()?;
         self.write_staged()?;
-        slots::flush(&self.device)?;
+
         let mut new = self.view.superblock;
         (new.serial, new.commit_time) = (serial, time);
         new.seal();
-        if self.opening == Opening::Sparing {
-            return slots::replace(&self.device, self.slots.first, &new);
-        }
-        self.slots.publish(&self.device, &new)?;
-        if self.opening == Opening::Unborn {
+        let how = match self.mode {
+            CommitMode::KeepPrevious => SlotWrite::ViaSpare,
+            CommitMode::Ordinary | CommitMode::NewVolume => SlotWrite::Direct,
+        };
+        self.slots.publish(&self.device, &new, how)?;
+        if self.mode == CommitMode::NewVolume {
             // Falling back on an empty volume would be worse than having no previous snapshot.
-            self.slots.level(&self.device, &new)?;
+            self.slots.mirror(&self.device, &new)?;
         }
         Ok(())
+    }
+}
+
+/// A repair puts a system block in whichever home the active inode table does not use.
+impl Placement for Store {
+    fn geometry(&self) -> Geometry {
+        self.view.blocks.geometry
+    }
+
+    fn place(&mut self, lower_home: BlockNumber, bytes: Arc<[u8]>) -> Result<BlockNumber> {
+        let home = if self.mode == CommitMode::KeepPrevious {
+            self.take_for_system_block()?
+        } else {
+            let homes = [lower_home, self.system.twin(lower_home)];
+            let (taken, free): (Vec<_>, Vec<_>) =
+                homes.into_iter().partition(|home| self.system.table.contains(home.get()));
+            let holds_bytes =
+                |&home: &BlockNumber| self.view.blocks.cached(home).is_ok_and(|old| old == bytes);
+            if let Some(home) = taken.into_iter().find(holds_bytes) {
+                return Ok(home);
+            }
+            let Some(home) =
+                free.into_iter().min_by_key(|home| self.system.used.contains(home.get()))
+            else {
+                fail!(
+                    Corrupt,
+                    "both homes of system block {lower_home} hold parts of the inode table"
+                );
+            };
+            self.written_system_blocks.insert(home.get());
+            home
+        };
+        self.make_room()?;
+        self.view.blocks.stage(home, bytes);
+        Ok(home)
     }
 }
 

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use super::Times;
 use super::namespace::{Contents, New};
-use super::store::Store;
+use super::store::{CommitMode, Store};
 use crate::count::Tally;
 use crate::format::{FileType, Inode, InodeNumber, Root, Timestamp};
 use crate::read::path::{self, Follow};
@@ -50,7 +50,8 @@ pub struct Transaction<'a> {
     pub(crate) free_names: Option<Vec<Range<u64>>>,
     pub(super) may_use_reserve: bool,
     failure: Option<Error>,
-    editor: PhantomData<&'a mut super::Editor>,
+    /// A transaction borrows its editor, so that only one runs at a time.
+    editor: PhantomData<&'a mut ()>,
 }
 
 impl Transaction<'_> {
@@ -108,7 +109,7 @@ impl Transaction<'_> {
         operation: impl FnOnce(&mut Self) -> Result<T>,
     ) -> Result<T> {
         self.check_alive()?;
-        let (changes, free) = (self.store.changes, self.store.space.free_after());
+        let (changes, free) = (self.store.changes(), self.store.space.free_after());
         let result = operation(self).and_then(|value| {
             let used_up = Span::between(self.store.space.free_after(), free);
             self.check_reserve(free, used_up.len())?;
@@ -116,12 +117,10 @@ impl Transaction<'_> {
         });
         result.map_err(|error| {
             let mut error = error.at(path);
-            if error.kind() == ErrorKind::NoSpace
-                && self.store.opening == super::store::Opening::Unborn
-            {
+            if error.kind() == ErrorKind::NoSpace && self.store.mode() == CommitMode::NewVolume {
                 error = error.with_remedy(crate::Remedy::LargerFormat);
             }
-            if self.store.changes != changes
+            if self.store.changes() != changes
                 || matches!(error.kind(), ErrorKind::Io | ErrorKind::Unreadable)
             {
                 self.failure = Some(error.clone());
@@ -137,7 +136,7 @@ impl Transaction<'_> {
     /// Whether any operation has changed anything. A commit without changes still replaces the
     /// previous snapshot.
     pub fn has_changes(&self) -> bool {
-        self.store.changes.get() != 0
+        self.store.changes() != 0
     }
 
     /// Makes the changes the active snapshot, and the state before them the previous one.

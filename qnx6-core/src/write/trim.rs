@@ -5,8 +5,8 @@
 
 use std::ops::Range;
 
-use super::formatter::wipe;
-use super::slots::{self, Slots};
+use super::device_io::{self, wipe};
+use super::slots::Slots;
 use super::store::Zone;
 use super::{Editor, Transaction};
 use crate::bytes::{is_all, split_mut, to_usize};
@@ -161,14 +161,14 @@ impl Editor {
         let device = &*self.device;
         let (view, active, slots) =
             (volume.view(), volume.superblock(), Slots::of(volume.superblocks()));
-        slots.level(device, active)?;
+        slots.mirror(device, active)?;
         for spare in
             slots.seconds.iter().chain([&slots.first]).map(|&slot| superblock::spare_of(slot))
         {
             if read_array(device, spare)
                 .is_ok_and(|raw| Superblock::order_of(&raw).is_some() && raw != active.raw)
             {
-                slots::write(device, &active.raw, spare)?;
+                device_io::write(device, &active.raw, spare)?;
             }
         }
         let system = SystemArea::survey(view);
@@ -193,7 +193,7 @@ impl Editor {
                 gauge.advance(piece.len());
             }
         }
-        slots::flush(device)?;
+        device_io::flush(device)?;
         Ok(view.block_size().bytes(unused))
     }
 }

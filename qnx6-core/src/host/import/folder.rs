@@ -231,7 +231,7 @@ impl Copier<'_> {
         let len = source.metadata.len();
         let mut file = fs::File::open(&source.path).map_err(|error| source.failed(error))?;
         copy_content(change, number, len, &mut file, self.observer)?;
-        if change.store.skip_content {
+        if change.store.skips_content() {
             (self.observer)(Notice::Progress(len));
         } else if file.read(&mut [0]).map_err(|error| source.failed(error))? > 0 {
             fail!(

@@ -11,13 +11,14 @@ use super::Reading;
 use super::copies::Copies;
 use super::positions::Positions;
 use crate::Result;
-use crate::format::{BlockNumber, INODE_SIZE, Inode, Root, Timestamp, flags};
+use crate::format::{BlockNumber, Geometry, INODE_SIZE, Inode, Root, Timestamp, flags};
 use crate::read::View;
 use crate::read::system::{Half, SystemPlan, TreePlan};
 use crate::repair::system_leaves::SystemLeaves;
 use crate::repair::{Origin, Restoration};
 use crate::tree::{BitSet, Place};
 use crate::write::store::Store;
+use crate::write::trees::layout::{LeafContent, Placement, write_system_tree};
 
 #[derive(Clone, Debug)]
 struct Leaf {
@@ -144,57 +145,48 @@ impl Table {
 
     /// Makes it the table of a view, with its new blocks staged in their homes.
     pub(super) fn stage_at_home(&self, view: &mut View) -> Result<()> {
-        let (size, superblock) = (view.block_size(), view.superblock.clone());
-        view.superblock.inode_table = self.build(
-            &SystemPlan::new(&superblock, size)?.table,
-            view.blocks.filled(0xFF),
-            view.order(),
-            &mut |home, bytes| {
-                view.blocks.stage(home, bytes);
-                Ok(home)
-            },
-        )?;
+        let plan = SystemPlan::new(&view.superblock, view.block_size())?.table;
+        let salvaged = self.leaves.iter().filter(|leaf| leaf.salvaged.is_some());
+        let homes = &mut salvaged.map(|leaf| leaf.home).chain(self.spare.iter().copied());
+        view.superblock.inode_table = self.write(&mut FoundHomes { view, homes }, &plan)?;
         Ok(())
     }
 
-    /// Moves those blocks to free ones, since either home may be needed if the power goes.
-    pub(crate) fn spill(&self, store: &mut Store) -> Result<()> {
-        let view = &mut store.view;
-        view.blocks.take_staged();
-        let (plan, blank, order) = (
-            SystemPlan::new(&view.superblock, view.block_size())?,
-            view.blocks.filled(0xFF),
-            view.order(),
-        );
-        store.view.superblock.inode_table =
-            self.build(&plan.table, blank, order, &mut |_, bytes| {
-                let home = store.spill()?;
-                store.view.blocks.stage(home, bytes);
-                Ok(home)
-            })?;
+    /// Moves the staged blocks to free ones, since either home may be needed after a power cut.
+    pub(crate) fn move_to_free_blocks(&self, store: &mut Store) -> Result<()> {
+        store.view.blocks.take_staged();
+        let plan = SystemPlan::new(&store.view.superblock, store.view.block_size())?.table;
+        store.view.superblock.inode_table = self.write(store, &plan)?;
         Ok(())
     }
 
-    fn build(
-        &self,
-        plan: &TreePlan,
-        blank: Arc<[u8]>,
-        order: crate::ByteOrder,
-        place: &mut dyn FnMut(BlockNumber, Arc<[u8]>) -> Result<BlockNumber>,
-    ) -> Result<Root> {
-        let placed = self.leaves.iter().map(|leaf| {
-            leaf.salvaged.clone().map_or(Ok(leaf.home), |bytes| place(leaf.home, bytes))
-        });
-        let homes = placed.collect::<Result<Vec<_>>>()?;
-        let mut spare = self.spare.iter();
-        plan.build(homes.into_iter().map(BlockNumber::get), &mut |_, pointers| {
-            let Some(&position) = spare.next() else {
-                fail!(Corrupt, "the system area has no room for the inode table's pointers");
-            };
-            let mut bytes = Arc::clone(&blank);
-            order.set_pointers(Arc::make_mut(&mut bytes), 0, pointers.iter().copied());
-            place(position, bytes)
+    fn write(&self, placement: &mut impl Placement, plan: &TreePlan) -> Result<Root> {
+        let mut leaves = self.leaves.iter();
+        write_system_tree(placement, plan, |_, index, _| match leaves.next() {
+            Some(Leaf { salvaged: Some(bytes), .. }) => Ok(LeafContent::New(Arc::clone(bytes))),
+            Some(leaf) => Ok(LeafContent::Stored(leaf.home)),
+            None => fail!(Corrupt, "block {index} of the inode table was not found"),
         })
+    }
+}
+
+/// Stages blocks in the homes that were found for them, which need not be the formatter's.
+struct FoundHomes<'a> {
+    view: &'a mut View,
+    homes: &'a mut dyn Iterator<Item = BlockNumber>,
+}
+
+impl Placement for FoundHomes<'_> {
+    fn geometry(&self) -> Geometry {
+        self.view.blocks.geometry
+    }
+
+    fn place(&mut self, _: BlockNumber, bytes: Arc<[u8]>) -> Result<BlockNumber> {
+        let Some(home) = self.homes.next() else {
+            fail!(Corrupt, "the system area has no room for the inode table's pointers");
+        };
+        self.view.blocks.stage(home, bytes);
+        Ok(home)
     }
 }
 

@@ -10,12 +10,12 @@ use crate::read::View;
 use crate::span::Span;
 use crate::tree::BitSet;
 use crate::write::allocator::Allocator;
-use crate::write::slots;
+use crate::write::device_io;
 
 const COPY_BYTES: u64 = 1 << 20;
 
 /// Where moved blocks go.
-pub(super) struct Destination<'a> {
+pub(crate) struct Destination<'a> {
     pub device: &'a dyn WritableDevice,
     pub space: Allocator,
     /// The files' blocks, as they will be.
@@ -24,7 +24,7 @@ pub(super) struct Destination<'a> {
 }
 
 /// The trees must have passed a check, so that none names a block twice.
-pub(super) struct Mover<'a> {
+pub(crate) struct Mover<'a> {
     view: &'a View,
     kept: std::ops::Range<u32>,
     /// With none, the moves are only counted.
@@ -132,7 +132,7 @@ impl<'a> Mover<'a> {
         while !pointers.is_empty() {
             let (first, count) = space.take(blocks, pointers.len() as u64)?;
             let len = blocks.size().bytes(count);
-            slots::write(*device, prefix_mut(bytes, len), blocks.geometry.address(first))?;
+            device_io::write(*device, prefix_mut(bytes, len), blocks.geometry.address(first))?;
             let (placed, rest) = pointers.split_at_mut(to_usize(count));
             for (pointer, new) in placed.iter_mut().zip(first.span(count)) {
                 used.remove(std::mem::replace(pointer, new));

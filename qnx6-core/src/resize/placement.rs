@@ -3,18 +3,20 @@
 //! Each block goes to its lower home if it can, then to its upper one, and else to a free block. So
 //! a few commits in a row bring every block to the place that the formatter gives it.
 
-use super::mover::Mover;
+use std::sync::Arc;
+
 use crate::Result;
-use crate::bytes::{is_all, split_mut};
+use crate::bytes::{is_all, prefix_mut};
 use crate::device::WritableDevice;
 use crate::format::{BlockNumber, Geometry, Root, Superblock};
 use crate::read::View;
 use crate::read::system::{Half, SystemPlan, TreePlan};
-use crate::span::Span;
 use crate::tree::BitSet;
-use crate::write::slots;
+use crate::write::device_io;
+use crate::write::trees::Mover;
+use crate::write::trees::layout::{LeafContent, Placement, bitmap_leaf, write_system_tree};
 
-pub(super) struct Layout<'a> {
+pub(super) struct ResizePlacement<'a> {
     device: &'a dyn WritableDevice,
     /// The active snapshot.
     old: &'a View,
@@ -28,7 +30,7 @@ pub(super) struct Layout<'a> {
     pub is_in_order: bool,
 }
 
-impl<'a> Layout<'a> {
+impl<'a> ResizePlacement<'a> {
     pub fn new(
         device: &'a dyn WritableDevice,
         old: &'a View,
@@ -44,51 +46,26 @@ impl<'a> Layout<'a> {
     pub fn table(&mut self, plan: &TreePlan) -> Result<Root> {
         let (old, size) = (self.old, self.geometry.block_size);
         let table = old.system_tree(&old.superblock.inode_table)?;
-        self.tree(plan, |this, index, bytes| {
-            let records = size
-                .bytes_of(Span::between(index, u64::MAX).first(1))
-                .before(old.superblock.inode_table.size);
-            if records.is_empty() {
-                return Ok(());
+        write_system_tree(self, plan, |this, index, _| {
+            let (mut bytes, offset) = (old.blocks.filled(0), size.bytes(index));
+            // Past the end of the old table there is nothing to copy.
+            let remaining = old.superblock.inode_table.size.saturating_sub(offset);
+            if remaining > 0 {
+                let home = table.block_at(offset)?;
+                if !this.is_blank(home) {
+                    let records = prefix_mut(Arc::make_mut(&mut bytes), remaining);
+                    old.blocks.read(home, 0, records)?;
+                    this.mover.iter_mut().try_for_each(|mover| mover.records(records))?;
+                }
             }
-            let home = table.block_at(records.start())?;
-            if !this.is_blank(home) {
-                let (held, _) = split_mut(bytes, records.len());
-                old.blocks.read(home, 0, held)?;
-                this.mover.iter_mut().try_for_each(|mover| mover.records(held))?;
-            }
-            Ok(())
+            Ok(LeafContent::New(bytes))
         })
     }
 
-    /// A bitmap of these blocks.
+    /// Writes a bitmap that marks these blocks.
     pub fn bitmap(&mut self, plan: &TreePlan, used: &BitSet) -> Result<Root> {
-        let (blocks, mut indexes) = (self.geometry.blocks, 0..);
-        self.tree(plan, |_, _, bytes| {
-            let (words, _) = bytes.as_chunks_mut();
-            for (raw, index) in words.iter_mut().zip(&mut indexes) {
-                *raw = (used.word(index) | BitSet::bits_from(blocks, index)).to_le_bytes();
-            }
-            Ok(())
-        })
-    }
-
-    fn tree(
-        &mut self,
-        plan: &TreePlan,
-        mut fill: impl FnMut(&mut Self, u64, &mut [u8]) -> Result<()>,
-    ) -> Result<Root> {
-        let mut bytes = vec![0; self.geometry.block_size.len()];
-        let mut homes = Vec::new();
-        for (index, position) in (0..).zip(plan.leaves.clone()) {
-            bytes.fill(0);
-            fill(self, index, &mut bytes)?;
-            homes.push(self.settle(BlockNumber(position), &bytes)?.get());
-        }
-        plan.build(homes.into_iter(), &mut |position, pointers| {
-            bytes.fill(0xFF);
-            self.geometry.order.set_pointers(&mut bytes, 0, pointers.iter().copied());
-            self.settle(BlockNumber(position), &bytes)
+        write_system_tree(self, plan, |this, index, _| {
+            Ok(LeafContent::New(bitmap_leaf(this.geometry, used, index)))
         })
     }
 
@@ -105,12 +82,22 @@ impl<'a> Layout<'a> {
         self.device.read_exact_at(&mut held, self.geometry.address(block)).is_ok() && held == bytes
     }
 
-    fn settle(&mut self, lower: BlockNumber, bytes: &[u8]) -> Result<BlockNumber> {
+    fn write(&self, block: BlockNumber, bytes: &[u8]) -> Result<BlockNumber> {
+        device_io::write(self.device, bytes, self.geometry.address(block)).map(|()| block)
+    }
+}
+
+impl Placement for ResizePlacement<'_> {
+    fn geometry(&self) -> Geometry {
+        self.geometry
+    }
+
+    fn place(&mut self, lower: BlockNumber, bytes: Arc<[u8]>) -> Result<BlockNumber> {
         for home in [lower, self.half.twin(lower)] {
-            if self.holds(home, bytes) {
+            if self.holds(home, &bytes) {
                 return Ok(home);
             } else if !self.occupied.contains(home.get()) {
-                return self.write(home, bytes);
+                return self.write(home, &bytes);
             }
             self.is_in_order = false;
         }
@@ -119,10 +106,6 @@ impl<'a> Layout<'a> {
             fail!(Corrupt, "both homes of system block {lower} are in use");
         };
         let (free, _) = destination.space.take(&self.old.blocks, 1)?;
-        self.write(free, bytes)
-    }
-
-    fn write(&self, block: BlockNumber, bytes: &[u8]) -> Result<BlockNumber> {
-        slots::write(self.device, bytes, self.geometry.address(block)).map(|()| block)
+        self.write(free, &bytes)
     }
 }

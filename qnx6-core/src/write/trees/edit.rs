@@ -2,12 +2,12 @@
 //!
 //! A tree that leaves here has the smallest level that fits, and unused pointers after its end.
 
-use super::store::{Store, Zone};
 use crate::Result;
 use crate::bytes::to_usize;
 use crate::format::{BlockNumber, Pointer, ROOT_POINTERS, Root, UNUSED};
 use crate::span::Span;
 use crate::tree::{Flow, Place};
+use crate::write::store::{Store, Zone};
 
 /// What holds a row of pointers: a pointer block, or with `None` the root.
 type Holder = Option<BlockNumber>;
