@@ -27,6 +27,7 @@ pub mod device;
 
 mod format;
 
+mod overlay;
 mod tree;
 
 mod read;

@@ -9,9 +9,9 @@ use super::mend::Mends;
 use super::weigh::Replacement;
 use super::{AffectedFile, Restoration};
 use crate::device::{Device, WritableDevice};
+use crate::overlay::RehearsalDevice;
 use crate::passes;
 use crate::read::Superblocks;
-use crate::write::overlay::Overlay;
 use crate::write::slots::{self, Slots};
 use crate::write::store::CommitMode;
 use crate::{Error, ErrorKind, Result, Snapshot, Timestamp, Volume};
@@ -45,7 +45,7 @@ pub(super) enum Rehearsed {
 
 /// A rehearsal that ended with a clean volume.
 struct Rehearsal {
-    overlay: Arc<Overlay>,
+    overlay: Arc<RehearsalDevice>,
     volume: Volume,
     ledger: Ledger,
     restorations: Vec<Restoration>,
@@ -127,8 +127,9 @@ impl Plan {
     }
 
     fn rehearse_once(&self, device: &Arc<dyn Device>) -> Result<Rehearsal> {
-        let (overlay, mut ledger) = (Arc::new(Overlay::new(Arc::clone(device))), Ledger::default());
-        let writable: Arc<dyn WritableDevice> = Arc::<Overlay>::clone(&overlay);
+        let (overlay, mut ledger) =
+            (Arc::new(RehearsalDevice::new(Arc::clone(device))), Ledger::default());
+        let writable: Arc<dyn WritableDevice> = Arc::<RehearsalDevice>::clone(&overlay);
         let restorations = self.run(&writable, Run::Rehearsal, &mut ledger)?;
         let volume = open(writable, self.mmi)?;
         match passes::check(&volume)?.problems().first() {

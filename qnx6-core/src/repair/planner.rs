@@ -8,11 +8,11 @@ use super::plan::{Plan, Rehearsed, open};
 use super::weigh::{Replacement, weigh};
 use super::{Outcome, Repair, RepairMode, Restoration};
 use crate::device::Device;
+use crate::overlay::RehearsalDevice;
 use crate::passes::{self, Code, Report};
 use crate::progress::Meter;
 use crate::read::Superblocks;
 use crate::write::editor::check_writable;
-use crate::write::overlay::Overlay;
 use crate::write::slots;
 use crate::{ErrorKind, Remedy, Result, Snapshot, Timestamp, Volume};
 
@@ -107,8 +107,8 @@ impl Planner {
     }
 
     fn weigh(&self) -> Result<Weighed> {
-        let overlay = Arc::new(Overlay::new(Arc::clone(&self.device)));
-        let device: Arc<dyn Device> = Arc::<Overlay>::clone(&overlay);
+        let overlay = Arc::new(RehearsalDevice::new(Arc::clone(&self.device)));
+        let device: Arc<dyn Device> = Arc::<RehearsalDevice>::clone(&overlay);
         let (mut replacements, mut restorations) = (Vec::new(), Vec::new());
         // If both were bad, only the first one's return tells where the second is.
         for _ in 0..2 {

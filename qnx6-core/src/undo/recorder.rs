@@ -1,6 +1,5 @@
 //! A device that holds writes back until the bytes under them are safe in the undo file.
 
-use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
 use std::sync::Mutex;
@@ -10,6 +9,7 @@ use super::witness::Witnesses;
 use super::{PIECE_SHIFT, pieces_with_data, read_image, salvage_image};
 use crate::bytes::{is_all, lock, prefix_mut};
 use crate::device::{Device, SECTOR, WritableDevice};
+use crate::overlay::Overlay;
 use crate::span::Span;
 use crate::span_set::SpanSet;
 use crate::{Error, Result};
@@ -29,8 +29,8 @@ pub struct Recorder {
 #[derive(Debug)]
 struct State {
     file: Appender,
-    /// Sectors that are not on the image yet, by address.
-    held: BTreeMap<u64, [u8; SECTOR]>,
+    /// Sectors that are not on the image yet.
+    held: Overlay,
     has_written: bool,
     /// After an error or the end, nothing more is written.
     is_over: bool,
@@ -58,10 +58,6 @@ impl State {
         }
         Ok(content)
     }
-}
-
-fn sector_at(address: u64) -> Span {
-    Span::between(address, u64::MAX).first(SECTOR as u64)
 }
 
 impl Recorder {
@@ -105,7 +101,7 @@ impl Recorder {
         let is_failing = origin == Origin::Failing;
         let mut state = State {
             file: Appender::new(file, if is_failing { VERSION } else { FIRST_VERSION })?,
-            held: BTreeMap::new(),
+            held: Overlay::default(),
             has_written: false,
             is_over: false,
             unreadable: is_failing.then(SpanSet::default),
@@ -169,16 +165,7 @@ impl Recorder {
 
     /// Records the held sectors, and then writes them.
     fn release(&self, state: &mut State) -> io::Result<()> {
-        let mut runs: Vec<(Span, Vec<u8>)> = Vec::new();
-        for (address, sector) in std::mem::take(&mut state.held) {
-            match runs.last_mut().filter(|(bytes, _)| bytes.end() == address) {
-                Some((bytes, content)) => {
-                    *bytes = Span::between(bytes.start(), sector_at(address).end());
-                    content.extend(sector);
-                }
-                None => runs.push((sector_at(address), sector.into())),
-            }
-        }
+        let mut runs = state.held.take_runs();
         if runs.is_empty() {
             return Ok(());
         }
@@ -241,23 +228,11 @@ impl Device for Recorder {
     }
 
     fn next_data(&self, offset: u64) -> u64 {
-        let held = lock(&self.state)
-            .held
-            .range(offset & !511..)
-            .next()
-            .map(|(&address, _)| address.max(offset));
-        held.into_iter().fold(self.image.next_data(offset), u64::min)
+        lock(&self.state).held.next_data(&*self.image, offset)
     }
 
     fn read_exact_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        let state = lock(&self.state);
-        let wanted = Span::inside(self.size(), offset, buf.len() as u64)?;
-        let held = state.held.range(offset & !511..wanted.end());
-        if held.clone().count() != wanted.pieces(9).count() {
-            self.image.read_exact_at(buf, offset)?;
-        }
-        held.for_each(|(&address, sector)| wanted.copy(buf, sector_at(address), sector));
-        Ok(())
+        lock(&self.state).held.read(&*self.image, buf, offset)
     }
 }
 
@@ -266,20 +241,9 @@ impl WritableDevice for Recorder {
         let given = Span::inside(self.size(), offset, buf.len() as u64)?;
         self.step(|state| {
             for piece in given.pieces(PIECE_SHIFT) {
-                for part in piece.pieces(9) {
-                    let place = sector_at(part.start() & !511);
-                    let mut sector = [0; SECTOR];
-                    match state.held.get(&place.start()) {
-                        Some(held) => sector = *held,
-                        None if part != place => {
-                            place.copy(&mut sector, place, &read_image(&*self.image, place)?)
-                        }
-                        None => {}
-                    }
-                    place.copy(&mut sector, given, buf);
-                    state.held.insert(place.start(), sector);
-                }
-                if state.held.len() >= HELD_BYTES / SECTOR {
+                let bytes = buf.get(given.place_of(piece)).ok_or_else(crate::span::past_the_end)?;
+                state.held.write(&*self.image, bytes, piece.start())?;
+                if state.held.sector_count() >= HELD_BYTES / SECTOR {
                     self.release(state)?;
                 }
             }

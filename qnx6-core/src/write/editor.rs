@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use super::Transaction;
 use super::guard;
-use super::overlay::Overlay;
 use super::slots::Slots;
 use super::store::{CommitMode, Store};
 use crate::device::{Device, FailedReads, WritableDevice};
 use crate::format::{Layout, Superblock, Timestamp, flags};
+use crate::overlay::RehearsalDevice;
 use crate::progress::{Meter, Progress};
 use crate::read::{Snapshot, Superblocks};
 use crate::{Error, Remedy, Result, Volume};
@@ -48,12 +48,16 @@ impl Editor {
 
     /// Takes a volume that cannot or must not be written. Changes and commits stay in memory.
     pub fn in_memory(device: impl Device + 'static) -> Self {
-        Self::from_device(Overlay::new(Arc::new(device)))
+        Self::from_device(RehearsalDevice::new(Arc::new(device)))
     }
 
     /// The same volume, with changes and commits that stay in memory: a trial of several commits.
     pub fn trial(&self) -> Self {
-        Self { device: Arc::new(Overlay::new(self.reader())), meter: self.meter.clone(), ..*self }
+        Self {
+            device: Arc::new(RehearsalDevice::new(self.reader())),
+            meter: self.meter.clone(),
+            ..*self
+        }
     }
 
     /// Runs `work` on an editor whose device takes no write once a read has failed. That failure is
@@ -125,7 +129,7 @@ impl Editor {
     /// Starts a transaction that writes nothing, not even at its commit, and reads no file's
     /// content. It fails wherever a real one would, short of I/O errors.
     pub fn rehearsal(&mut self) -> Result<Transaction<'_>> {
-        let mut transaction = self.begin(Arc::new(Overlay::new(self.reader())))?;
+        let mut transaction = self.begin(Arc::new(RehearsalDevice::new(self.reader())))?;
         transaction.store.set_skips_content(true);
         Ok(transaction)
     }

@@ -42,7 +42,6 @@ mod like;
 mod long_names;
 pub(crate) mod namespace;
 pub(crate) mod options;
-pub(crate) mod overlay;
 mod run;
 pub(crate) mod slots;
 pub(crate) mod store;
