@@ -3,9 +3,7 @@
 //! Any 512 bytes decode to one, so that a damaged superblock can be shown. Only [`Superblock::verify`]
 //! and [`Superblock::geometry`] give numbers that the rest of the library may compute with.
 
-use super::fields::{field, set_field};
-use super::order::in_order;
-use super::superblock_bytes::{decode, encode, mark_roots};
+use super::fields::field;
 use super::{
     BlockSize, ByteOrder, Geometry, Layout, MAX_BLOCKS, Root, Start, Timestamp, checksum, flags,
     inode,
@@ -17,7 +15,7 @@ use crate::count::Tally;
 pub(crate) const SIZE: usize = 512;
 /// Some QNX 7 volumes have a further copy this far into each superblock's area.
 pub(crate) const SPARE_COPY: u64 = 0xE00;
-const MAGIC: u32 = 0x6819_1122;
+pub(super) const MAGIC: u32 = 0x6819_1122;
 /// The user volumes in BlackBerry 10 firmware have the complement.
 const BLACKBERRY_MAGIC: u32 = !MAGIC;
 pub(super) const MAGICS: [u32; 2] = [MAGIC, BLACKBERRY_MAGIC];
@@ -127,31 +125,11 @@ impl Superblock {
         self.magic == BLACKBERRY_MAGIC
     }
 
-    /// A superblock for the formatter to fill in.
-    pub(crate) fn blank(layout: Layout, order: ByteOrder) -> Self {
-        let mut raw = [0; SIZE];
-        in_order!(order, mark_roots(&mut raw, layout));
-        let version = if layout == Layout::Mmi { 3 } else { 4 };
-        let (long_names, iclaim) = (Root::EMPTY, Root::EMPTY);
-        Self { magic: MAGIC, version, long_names, iclaim, ..Self::decode(&raw, layout, order) }
-    }
-
     pub(crate) fn id_len(layout: Layout) -> usize {
         if layout == Layout::Mmi { MMI_ID_LEN } else { 16 }
     }
 
-    pub(crate) fn decode(raw: &[u8; SIZE], layout: Layout, order: ByteOrder) -> Self {
-        in_order!(order, decode(raw, layout, order))
-    }
-
-    /// Stores the fields over the bytes that were read, so that unknown ones stay, and sums them.
-    pub(crate) fn seal(&mut self) {
-        in_order!(self.byte_order, encode(self));
-        self.checksum = self.expected_checksum();
-        set_field::<4, _, _>(&mut self.raw, self.byte_order.bytes(self.checksum));
-    }
-
-    fn expected_checksum(&self) -> u32 {
+    pub(super) fn expected_checksum(&self) -> u32 {
         checksum::superblock(&field::<8, 504, _>(&self.raw))
     }
 

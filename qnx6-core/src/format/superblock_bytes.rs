@@ -5,7 +5,8 @@
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, U16, U32, U64, Unaligned};
 
 use super::fields::{field, read_record, set_field, write_record};
-use super::superblock::{MMI_ID_LEN, SIZE};
+use super::order::in_order;
+use super::superblock::{MAGIC, MMI_ID_LEN, SIZE};
 use super::{ByteOrder, Layout, ROOT_POINTERS, Root, Start, Superblock, Timestamp};
 
 #[derive(FromBytes, IntoBytes, Immutable, Unaligned)]
@@ -83,7 +84,29 @@ impl<O: zerocopy::ByteOrder> RawRoot<O> {
     }
 }
 
-pub(super) fn mark_roots<O: zerocopy::ByteOrder>(raw: &mut [u8; SIZE], layout: Layout) {
+impl Superblock {
+    /// A superblock for the formatter to fill in.
+    pub(crate) fn blank(layout: Layout, order: ByteOrder) -> Self {
+        let mut raw = [0; SIZE];
+        in_order!(order, mark_roots(&mut raw, layout));
+        let version = if layout == Layout::Mmi { 3 } else { 4 };
+        let (long_names, iclaim) = (Root::EMPTY, Root::EMPTY);
+        Self { magic: MAGIC, version, long_names, iclaim, ..Self::decode(&raw, layout, order) }
+    }
+
+    pub(crate) fn decode(raw: &[u8; SIZE], layout: Layout, order: ByteOrder) -> Self {
+        in_order!(order, decode(raw, layout, order))
+    }
+
+    /// Stores the fields over the bytes that were read, so that unknown ones stay, and sums them.
+    pub(crate) fn seal(&mut self) {
+        in_order!(self.byte_order, encode(self));
+        self.checksum = self.expected_checksum();
+        set_field::<4, _, _>(&mut self.raw, self.byte_order.bytes(self.checksum));
+    }
+}
+
+fn mark_roots<O: zerocopy::ByteOrder>(raw: &mut [u8; SIZE], layout: Layout) {
     let mark = |body: &mut Body<O>| body.roots.iter_mut().for_each(|root| root.flags = 1);
     match layout {
         Layout::Mmi => edit_record(raw, |record: &mut Mmi<O>| mark(&mut record.body)),
@@ -91,7 +114,7 @@ pub(super) fn mark_roots<O: zerocopy::ByteOrder>(raw: &mut [u8; SIZE], layout: L
     }
 }
 
-pub(super) fn decode<O: zerocopy::ByteOrder>(
+fn decode<O: zerocopy::ByteOrder>(
     raw: &[u8; SIZE],
     layout: Layout,
     order: ByteOrder,
@@ -138,7 +161,7 @@ pub(super) fn decode<O: zerocopy::ByteOrder>(
     }
 }
 
-pub(super) fn encode<O: zerocopy::ByteOrder>(superblock: &mut Superblock) {
+fn encode<O: zerocopy::ByteOrder>(superblock: &mut Superblock) {
     let fields = &*superblock;
     let common = |head: &mut Head<O>, body: &mut Body<O>| {
         head.magic = fields.magic.into();

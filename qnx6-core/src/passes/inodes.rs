@@ -142,7 +142,7 @@ impl Scan {
 pub(crate) fn scan(view: &View, report: &mut Report, purpose: Purpose) -> Result<Scan> {
     let before = report.clone();
     let mut first = round(view, report, TreeChecker::new(view, purpose), Leaks::default())?;
-    let leaks = Leaks::find(view, &first);
+    let leaks = Leaks::find(view, &first.used, first.inodes_in_use());
     if first.shared.len() == 0 && !leaks.any() {
         return Ok(first);
     }

@@ -1,6 +1,5 @@
 //! Blocks that are marked and have no owner are evidence: some inode lost them through damage.
 
-use super::inodes::Scan;
 use crate::count::Budget;
 use crate::format::{FileType, Inode, Root};
 use crate::read::system::Half;
@@ -20,20 +19,20 @@ pub(crate) struct Leaks {
 }
 
 impl Leaks {
-    pub fn find(view: &View, scan: &Scan) -> Self {
-        let any = view.has_lost_blocks(&scan.used);
+    pub fn find(view: &View, used: &BitSet, inodes_in_use: u32) -> Self {
+        let any = view.has_lost_blocks(used);
         let half = Half::new((view.floor / 2).into(), view.superblock.blocks).filter(|_| any);
         let mut blocks = BitSet::default();
         // A bitmap that is damaged is no evidence, and the bitmap pass reports it.
         if let Some(marked) = half.and_then(|half| Bitmap::load_verified(view, half)) {
             marked
                 .words()
-                .for_each(|(index, bits)| blocks.set_word(index, bits & !scan.used.word(index)));
+                .for_each(|(index, bits)| blocks.set_word(index, bits & !used.word(index)));
         }
         Self {
             any,
             blocks,
-            has_other_claimants: scan.inodes_in_use() < view.superblock.counted_inodes(),
+            has_other_claimants: inodes_in_use < view.superblock.counted_inodes(),
             trials: Budget::new(view.blocks.present),
         }
     }

@@ -4,6 +4,7 @@
 //! multiple of 4096; otherwise it is not, and the file must then be right to its last byte. A length
 //! changes in one step, which no rewritten header could.
 
+use super::image::PIECE_SHIFT;
 use crate::bytes::{is_all, to_usize};
 use crate::device::{Device, WritableDevice, read_twice};
 use crate::format::fields::{field, set_field};
@@ -295,7 +296,7 @@ impl Index {
 
     /// Only the last record can be torn by a power cut, since each is flushed before the next.
     fn has_later_record(&self, file: &dyn Device, rest: Span) -> Result<bool> {
-        for piece in rest.after(rest.start().next_multiple_of(512)).pieces(super::PIECE_SHIFT) {
+        for piece in rest.after(rest.start().next_multiple_of(512)).pieces(PIECE_SHIFT) {
             let bytes = read(file, piece)?;
             let mut heads =
                 bytes.chunks(512).filter_map(|sector| Head::decode(sector.first_chunk()?));

@@ -5,8 +5,8 @@ use std::ops::Range;
 use std::sync::Mutex;
 
 use super::file::{Appender, Entry, FIRST_VERSION, VERSION};
+use super::image::{PIECE_SHIFT, pieces_with_data, read_image, salvage_image};
 use super::witness::Witnesses;
-use super::{PIECE_SHIFT, pieces_with_data, read_image, salvage_image};
 use crate::bytes::{is_all, lock, prefix_mut};
 use crate::device::{Device, SECTOR, WritableDevice};
 use crate::overlay::Overlay;

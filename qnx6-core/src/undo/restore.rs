@@ -1,8 +1,8 @@
 //! Retraces a change backwards, so that the image passes only through states that it had before.
 
 use super::file::{self, Entry, Index};
+use super::image::{PIECE_SHIFT, pieces_with_data, read_image};
 use super::verify::{History, spend, work_allowed};
-use super::{PIECE_SHIFT, pieces_with_data, read_image};
 use crate::Result;
 use crate::bytes::to_usize;
 use crate::device::WritableDevice;

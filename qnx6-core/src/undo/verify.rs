@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::file::{self, Entry, Index, damaged};
-use super::{filler, pieces_with_data, salvage_image};
+use super::image::{PIECE_SHIFT, filler, pieces_with_data, salvage_image};
 use crate::bytes::is_all;
 use crate::count::{Budget, Tally};
 use crate::device::{Device, SECTOR};
@@ -163,7 +163,7 @@ impl History {
         for bytes in self
             .unexplained(image, file, index)?
             .spans()
-            .flat_map(|bytes| bytes.pieces(super::PIECE_SHIFT))
+            .flat_map(|bytes| bytes.pieces(PIECE_SHIFT))
         {
             if !index.is_open || self.read_now(image, bytes)?.chunks(SECTOR).any(is_superblock) {
                 return Err(differs(bytes));
@@ -194,7 +194,7 @@ impl History {
     pub fn is_undone(&self, image: &dyn Device, file: &dyn Device) -> Result<bool> {
         for original in self.originals.values().take_while(|_| image.size() == self.size) {
             let pieces: Vec<Span> = match original.stored {
-                Some(_) => original.bytes.pieces(super::PIECE_SHIFT).collect(),
+                Some(_) => original.bytes.pieces(PIECE_SHIFT).collect(),
                 None => pieces_with_data(image, original.bytes).collect(),
             };
             for piece in pieces {
@@ -263,11 +263,8 @@ struct Comparison<'a> {
 
 impl Comparison<'_> {
     fn explain(&mut self, bytes: Span, matches: impl Fn(Span, &[u8]) -> bool) -> Result<()> {
-        for piece in self
-            .unexplained
-            .within(bytes)
-            .into_iter()
-            .flat_map(|part| part.pieces(super::PIECE_SHIFT))
+        for piece in
+            self.unexplained.within(bytes).into_iter().flat_map(|part| part.pieces(PIECE_SHIFT))
         {
             spend(&mut self.work, piece)?;
             let content = self.history.read_now(self.image, piece)?;

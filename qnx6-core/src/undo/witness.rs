@@ -1,6 +1,6 @@
 //! Chooses the parts of an image whose checksums tie an undo file to it.
 
-use super::{PIECE_SHIFT, pieces_with_data};
+use super::image::{PIECE_SHIFT, pieces_with_data};
 use crate::device::Device;
 use crate::span::Span;
 

@@ -1,6 +1,5 @@
 //! Takes a new volume's choices from an existing one, for repacking it.
 
-use super::FormatOptions;
 use crate::device::read_array;
 use crate::format::{BlockSize, Geometry, Layout, Superblock};
 use crate::span::Span;
@@ -20,19 +19,7 @@ pub(super) struct Model {
 }
 
 impl Model {
-    /// Its count of blocks, if the new volume has its size and the same blocks. One of another size
-    /// must fill that, or QNX may refuse it.
-    pub fn blocks_in(&self, size: u64, new: &Geometry) -> Option<u32> {
-        let is_alike = (new.layout, new.block_size) == (self.geometry.layout, self.block_size);
-        (is_alike && size == self.size).then_some(self.geometry.blocks)
-    }
-}
-
-impl FormatOptions {
-    /// Takes a volume's layout, byte order, block size, counts, groups, reserve, UUID or label and
-    /// whole boot area, and its size for a new image. The setters override these; call those for
-    /// the layout and the byte order after this.
-    pub fn like(self, volume: &Volume) -> Result<Self> {
+    pub fn of(volume: &Volume) -> Result<Self> {
         let (blocks, superblock) = (&volume.view().blocks, volume.superblock().clone());
         let (geometry, device) = (blocks.geometry, &*blocks.device);
         let boot_area = (geometry.layout == Layout::Standard)
@@ -49,9 +36,13 @@ impl FormatOptions {
         let fills_device = superblocks.unused_blocks() == 0
             && Span::inside(device.size(), 0, geometry.size()).is_ok();
         let size = if ends_device || fills_device { device.size() } else { geometry.size() };
-        let mut options = self.layout(geometry.layout).byte_order(geometry.order);
-        options.model =
-            Some(Model { superblock, block_size: geometry.block_size, size, boot_area, geometry });
-        Ok(options)
+        Ok(Self { superblock, block_size: geometry.block_size, size, boot_area, geometry })
+    }
+
+    /// Its count of blocks, if the new volume has its size and the same blocks. One of another size
+    /// must fill that, or QNX may refuse it.
+    pub fn blocks_in(&self, size: u64, new: &Geometry) -> Option<u32> {
+        let is_alike = (new.layout, new.block_size) == (self.geometry.layout, self.block_size);
+        (is_alike && size == self.size).then_some(self.geometry.blocks)
     }
 }

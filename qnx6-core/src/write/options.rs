@@ -4,7 +4,6 @@ use std::hash::{BuildHasher, RandomState};
 
 use super::Demand;
 use super::like::Model;
-use crate::Result;
 use crate::count::Tally;
 use crate::format::fields::padded;
 use crate::format::{
@@ -12,6 +11,7 @@ use crate::format::{
     Timestamp, flags,
 };
 use crate::span::Span;
+use crate::{Result, Volume};
 
 /// The kinds of use that `mkqnx6fs -T` knows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -120,6 +120,14 @@ impl FormatOptions {
     /// Sets a label in place of the UUID: up to 16 bytes, or 12 for MMI.
     pub fn label(self, label: impl AsRef<[u8]>) -> Self {
         Self { label: Some(label.as_ref().to_vec()), ..self }
+    }
+
+    /// Takes a volume's layout, byte order, block size, counts, groups, reserve, UUID or label and
+    /// whole boot area, and its size for a new image. The setters override these; call those for
+    /// the layout and the byte order after this.
+    pub fn like(self, volume: &Volume) -> Result<Self> {
+        let Superblock { layout, byte_order, .. } = *volume.superblock();
+        Ok(Self { layout, byte_order, model: Some(Model::of(volume)?), ..self })
     }
 
     /// The model, for the values that a preset would set in its place.
