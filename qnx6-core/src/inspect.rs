@@ -174,7 +174,7 @@ pub fn block_usage(volume: &Volume, block: BlockNumber) -> Result<BlockUsage> {
         if let Some(span) =
             node.stored().filter(|span| span.contains(&block.get()) && claims.len() < MOST_CLAIMS)
         {
-            let index = node.indexes().skip((span.start..block.get()).len() as u64).start();
+            let index = node.index.saturating_add(block.get().saturating_sub(span.start).into());
             claims.push(Claim {
                 owner,
                 is_pointers: node.is_pointers,
@@ -198,13 +198,6 @@ pub fn allocation(volume: &Volume, per_cell: std::num::NonZeroU32) -> Result<Vec
     let present = view.blocks.present;
     let cells = (0..present).step_by(crate::bytes::to_usize(per_cell.get()));
     Ok(cells
-        .map(|start| {
-            used.count(
-                start
-                    ..(start..present)
-                        .nth(crate::bytes::to_usize(per_cell.get()))
-                        .unwrap_or(present),
-            )
-        })
+        .map(|start| used.count(start..start.saturating_add(per_cell.get()).min(present)))
         .collect())
 }

@@ -145,7 +145,7 @@ impl Geometry {
     /// How many blocks a volume of this layout and block size has in so many bytes.
     pub fn blocks_in(&self, size: u64) -> u64 {
         let overhead = Self { blocks: 0, ..*self }.size();
-        self.block_size.index(crate::span::Span::between(overhead, size).len() & !0xFFF)
+        self.block_size.index(size.saturating_sub(overhead) & !0xFFF)
     }
 
     /// The last whole 4 KiB of a device: the only place where QNX 6.5 has the second superblock.

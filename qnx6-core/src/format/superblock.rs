@@ -10,7 +10,6 @@ use super::{
 };
 use crate::Result;
 use crate::bytes::until_nul;
-use crate::count::Tally;
 
 pub(crate) const SIZE: usize = 512;
 /// Some QNX 7 volumes have a further copy this far into each superblock's area.
@@ -23,7 +22,7 @@ pub(super) const MMI_ID_LEN: usize = 12;
 
 /// The address of the spare copy of a slot. An impossible address stays impossible.
 pub(crate) fn spare_of(slot: u64) -> u64 {
-    Tally::of([slot, SPARE_COPY]).get()
+    slot.saturating_add(SPARE_COPY)
 }
 
 record! {
@@ -199,12 +198,12 @@ impl Superblock {
 
     /// The blocks in use, by the count of free ones. A count that is too high gives 0.
     pub(crate) fn counted_blocks(&self) -> u32 {
-        self.blocks.max(self.free_blocks).abs_diff(self.free_blocks)
+        self.blocks.saturating_sub(self.free_blocks)
     }
 
     /// The same for inodes.
     pub(crate) fn counted_inodes(&self) -> u32 {
-        self.inodes.max(self.free_inodes).abs_diff(self.free_inodes)
+        self.inodes.saturating_sub(self.free_inodes)
     }
 
     /// The blocks that are held back. No formatter allows more than half.
@@ -234,8 +233,8 @@ impl Superblock {
 
     /// R, the blocks in each half of the system area, when both trees have their smallest level.
     pub(crate) fn system_half(&self, block_size: BlockSize) -> u64 {
-        let sizes = [self.bitmap_size(block_size), self.inode_table.size];
-        Tally::of(sizes.map(|size| Root::blocks_to_store(block_size, size))).get()
+        let bitmap = Root::blocks_to_store(block_size, self.bitmap_size(block_size));
+        bitmap.saturating_add(Root::blocks_to_store(block_size, self.inode_table.size))
     }
 }
 

@@ -40,11 +40,11 @@ pub(crate) fn check(view: &View, scan: &Scan, report: &mut Report) {
 pub(crate) fn held_back(view: &View, scan: &Scan) -> Option<u32> {
     let superblock = &view.superblock;
     let missing = scan.free_blocks(superblock).checked_sub(superblock.free_blocks)?;
-    let uncovered = (Bitmap::new(&view.blocks, superblock).covered..superblock.blocks).len();
-    let for_holes = [scan.hole_blocks.get(), superblock.sparse_blocks.into()];
+    let uncovered = superblock.blocks.saturating_sub(Bitmap::new(&view.blocks, superblock).covered);
+    let for_holes = [scan.hole_blocks, superblock.sparse_blocks.into()];
     let mut readings = for_holes.into_iter().filter(|_| superblock.allows_holes()).chain([0]);
     let explains =
-        |holes| u64::from(missing).checked_sub(holes).is_some_and(|rest| rest <= uncovered as u64);
+        |holes| u64::from(missing).checked_sub(holes).is_some_and(|rest| rest <= uncovered.into());
     readings.any(explains).then_some(missing)
 }
 

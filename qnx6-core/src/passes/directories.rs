@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use super::inodes::{Known, Links, Scan};
+use super::inodes::{Known, Scan};
 use super::{Code, Report};
 use crate::format::{InodeNumber, entry};
 use crate::read::listing::{Entry, Listing, State};
@@ -12,6 +12,8 @@ use crate::{ErrorKind, Escaped, Result};
 
 /// Paths in a report are cut at about this length.
 const PATH_BYTES: usize = 1024;
+/// An empty directory has two links: its name, and its own `.`.
+const DIRECTORY_LINKS: u32 = 2;
 
 /// How a directory must be written anew.
 #[derive(Debug, Default)]
@@ -79,7 +81,7 @@ impl Pass<'_> {
 
     fn descend(&mut self, top: InodeNumber, parent: InodeNumber) {
         if let Some(known) = self.scan.known_mut(top) {
-            (known.found, known.parent) = (Links::DIRECTORY, parent);
+            (known.found, known.parent) = (DIRECTORY_LINKS, parent);
         }
         self.queue.push_back(top);
         loop {
@@ -169,7 +171,7 @@ impl Pass<'_> {
             if !known.is_reached() {
                 (known.parent, known.slot) = (dir, slot);
             }
-            known.found.add_one();
+            known.found = known.found.saturating_add(1);
         } else if known.is_reached() || self.stated_parent(child) == Some(dir) {
             self.adopt(Link { dir, slot, child });
         } else {
@@ -193,9 +195,9 @@ impl Pass<'_> {
             self.problem(Code::DirLoop, dir, detail).drop.insert(slot);
             return;
         };
-        (known.found, known.parent, known.slot) = (Links::DIRECTORY, dir, slot);
+        (known.found, known.parent, known.slot) = (DIRECTORY_LINKS, dir, slot);
         if let Some(parent) = self.scan.known_mut(dir) {
-            parent.found.add_one();
+            parent.found = parent.found.saturating_add(1);
         }
         self.queue.push_back(child);
     }
@@ -255,9 +257,8 @@ impl Pass<'_> {
         for known in
             self.scan.inodes.iter().filter(|known| known.is_reached() && known.is_miscounted())
         {
-            let detail = || {
-                format!("its link count is {}, and should be {}", known.links, known.found.get())
-            };
+            let detail =
+                || format!("its link count is {}, and should be {}", known.links, known.found);
             self.report.add(Code::LinkCount, Some(known.number), None, detail);
         }
     }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::leaks::Leaks;
 use super::trees::{Purpose, Segment, Source, TreeChecker, Verdict};
 use super::{Code, Report};
-use crate::count::{Budget, Tally};
+use crate::count::Budget;
 use crate::format::{BlockSize, FileType, Inode, InodeNumber, Owner, Root, Superblock, entry};
 use crate::read::View;
 use crate::tree::BitSet;
@@ -18,37 +18,19 @@ pub(crate) struct Known {
     pub is_dir: bool,
     pub links: u16,
     /// The link count that it should have. It stays 0 until the inode is reached.
-    pub found: Links,
+    pub found: u32,
     /// The directory and slot of its first name.
     pub parent: InodeNumber,
     pub slot: u32,
 }
 
-/// A count of links. Past the 65535 that an inode can hold, only "too many" matters.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Links(u32);
-
-impl Links {
-    pub const NONE: Self = Self(0);
-    /// Its name and its own `.`.
-    pub const DIRECTORY: Self = Self(2);
-
-    pub fn add_one(&mut self) {
-        self.0 = self.0.saturating_add(1);
-    }
-
-    pub fn get(self) -> u32 {
-        self.0
-    }
-}
-
 impl Known {
     pub fn is_reached(&self) -> bool {
-        self.found != Links::NONE
+        self.found != 0
     }
 
     pub fn is_miscounted(&self) -> bool {
-        self.found.get() != self.links.into()
+        self.found != u32::from(self.links)
     }
 
     /// The directory by which it was reached. The top of a lost tree has none.
@@ -91,7 +73,7 @@ pub(crate) struct Scan {
     /// The blocks that have more than one owner.
     pub shared: BitSet,
     /// The blocks that the holes in files stand for.
-    pub hole_blocks: Tally,
+    pub hole_blocks: u64,
     /// Records as they should be, where that is not as they are.
     pub corrected: BTreeMap<InodeNumber, Inode>,
     pub corrected_roots: Vec<(Owner, Root)>,
@@ -119,11 +101,11 @@ impl Scan {
     }
 
     pub fn free_inodes(&self, superblock: &Superblock) -> u32 {
-        superblock.inodes.abs_diff(self.inodes_in_use())
+        superblock.inodes.saturating_sub(self.inodes_in_use())
     }
 
     pub fn free_blocks(&self, superblock: &Superblock) -> u32 {
-        superblock.blocks.abs_diff(self.used.count_all())
+        superblock.blocks.saturating_sub(self.used.count_all())
     }
 
     pub fn known(&self, number: InodeNumber) -> Option<Known> {
@@ -258,7 +240,7 @@ impl Pass<'_> {
             self.scan.corrected.insert(number, inode);
         }
         let (is_dir, links, parent) = (inode.is_dir(), inode.links, InodeNumber::NONE);
-        self.scan.inodes.push(Known { number, is_dir, links, found: Links::NONE, parent, slot: 0 });
+        self.scan.inodes.push(Known { number, is_dir, links, found: 0, parent, slot: 0 });
     }
 
     /// An inode's record in the previous snapshot, if it has the same times and pointers. Whatever
@@ -349,13 +331,13 @@ impl Pass<'_> {
         }
         let mut verdict = self.trees.check(owner, root, self.report);
         let size = self.view.block_size();
-        let has_holes = verdict.holes.get() > 0;
+        let has_holes = verdict.holes > 0;
         if let Owner::Inode(number) = owner
             && has_holes
             && !is_dir
         {
             if self.view.superblock.allows_holes() {
-                self.scan.hole_blocks.add(verdict.holes.get());
+                self.scan.hole_blocks = self.scan.hole_blocks.saturating_add(verdict.holes);
             } else {
                 self.odd_holes(number, file_type, &mut verdict);
             }

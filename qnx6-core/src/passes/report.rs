@@ -5,7 +5,6 @@ use std::fmt;
 
 use super::Code;
 use crate::Escaped;
-use crate::count::Tally;
 use crate::format::{BlockNumber, InodeNumber, Superblock};
 
 /// How many problems of one code are listed. Those whose repair loses something matter one by one.
@@ -58,7 +57,7 @@ record! {
         used_blocks: u32,
     }
     hidden {
-        counts: BTreeMap<Code, Tally>,
+        counts: BTreeMap<Code, u64>,
     }
 }
 
@@ -81,12 +80,12 @@ impl Report {
 
     /// How often each code was found, listed or not.
     pub fn counts(&self) -> impl Iterator<Item = (Code, u64)> {
-        self.counts.iter().map(|(&code, &count)| (code, count.get()))
+        self.counts.iter().map(|(&code, &count)| (code, count))
     }
 
     /// How often a code was found.
     pub fn count(&self, code: Code) -> u64 {
-        self.counts.get(&code).map_or(0, |count| count.get())
+        self.counts.get(&code).copied().unwrap_or(0)
     }
 
     pub(crate) fn codes(&self) -> impl Iterator<Item = Code> {
@@ -101,8 +100,8 @@ impl Report {
         detail: impl FnOnce() -> String,
     ) {
         let count = self.counts.entry(code).or_default();
-        count.add(1);
-        if count.get() <= if code.is_lossless() { LISTED } else { LISTED_WITH_LOSS } {
+        *count = count.saturating_add(1);
+        if *count <= if code.is_lossless() { LISTED } else { LISTED_WITH_LOSS } {
             let block = block.map(BlockNumber);
             self.problems.push(Problem { code, inode, path: None, block, detail: detail() });
         }

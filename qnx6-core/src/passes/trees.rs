@@ -2,7 +2,7 @@
 
 use super::Code;
 use super::report::{self, Report};
-use crate::count::{Budget, Tally};
+use crate::count::Budget;
 use crate::format::{BlockNumber, MAX_LEVELS, Owner, Root};
 use crate::read::View;
 use crate::span::Span;
@@ -69,7 +69,7 @@ pub(crate) struct Verdict {
     pub root: Root,
     pub needs_rebuild: bool,
     /// How many blocks of content are holes.
-    pub holes: Tally,
+    pub holes: u64,
     /// The number of blocks up to the last that is not a hole.
     pub end: u64,
 }
@@ -150,8 +150,7 @@ impl<'a> TreeChecker<'a> {
 
     pub fn check(&mut self, owner: Owner, stored: Root, report: &mut Report) -> Verdict {
         let (root, is_upper_bound) = self.fit(owner, stored, report);
-        let mut verdict =
-            Verdict { root, needs_rebuild: is_upper_bound, holes: Tally::default(), end: 0 };
+        let mut verdict = Verdict { root, needs_rebuild: is_upper_bound, holes: 0, end: 0 };
         if let Some(segments) = &mut self.segments {
             segments.clear();
         }
@@ -177,7 +176,7 @@ impl<'a> TreeChecker<'a> {
             || format!("bytes {}-{}", content.start(), content.last().unwrap_or(content.start()));
         let Some(span) = node.stored() else {
             let Place::Lost(fault) = &node.place else {
-                verdict.holes.add(indexes.len());
+                verdict.holes = verdict.holes.saturating_add(indexes.len());
                 return Flow::Continue;
             };
             let (code, block) = match fault {

@@ -62,7 +62,7 @@ pub(super) fn restore_names<'a>(
         let lacks_link = if file.is_dir {
             orphans.contains(&file.number) && file.number != dir.number
         } else {
-            lost.is_current || file.found.get() < file.links.into()
+            lost.is_current || file.found < u32::from(file.links)
         };
         if !dir.is_dir
             || !lacks_link
@@ -177,13 +177,8 @@ fn lost_and_found(
 pub(super) fn link_counts(change: &mut Transaction<'_>, scan: &Scan) -> Result<()> {
     for known in scan.inodes.iter().filter(|known| known.is_miscounted()) {
         let mut inode = change.view().inode(known.number)?;
-        let Ok(links) = u16::try_from(known.found.get()) else {
-            fail!(
-                Corrupt,
-                "inode {} has {} links, too many to count",
-                known.number,
-                known.found.get()
-            );
+        let Ok(links) = u16::try_from(known.found) else {
+            fail!(Corrupt, "inode {} has {} links, too many to count", known.number, known.found);
         };
         inode.links = links;
         change.put_inode(known.number, &inode)?;

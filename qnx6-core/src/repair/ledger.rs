@@ -47,7 +47,7 @@ impl Ledger {
             else {
                 break;
             };
-            block = fill.source?.plus((first..block.get()).len() as u64);
+            block = fill.source?.plus(block.get().checked_sub(first)?.into());
         }
         Some(block)
     }

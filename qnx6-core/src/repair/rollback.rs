@@ -5,7 +5,7 @@ use crate::read::Snapshot;
 use crate::write::Editor;
 use crate::write::editor::check_writable;
 use crate::write::slots::{SlotWrite, Slots};
-use crate::{Remedy, Result};
+use crate::{Remedy, Result, Superblock};
 
 /// Makes the previous snapshot active, if its structure is sound, and returns the new serial.
 ///
@@ -34,11 +34,16 @@ fn swap_snapshots(editor: &Editor) -> Result<u64> {
         let damage = error!(Corrupt, "the previous snapshot is damaged ({problem})");
         return Err(damage.with_remedy(Remedy::CheckPrevious));
     }
-    let mut restored = previous.clone();
+    let (Some(free_blocks), Some(free_inodes)) = (
+        report.blocks.checked_sub(report.used_blocks),
+        report.inodes.checked_sub(report.used_inodes),
+    ) else {
+        fail!(Corrupt, "the previous snapshot uses more blocks or inodes than the volume has");
+    };
+    let mut restored = Superblock { free_inodes, ..previous.clone() };
     if report.count(Code::FreeBlocks) > 0 {
-        restored.free_blocks = report.blocks.abs_diff(report.used_blocks);
+        restored.free_blocks = free_blocks;
     }
-    restored.free_inodes = report.inodes.abs_diff(report.used_inodes);
     (restored.commit_time, restored.groups) = (editor.now(), active.groups);
     let restored = restored.renumbered(active.next_serial()?);
 

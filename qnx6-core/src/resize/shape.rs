@@ -3,12 +3,13 @@
 //! The answer depends only on sums, never on where blocks lie, so the smallest size that a refusal
 //! names can be reached, and is still the smallest afterwards.
 
-use crate::count::Tally;
 use crate::format::{Geometry, Inode, Root, Superblock, flags, table_size};
 use crate::passes::Report;
 use crate::read::system::SystemArea;
 use crate::tree::Flow;
-use crate::write::options::{block_count, default_inodes, inodes_filling_blocks};
+use crate::write::options::{
+    block_count, default_inodes, inodes_filling_blocks, inodes_with_headroom,
+};
 use crate::{Result, Volume};
 
 /// A moved block takes copies of the pointer blocks above it. The smallest step moves 4 KiB: eight
@@ -61,12 +62,12 @@ impl Census {
         if superblock.iclaim.size != 0 {
             fail!(Unsupported, "its iclaim tree is not empty, and may name blocks or inodes");
         }
-        let (mut pointer_blocks, mut highest) = (Tally::default(), 0);
+        let (mut pointer_blocks, mut highest) = (0u64, 0);
         let mut count = |root: &Root| {
             // The check has followed every tree.
             for tree in view.tree(root).iter() {
                 tree.visit(&mut |node| {
-                    pointer_blocks.add(node.is_pointers.into());
+                    pointer_blocks = pointer_blocks.saturating_add(node.is_pointers.into());
                     Flow::Continue
                 });
             }
@@ -79,17 +80,23 @@ impl Census {
             }
         })?;
         let half = SystemArea::survey(view).half;
-        let roomy =
-            Tally::of([report.used_inodes, report.used_inodes / 4, 16].map(u64::from)).get();
-        let uncounted = report.used_blocks.abs_diff(superblock.counted_blocks());
+        let roomy = inodes_with_headroom(report.used_inodes.into());
+        let held_back = match superblock.allows_holes() {
+            true => superblock.counted_blocks().checked_sub(report.used_blocks),
+            false => Some(0),
+        };
+        let (Some(held_back), Some(data)) = (held_back, report.used_blocks.checked_sub(half.end()))
+        else {
+            fail!(Corrupt, "the count of free blocks does not match the blocks in use");
+        };
         Ok(Self {
             now: Shape { blocks: superblock.blocks, inodes: superblock.inodes },
-            held_back: if superblock.allows_holes() { uncounted } else { 0 },
+            held_back,
             superblock: superblock.clone(),
             geometry: view.blocks.geometry,
             half: half.get().into(),
-            data: report.used_blocks.abs_diff(half.end()).into(),
-            pointer_blocks: pointer_blocks.get(),
+            data: data.into(),
+            pointer_blocks,
             fewest_inodes: u32::try_from(roomy)
                 .map_or(superblock.inodes, |roomy| roomy.clamp(highest, superblock.inodes)),
             wanted_inodes,
@@ -133,15 +140,15 @@ impl Census {
         let size = self.geometry.block_size;
         let half = superblock.system_half(size);
         let transit =
-            Tally::of([self.pointer_blocks.min(POINTERS_IN_TRANSIT), SYSTEM_IN_TRANSIT]).get();
+            self.pointer_blocks.min(POINTERS_IN_TRANSIT).saturating_add(SYSTEM_IN_TRANSIT);
         let spare = match shape.blocks.cmp(&self.now.blocks) {
             std::cmp::Ordering::Less => transit.max(superblock.reserved_blocks()),
             _ if half <= self.half => 0,
             std::cmp::Ordering::Equal => transit,
             // The old second superblock is in the way.
-            std::cmp::Ordering::Greater => Tally::of([transit, size.blocks_for(4096)]).get(),
+            std::cmp::Ordering::Greater => transit.saturating_add(size.blocks_for(4096)),
         };
-        Tally::of([half, half, self.data, self.held_back.into(), spare]).get()
+        [half, half, self.held_back.into(), spare].into_iter().fold(self.data, u64::saturating_add)
     }
 
     fn fits(&self, shape: Shape) -> bool {
@@ -171,7 +178,7 @@ impl Census {
         } else {
             "the files".into()
         };
-        let smallest = self.smallest_size(Tally::of([size, 1]).get())?;
+        let smallest = self.smallest_size(size.saturating_add(1))?;
         Ok(error!(
             NoSpace,
             "{size} bytes cannot hold {what}; the smallest size that can is {smallest} bytes"

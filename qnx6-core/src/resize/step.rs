@@ -10,7 +10,6 @@ use super::marker::Marker;
 use super::placement::ResizePlacement;
 
 use super::shape::{Census, Shape};
-use crate::count::Tally;
 use crate::device::{WritableDevice, read_array};
 use crate::format::fields::set_field;
 use crate::format::{BlockNumber, Geometry, MAX_LEVELS, Superblock, boot, superblock};
@@ -105,7 +104,7 @@ impl Active {
         for mut root in [self.superblock().long_names, self.superblock().iextra] {
             mover.tree(&mut root)?;
         }
-        result.map(|()| mover.taken.get())
+        result.map(|()| mover.taken)
     }
 
     fn has_room(&self, shape: Shape, system: &BitSet) -> Result<bool> {
@@ -113,16 +112,16 @@ impl Active {
         let twins = |run: Range<u32>| half.twin(BlockNumber(run.start)).span(run.len() as u64);
         let homeless =
             occupied.runs(0..half.get()).map(|run| u64::from(occupied.count(twins(run))));
-        let needed =
-            Tally::of(homeless.chain([self.moves(shape)?, occupied.count(kept.clone()).into()]));
-        Ok(needed.get() <= kept.len() as u64)
+        let in_use = u64::from(occupied.count(kept.clone()));
+        let needed = homeless.chain([self.moves(shape)?]).fold(in_use, u64::saturating_add);
+        Ok(needed <= kept.len() as u64)
     }
 }
 
 /// The blocks that a superblock's area would be, in a volume that reaches so far.
 fn blocks_under(geometry: &Geometry, address: u64) -> Range<u32> {
-    let offset = Span::between(geometry.address(BlockNumber(0)), address).len();
-    let indexes = geometry.block_size.covering(Span::between(offset, u64::MAX).first(4096));
+    let offset = address.saturating_sub(geometry.address(BlockNumber(0)));
+    let indexes = geometry.block_size.covering(Span::between(offset, offset.saturating_add(4096)));
     match (u32::try_from(indexes.start()), u32::try_from(indexes.end())) {
         (Ok(start), Ok(end)) => start..end,
         _ => 0..0,

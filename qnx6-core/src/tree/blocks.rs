@@ -33,8 +33,8 @@ impl Blocks {
         // An odd count keeps pointer blocks at regular distances out of one another's slots.
         let slots = geometry.block_size.index(CACHE_BYTES).min(256) | 1;
         let cache = (0..slots).map(|_| Mutex::new(None)).collect();
-        let held = Span::between(geometry.address(BlockNumber(0)), device.size());
-        let held_blocks = u32::try_from(geometry.block_size.blocks_for(held.len()));
+        let held = device.size().saturating_sub(geometry.address(BlockNumber(0)));
+        let held_blocks = u32::try_from(geometry.block_size.blocks_for(held));
         let present = held_blocks.map_or(geometry.blocks, |held| held.min(geometry.blocks));
         Self { device, geometry, present, cache, staged: HashMap::new() }
     }
@@ -58,8 +58,8 @@ impl Blocks {
             return self.read_device(block, skip, buf);
         }
         while !buf.is_empty() {
-            let rest_of_block = Span::between(skip as u64, self.size().get().into());
-            let (piece, rest) = split_mut(buf, rest_of_block.len());
+            let rest_of_block = self.size().len().saturating_sub(skip);
+            let (piece, rest) = split_mut(buf, rest_of_block as u64);
             match self.staged.get(&block).and_then(|bytes| slice(bytes, skip, piece.len())) {
                 Some(bytes) => piece.copy_from_slice(bytes),
                 None => self.read_device(block, skip, piece)?,
@@ -85,7 +85,7 @@ impl Blocks {
             buf,
             self.geometry.address(block),
             &mut |start, len, error| {
-                let place = Span::between(start as u64, u64::MAX).first(len as u64);
+                let place = Span::between(start as u64, start.saturating_add(len) as u64);
                 lost(place, Self::unreadable(block.plus(self.size().index(place.start())), error));
             },
         );

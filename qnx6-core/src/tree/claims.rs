@@ -2,7 +2,7 @@
 
 use super::{BitSet, Blocks, Flow, Tree};
 use crate::Result;
-use crate::count::{Budget, Tally};
+use crate::count::Budget;
 
 /// The blocks that the trees seen so far own.
 ///
@@ -21,17 +21,17 @@ impl Claims {
 
     /// Claims a tree's blocks, and returns how many of them were claimed before.
     pub fn claim(&mut self, tree: &Tree<'_>) -> Result<u64> {
-        let mut repeats = Tally::default();
+        let mut repeats = 0u64;
         let mut is_allowed = true;
         tree.visit(&mut |node| {
             let repeated = node.stored().map_or(0, |blocks| self.claimed.insert_range(blocks));
-            repeats.add(repeated);
+            repeats = repeats.saturating_add(repeated);
             is_allowed = self.allowed_repeats.spend(repeated);
             if is_allowed { Flow::Continue } else { Flow::Stop }
         });
         if !is_allowed {
             fail!(Corrupt, "it names the same blocks again, more than the volume could hold");
         }
-        Ok(repeats.get())
+        Ok(repeats)
     }
 }

@@ -100,7 +100,7 @@ impl<'a> Tree<'a> {
     /// ends where its pointer block does.
     pub fn run_at(&self, index: u64, most: u64) -> Run {
         let (size, order) = (self.blocks.size(), self.blocks.geometry.order);
-        let wanted = Span::between(index, u64::MAX).first(most.max(1));
+        let wanted = Span::between(index, index.saturating_add(most.max(1)));
         let mut level = self.root.levels;
         let slot = to_usize(index >> size.reach_shift(level));
         let mut run = self.step(self.root.pointers.iter().copied().skip(slot), level, wanted);
@@ -153,7 +153,7 @@ impl<'a> Tree<'a> {
 
     /// As [`Self::run_at`], but merged across pointer blocks.
     pub fn extent_at(&self, index: u64, most: u64) -> Run {
-        let wanted = Span::between(index, u64::MAX).first(most);
+        let wanted = Span::between(index, index.saturating_add(most));
         let per_pointer_block = self.blocks.size().reach(1);
         let mut run = self.run_at(index, most);
         let mut rest = wanted.skip(run.count);

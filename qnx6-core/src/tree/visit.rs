@@ -25,7 +25,7 @@ impl Node {
 
     /// The indexes of the blocks of content that it covers.
     pub fn indexes(&self) -> Span {
-        Span::between(self.index, u64::MAX).first(self.count)
+        Span::between(self.index, self.index.saturating_add(self.count))
     }
 
     /// Why the device could not give the pointers to this part, if that is why it is lost.

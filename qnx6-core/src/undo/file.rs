@@ -127,8 +127,8 @@ pub(super) fn damaged(why: impl std::fmt::Display) -> Error {
 #[derive(Debug)]
 pub(super) struct Appender {
     file: Box<dyn WritableDevice>,
-    /// What follows the records so far.
-    free: Span,
+    /// Where the next record starts.
+    next_offset: u64,
     numbers: std::ops::Range<u32>,
     version: u32,
 }
@@ -138,7 +138,7 @@ impl Appender {
         if file.size() != 0 {
             fail!(AlreadyExists, "the undo file is not empty, and is never overwritten");
         }
-        Ok(Self { file, free: Span::between(0, u64::MAX), numbers: 0..u32::MAX, version })
+        Ok(Self { file, next_offset: 0, numbers: 0..u32::MAX, version })
     }
 
     pub fn append(&mut self, entries: &[u8]) -> Result<()> {
@@ -158,9 +158,10 @@ impl Appender {
             Vec::new()
         };
         let bytes = [&header, &head[..], entries].concat();
-        let place = self.free.take(bytes.len() as u64);
+        let place = Span::inside(crate::format::MAX_SIZE, self.next_offset, bytes.len() as u64)
+            .map_err(cannot_write)?;
         // A torn write must not reach the record before, so each starts a sector.
-        self.free = self.free.after(place.end().next_multiple_of(512));
+        self.next_offset = place.end().next_multiple_of(512);
         self.file.set_size(place.end().next_multiple_of(OPEN_MULTIPLE)).map_err(cannot_write)?;
         self.file
             .write_all_at(&bytes, place.start())
@@ -169,10 +170,13 @@ impl Appender {
     }
 
     pub fn close(&mut self) -> Result<()> {
-        let (start, mut end) = (self.free, Vec::new());
+        let (start, mut end) = (self.next_offset, Vec::new());
         Entry::End.encode(&mut end);
         self.append(&end)?;
-        set_length(&*self.file, start.skip(RECORD_HEAD as u64).skip(end.len() as u64).start())
+        set_length(
+            &*self.file,
+            start.saturating_add(RECORD_HEAD as u64).saturating_add(end.len() as u64),
+        )
     }
 }
 

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::file::{self, Entry, Index, damaged};
 use super::image::{PIECE_SHIFT, filler, pieces_with_data, salvage_image};
 use crate::bytes::is_all;
-use crate::count::{Budget, Tally};
+use crate::count::Budget;
 use crate::device::{Device, SECTOR};
 use crate::span::Span;
 use crate::span_set::SpanSet;
@@ -66,7 +66,11 @@ impl History {
                         history.witnesses.push((bytes, checksum))
                     }
                     (Entry::Old { bytes, content }, _) => {
-                        let start = content.as_ptr().addr().abs_diff(record.as_ptr().addr());
+                        let Some(start) =
+                            content.as_ptr().addr().checked_sub(record.as_ptr().addr())
+                        else {
+                            return Err(damaged("an entry lies outside its record"));
+                        };
                         history.touch(bytes, Some(place.skip(start as u64).first(bytes.len())));
                     }
                     (Entry::OldZeros(bytes), _) => history.touch(bytes, None),
@@ -241,9 +245,8 @@ impl History {
 
 /// Far more than an honest file needs. A hostile one could name the same range without end.
 pub(super) fn work_allowed(image: &dyn Device, file: &dyn Device) -> Budget {
-    Budget::new(
-        Tally::of([image.size(), file.size(), 1 << 20].into_iter().cycle().take(3 * 64)).get(),
-    )
+    let bytes = image.size().saturating_add(file.size()).saturating_add(1 << 20);
+    Budget::new(bytes.saturating_mul(64))
 }
 
 pub(super) fn spend(work: &mut Budget, bytes: Span) -> Result<()> {

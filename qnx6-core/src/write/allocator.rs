@@ -6,8 +6,6 @@
 use std::ops::Range;
 
 use crate::Result;
-use crate::bytes::to_usize;
-use crate::count::Tally;
 use crate::format::BlockNumber;
 use crate::read::{Bitmap, View};
 use crate::tree::{BitSet, Blocks};
@@ -58,13 +56,14 @@ impl Allocator {
     pub fn avoiding(view: &View, mut busy: BitSet) -> Self {
         let covered = Bitmap::new(&view.blocks, &view.superblock).covered;
         busy.insert_range(0..view.floor);
-        let free = covered.abs_diff(busy.count(0..covered));
+        let free = covered.saturating_sub(busy.count(0..covered));
         Self::with(Base::Known(busy), free, view, covered)
     }
 
     /// An allocator of the blocks in a range that are not busy, from its start.
     pub fn within(range: Range<u32>, busy: BitSet, size: crate::BlockSize) -> Self {
-        let base_free = range.end.abs_diff(range.start).abs_diff(busy.count(range.clone()));
+        let base_free =
+            range.end.saturating_sub(range.start).saturating_sub(busy.count(range.clone()));
         let (fresh, freed) = Default::default();
         Self {
             base: Base::Known(busy),
@@ -79,9 +78,7 @@ impl Allocator {
 
     fn with(base: Base, base_free: u32, view: &View, covered: u32) -> Self {
         // On a volume that was filled from the front, the free space starts about here.
-        let cursor = (view.floor..covered)
-            .nth_back(to_usize(base_free))
-            .map_or(view.floor, |last_used| BlockNumber(last_used).plus(1).get());
+        let cursor = covered.saturating_sub(base_free).max(view.floor);
         let good_run = view.block_size().index(GOOD_RUN_BYTES);
         let (fresh, freed) = Default::default();
         Self { base, base_free, fresh, freed, range: view.floor..covered, cursor, good_run }
@@ -89,13 +86,12 @@ impl Allocator {
 
     /// How many more blocks this transaction can take.
     pub fn available(&self) -> u64 {
-        // `take` lets nothing past the count.
-        u64::from(self.base_free).abs_diff(self.fresh.len())
+        u64::from(self.base_free).saturating_sub(self.fresh.len())
     }
 
     /// How many blocks will be free after the commit.
     pub fn free_after(&self) -> u64 {
-        Tally::of([self.available(), self.freed.len()]).get()
+        self.available().saturating_add(self.freed.len())
     }
 
     /// The first block of a range that is in this state.
@@ -131,7 +127,7 @@ impl Allocator {
         let Range { start, end } = self.range;
         for mut rest in [self.cursor..end, start..self.cursor.min(end)] {
             while let Some(first) = self.find(blocks, rest.clone(), State::Free)? {
-                let most = (first..end).nth(to_usize(wanted)).unwrap_or(end);
+                let most = first.saturating_add(u32::try_from(wanted).unwrap_or(u32::MAX)).min(end);
                 let run = first..self.find(blocks, first..most, State::Taken)?.unwrap_or(most);
                 if run.len() as u64 >= wanted.min(self.good_run) {
                     return Ok(Some(run));

@@ -25,7 +25,7 @@ struct Queue {
 
 impl Queue {
     fn covers(&self, offset: u64, len: usize) -> bool {
-        let wanted = Span::between(offset, u64::MAX).first(len as u64);
+        let wanted = Span::between(offset, offset.saturating_add(len as u64));
         self.unwritten.iter().any(|unwritten| unwritten.overlaps(wanted))
     }
 }

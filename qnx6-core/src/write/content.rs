@@ -24,7 +24,7 @@ impl Store {
             fail!(InvalidInput, "a file cannot have more than {MAX_SIZE} bytes");
         };
         let written = Span::between(offset.min(root.size), given.end());
-        let source = &mut io::repeat(0).take(written.before(offset).len()).chain(source);
+        let source = &mut io::repeat(0).take(offset.saturating_sub(root.size)).chain(source);
         // Blocks that keep some of their bytes are edited; the ones between are replaced.
         let head = written.before(size.bytes(size.blocks_for(written.start())));
         let keeps_end = written.end() < root.size;
@@ -50,11 +50,11 @@ impl Store {
         if count > self.space.available() {
             return Err(self.space.shortage(count));
         }
-        let (mut runs, mut wanted) = (Vec::new(), Span::between(0, count));
-        while !wanted.is_empty() {
-            let (first, taken) = self.take(wanted.len())?;
+        let (mut runs, mut wanted) = (Vec::new(), count);
+        while wanted > 0 {
+            let (first, taken) = self.take(wanted)?;
             runs.push((first, taken));
-            wanted = wanted.skip(taken);
+            wanted = wanted.saturating_sub(taken);
         }
         Ok(runs)
     }

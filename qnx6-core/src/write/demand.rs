@@ -2,57 +2,57 @@
 
 use std::collections::BTreeMap;
 
-use crate::count::Tally;
 use crate::format::{BlockSize, MAX_SIZE, Root, entry};
 
 /// What a new volume must have room for.
 #[derive(Clone, Debug, Default)]
 pub struct Demand {
-    blocks: BTreeMap<BlockSize, Tally>,
-    inodes: Tally,
-    long_names: Tally,
-    bytes: Tally,
+    blocks: BTreeMap<BlockSize, u64>,
+    inodes: u64,
+    long_names: u64,
+    bytes: u64,
 }
 
 impl Demand {
     /// Counts a file or a symbolic link of `len` bytes, or a FIFO of none.
     pub fn add_file(&mut self, len: u64) {
-        self.bytes.add(len);
+        self.bytes = self.bytes.saturating_add(len);
         self.add_tree(len);
     }
 
     /// Counts a directory with so many entries.
     pub fn add_dir(&mut self, entries: u64) {
-        let slots = u32::try_from(Tally::of([entries, 2]).get());
+        let slots = u32::try_from(entries.saturating_add(2));
         self.add_tree(slots.map_or(MAX_SIZE, entry::offset));
     }
 
     /// Counts a name, which takes a block of its own if it is long.
     pub fn add_name(&mut self, name: &[u8]) {
-        self.long_names.add((name.len() > entry::MAX_SHORT_NAME).into());
+        self.long_names =
+            self.long_names.saturating_add((name.len() > entry::MAX_SHORT_NAME).into());
     }
 
     /// The sum of the files' sizes.
     pub fn bytes(&self) -> u64 {
-        self.bytes.get()
+        self.bytes
     }
 
     fn add_tree(&mut self, len: u64) {
-        self.inodes.add(1);
+        self.inodes = self.inodes.saturating_add(1);
         for size in BlockSize::all() {
-            self.blocks.entry(size).or_default().add(Root::blocks_to_store(size, len));
+            let blocks = self.blocks.entry(size).or_default();
+            *blocks = blocks.saturating_add(Root::blocks_to_store(size, len));
         }
     }
 
     pub(super) fn inodes(&self) -> u64 {
-        self.inodes.get()
+        self.inodes
     }
 
     pub(super) fn blocks(&self, size: BlockSize) -> u64 {
-        let names =
-            u32::try_from(self.long_names.get()).map_or(MAX_SIZE, |names| size.bytes(names));
-        let files = self.blocks.get(&size).map(|blocks| blocks.get());
-        Tally::of(files.into_iter().chain([Root::blocks_to_store(size, names)])).get()
+        let names = u32::try_from(self.long_names).map_or(MAX_SIZE, |names| size.bytes(names));
+        let files = self.blocks.get(&size).copied().unwrap_or(0);
+        files.saturating_add(Root::blocks_to_store(size, names))
     }
 }
 

@@ -6,7 +6,6 @@ use super::Transaction;
 use super::store::Zone;
 use crate::Result;
 use crate::format::entry;
-use crate::span::Span;
 use crate::tree::{Blocks, Place};
 
 impl Transaction<'_> {
@@ -53,7 +52,7 @@ impl Transaction<'_> {
         }
         self.store.map(&mut root, index, None, 1)?;
         self.store.view.superblock.long_names = root;
-        self.free_name_slots()?.push(Span::between(index, u64::MAX).first(1).range());
+        self.free_name_slots()?.push(index..index.saturating_add(1));
         Ok(())
     }
 

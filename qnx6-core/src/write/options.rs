@@ -4,13 +4,12 @@ use std::hash::{BuildHasher, RandomState};
 
 use super::Demand;
 use super::like::Model;
-use crate::count::Tally;
 use crate::format::fields::padded;
 use crate::format::{
     BlockSize, ByteOrder, Geometry, INODE_SIZE, InodeNumber, Layout, MAX_BLOCKS, Superblock,
     Timestamp, flags,
 };
-use crate::span::Span;
+
 use crate::{Result, Volume};
 
 /// The kinds of use that `mkqnx6fs -T` knows.
@@ -153,14 +152,14 @@ impl FormatOptions {
         }
         let block_size = self.geometry(0).block_size;
         let needed = self.demand.blocks(block_size);
-        let wanted = Tally::of([needed, needed / 10, 64]).get();
+        let wanted = needed.saturating_add(needed / 10).saturating_add(64);
         let mut blocks = wanted;
         // The system area and the reserve grow with the volume, so this closes in from below.
         loop {
             let count = block_count(blocks, block_size)?;
             let planned = self.superblock(self.geometry(count))?;
             let system = planned.system_half(block_size) << 1;
-            match Tally::of([wanted, planned.reserved_blocks(), system]).get() {
+            match wanted.saturating_add(planned.reserved_blocks()).saturating_add(system) {
                 total if total <= blocks => return Ok(size_for(count)),
                 total => blocks = total,
             }
@@ -186,8 +185,9 @@ impl FormatOptions {
             );
         }
         let mut planned = self.superblock(self.geometry(block_count(blocks, block_size)?))?;
-        let used = Tally::of([planned.system_half(block_size) << 1, 2]).get();
-        let free = Span::between(used, blocks).len();
+        // The system area, and one block each for the root directory and `/.boot`.
+        let used = planned.system_half(block_size).saturating_mul(2).saturating_add(2);
+        let free = blocks.saturating_sub(used);
         if free == 0 {
             let what = format!("{size} bytes give {blocks} blocks of {block_size}");
             fail!(InvalidInput, "too small: {what}, and the volume's own structures take {used}");
@@ -211,7 +211,7 @@ impl FormatOptions {
         let Geometry { block_size, blocks, layout, order, .. } = geometry;
         let defaults = Defaults::of(self.preset, blocks);
         let demanded = self.demand.inodes();
-        let roomy = if demanded > 0 { Tally::of([demanded, demanded / 4, 16]).get() } else { 0 };
+        let roomy = if demanded > 0 { inodes_with_headroom(demanded) } else { 0 };
         let default_inodes = u64::from(blocks >> defaults.inode_shift).max(roomy);
         let like = self.like_values().map(|model| &model.superblock);
         let stated_inodes = self.inodes.or(like.map(Superblock::inodes));
@@ -232,7 +232,8 @@ impl FormatOptions {
         planned.format_time = self.time.unwrap_or_else(Timestamp::now);
         planned.commit_time = planned.format_time;
         (planned.block_size, planned.blocks) = (block_size.get(), blocks);
-        (planned.inodes, planned.free_inodes) = (inodes, inodes.abs_diff(InodeNumber::BOOT.get()));
+        (planned.inodes, planned.free_inodes) =
+            (inodes, inodes.saturating_sub(InodeNumber::BOOT.get()));
         (planned.inode_table.size, planned.bitmap.size) = (table, bitmap);
         planned.groups = self
             .groups
@@ -314,6 +315,11 @@ pub(crate) fn block_count(blocks: u64, size: BlockSize) -> Result<u32> {
 
 pub(crate) fn default_inodes(blocks: u32) -> u32 {
     blocks >> Defaults::of(None, blocks).inode_shift
+}
+
+/// The inodes for so many files, with room for a quarter more.
+pub(crate) fn inodes_with_headroom(files: u64) -> u64 {
+    files.saturating_add(files / 4).saturating_add(16)
 }
 
 /// At least so many inodes, and the two that every volume has, in whole blocks.

@@ -8,11 +8,9 @@ use std::ops::Range;
 use super::Times;
 use super::namespace::{Contents, New};
 use super::store::{CommitMode, Store};
-use crate::count::Tally;
 use crate::format::{FileType, Inode, InodeNumber, Root, Timestamp};
 use crate::read::path::{self, Follow};
 use crate::read::{Metadata, View};
-use crate::span::Span;
 use crate::tree::BitSet;
 use crate::{Error, ErrorKind, Result};
 
@@ -86,12 +84,12 @@ impl Transaction<'_> {
         let share = superblock.reserved_blocks();
         let name_pointers =
             Root::pointer_blocks(self.view().block_size(), names.size, names.levels);
-        share.max(Tally::of([BLOCKS_TO_REMOVE, name_pointers]).get())
+        share.max(name_pointers.saturating_add(BLOCKS_TO_REMOVE))
     }
 
     fn check_reserve(&self, free: u64, needed: u64) -> Result<()> {
         let (reserve, size) = (self.reserve(), self.view().block_size());
-        if needed > 0 && !self.may_use_reserve && Tally::of([needed, reserve]).get() > free {
+        if needed > 0 && !self.may_use_reserve && needed.saturating_add(reserve) > free {
             let counts = format!("{needed} more blocks of {size} bytes are needed");
             let error = error!(
                 NoSpace,
@@ -111,8 +109,8 @@ impl Transaction<'_> {
         self.check_alive()?;
         let (changes, free) = (self.store.changes(), self.store.space.free_after());
         let result = operation(self).and_then(|value| {
-            let used_up = Span::between(self.store.space.free_after(), free);
-            self.check_reserve(free, used_up.len())?;
+            let used_up = free.saturating_sub(self.store.space.free_after());
+            self.check_reserve(free, used_up)?;
             Ok(value)
         });
         result.map_err(|error| {
@@ -301,9 +299,9 @@ impl Transaction<'_> {
             other => fail!(InvalidInput, "it is a {other}, not a regular file"),
         }
         let blocks = |size| Root::blocks_to_store(self.view().block_size(), size);
-        let size = Tally::of([offset, len]).get().max(inode.root.size.min(keep));
-        let growth = Span::between(blocks(inode.root.size), blocks(size));
-        self.check_reserve(self.store.space.free_after(), growth.len())?;
+        let size = offset.saturating_add(len).max(inode.root.size.min(keep));
+        let growth = blocks(size).saturating_sub(blocks(inode.root.size));
+        self.check_reserve(self.store.space.free_after(), growth)?;
         inode.modified = self.time;
         if keep < inode.root.size {
             self.store.shrink(&mut inode.root, keep)?;

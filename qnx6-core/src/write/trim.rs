@@ -10,7 +10,6 @@ use super::slots::Slots;
 use super::store::Zone;
 use super::{Editor, Transaction};
 use crate::bytes::{is_all, split_mut, to_usize};
-use crate::count::Tally;
 use crate::device::{WritableDevice, read_array};
 use crate::format::entry::{self, Name};
 use crate::format::{BlockNumber, Inode, InodeNumber, Root, Superblock, superblock};
@@ -51,12 +50,6 @@ struct Inventory {
     live: BitSet,
     stored_names: BitSet,
     used_names: BitSet,
-}
-
-fn members(set: &BitSet) -> impl Iterator<Item = u32> {
-    set.words().flat_map(|(index, bits)| {
-        (0..64).filter(move |bit| bits >> bit & 1 != 0).map(move |bit| index << 6 | bit)
-    })
 }
 
 impl Inventory {
@@ -101,7 +94,7 @@ impl Inventory {
 
     /// The check reads no file's content. A bad sector there must show before the first write.
     fn read_last_blocks(&self, view: &View) -> Result<()> {
-        for number in members(&self.live).map(InodeNumber) {
+        for number in self.live.members().map(InodeNumber) {
             let root = view.inode(number)?.root;
             slack_after(view, &root, root.size)?;
         }
@@ -110,12 +103,14 @@ impl Inventory {
 
     /// Those that need no free block come first, and then those that give some.
     fn chores(&self) -> impl Iterator<Item = Chore> {
-        let deleted = members(&self.deleted).map(InodeNumber).map(Chore::Deleted);
-        let unused = members(&self.stored_names)
+        let deleted = self.deleted.members().map(InodeNumber).map(Chore::Deleted);
+        let unused = self
+            .stored_names
+            .members()
             .filter(|&index| !self.used_names.contains(index))
             .map(Chore::UnusedName);
-        let content = members(&self.live).map(InodeNumber).map(Chore::Content);
-        deleted.chain(unused).chain(content).chain(members(&self.used_names).map(Chore::NameSlack))
+        let content = self.live.members().map(InodeNumber).map(Chore::Content);
+        deleted.chain(unused).chain(content).chain(self.used_names.members().map(Chore::NameSlack))
     }
 }
 
@@ -180,7 +175,9 @@ impl Editor {
 
     fn erase_unused(&self, view: &View, used: &BitSet) -> Result<u64> {
         let (device, active) = (&*self.device, &view.superblock);
-        let unused = active.blocks.abs_diff(used.count_all());
+        let Some(unused) = active.blocks.checked_sub(used.count_all()) else {
+            fail!(Corrupt, "the bitmap marks more blocks than the volume has");
+        };
         let gauge = self.meter.start(Task::Erasing, unused.into());
         for (run, _) in used.split(0..active.blocks).filter(|(_, is_used)| !is_used) {
             for piece in Span::between(run.start.into(), run.end.into()).pieces(16) {
@@ -223,12 +220,10 @@ impl Transaction<'_> {
             }
             Chore::NameSlack(index) => {
                 let mut record = [0; entry::LONG_RECORD];
-                let len = Tally::of([
-                    view.block_size().bytes(index),
-                    2,
-                    view.long_name(index, &mut record)?.len() as u64,
-                ]);
-                let patches = slack_after(view, &names, len.get())?;
+                let name_len = view.long_name(index, &mut record)?.len() as u64;
+                // The record starts with two bytes of length.
+                let end = view.block_size().bytes(index).saturating_add(2).saturating_add(name_len);
+                let patches = slack_after(view, &names, end)?;
                 let is_done = self.patch_tree(&mut names, patches)?;
                 self.store.view.superblock.long_names = names;
                 Ok(is_done)
@@ -256,8 +251,9 @@ impl Transaction<'_> {
             Root::pointer_blocks(size, root.size, root.levels)
         };
         // The commit may cut the tree of long names short, which copies one path.
-        let needed =
-            Tally::of([leaves, above, self.view().superblock.long_names.levels.into()]).get();
+        let needed = leaves
+            .saturating_add(above)
+            .saturating_add(self.view().superblock.long_names.levels.into());
         match needed <= self.store.space.available() {
             false if !self.has_changes() => Err(self.store.space.shortage(needed)),
             has_room => Ok(has_room),

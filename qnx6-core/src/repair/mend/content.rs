@@ -7,7 +7,6 @@
 use super::Remnant;
 use super::copies::Holdings;
 use super::records::{Mender, Older};
-use crate::count::Tally;
 use crate::format::{BlockNumber, FileType, Inode, InodeNumber, Owner};
 use crate::passes::inodes::Rebuild;
 use crate::passes::trees::{Segment, Source};
@@ -19,7 +18,7 @@ use crate::tree::{BitSet, Place, Tree};
 #[derive(Default)]
 struct Patchwork {
     segments: Vec<Segment>,
-    filled: Tally,
+    filled: u64,
     /// Whether some block is certainly lost.
     is_torn: bool,
 }
@@ -87,8 +86,8 @@ impl Mender<'_> {
                 &older,
                 "its inode and content",
             );
-        } else if patchwork.filled.get() > 0 {
-            let detail = format!("the pointers to {} of its blocks", patchwork.filled.get());
+        } else if patchwork.filled > 0 {
+            let detail = format!("the pointers to {} of its blocks", patchwork.filled);
             self.mends.restorations.push(Restoration::new(Origin::Previous, Some(number), detail));
             self.mends.rebuilds.insert(number, content);
         }
@@ -167,7 +166,7 @@ impl Mender<'_> {
                 } else if self.copies.is_leaked(old) {
                     self.copies.owned.insert(old.get());
                     self.mends.blocks.insert(old.get());
-                    patchwork.filled.add(1);
+                    patchwork.filled = patchwork.filled.saturating_add(1);
                     patchwork.segments.push(Segment { indexes: one, source: Source::Keep(old) });
                 } else {
                     self.leave(now, patchwork);

@@ -74,7 +74,7 @@ impl Mender<'_> {
             if known.is_dir {
                 known.parent().is_none()
             } else {
-                known.found.get() < known.links.into()
+                known.found < u32::from(known.links)
             }
         };
         let records = || self.record(number).zip(self.copies.previous_record(number));
@@ -131,7 +131,7 @@ impl Mender<'_> {
         let has_too_many = if named.is_dir {
             named.slot != now.slot
         } else {
-            named.found.get() > named.links.into()
+            named.found > u32::from(named.links)
         };
         (now.inode != old.inode && lacks_name && has_too_many).then_some(now.slot)
     }

@@ -89,7 +89,7 @@ impl<'a> Mender<'a> {
             .map(|known| known.number)
             .chain(self.mends.records.keys().copied());
         self.lacks_inodes = found.filter(|&number| number != InodeNumber::ROOT).count()
-            < (1..self.view.superblock.counted_inodes()).len();
+            < crate::bytes::to_usize(self.view.superblock.counted_inodes().saturating_sub(1));
         if self.is_lost(InodeNumber::ROOT) {
             self.restore_named(InodeNumber::ROOT, Some(InodeNumber::ROOT));
         }

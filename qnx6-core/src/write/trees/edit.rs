@@ -106,7 +106,7 @@ impl Store {
         mut first: Option<BlockNumber>,
         count: u64,
     ) -> Result<()> {
-        let mut rest = Span::between(index, u64::MAX).first(count);
+        let mut rest = Span::between(index, index.saturating_add(count));
         while !rest.is_empty() {
             let index = rest.start();
             let holder = self.own_path(root, index, 0, Zone::Data)?;

@@ -2,7 +2,6 @@
 
 use crate::Result;
 use crate::bytes::{prefix_mut, to_usize};
-use crate::count::Tally;
 use crate::device::WritableDevice;
 use crate::format::{BlockNumber, INODE_SIZE, Inode, InodeNumber, Pointer, Root};
 use crate::progress::Gauge;
@@ -32,7 +31,7 @@ pub(crate) struct Mover<'a> {
     /// Whether the blocks are read, as they must be for a destination.
     pub reads_content: bool,
     /// The new blocks that the moves take.
-    pub taken: Tally,
+    pub taken: u64,
 }
 
 impl<'a> Mover<'a> {
@@ -41,13 +40,7 @@ impl<'a> Mover<'a> {
         kept: std::ops::Range<u32>,
         destination: Option<Destination<'a>>,
     ) -> Self {
-        Self {
-            view,
-            kept,
-            reads_content: destination.is_some(),
-            destination,
-            taken: Tally::default(),
-        }
+        Self { view, kept, reads_content: destination.is_some(), destination, taken: 0 }
     }
 
     fn must_move(&self, pointer: u32) -> bool {
@@ -124,7 +117,7 @@ impl<'a> Mover<'a> {
 
     /// Writes the new content of some pointers' blocks, and points them at it.
     fn store(&mut self, mut pointers: &mut [u32], mut bytes: &mut [u8]) -> Result<()> {
-        self.taken.add(pointers.len() as u64);
+        self.taken = self.taken.saturating_add(pointers.len() as u64);
         let Some(Destination { device, space, used, gauge }) = &mut self.destination else {
             return Ok(());
         };
