@@ -108,7 +108,7 @@ impl Writing {
     ) -> Result<T> {
         let Opened { device, disk, region, .. } = opened;
         let Some(device) = device else {
-            return work(&mut self.prepare(Editor::in_memory(disk.device(&region)), console)?);
+            return work(&mut self.prepare(Editor::for_rehearsal(disk.device(&region)), console)?);
         };
         let volume = region.offset()..region.offset() + disk.device(&region).size();
         let subject = if access == Access::Repair {

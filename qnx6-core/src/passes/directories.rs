@@ -29,7 +29,7 @@ pub(crate) struct Findings {
     pub rewrites: BTreeMap<InodeNumber, Rewrite>,
     pub orphans: Vec<InodeNumber>,
     /// Whether the entries of an encrypted directory could not be read.
-    pub is_blind: bool,
+    pub has_encrypted_directory: bool,
 }
 
 /// An entry that names a directory.
@@ -60,7 +60,7 @@ pub(crate) fn check(view: &View, scan: &mut Scan, report: &mut Report) -> Findin
     let mut pass =
         Pass { view, scan, report, findings, claims, long_names, queue, disputed, blank_tails };
     pass.descend(InodeNumber::ROOT, InodeNumber::ROOT);
-    if !pass.findings.is_blind {
+    if !pass.findings.has_encrypted_directory {
         pass.orphans();
         pass.suspect_blank_tails();
         pass.link_counts();
@@ -105,7 +105,7 @@ impl Pass<'_> {
         let listing = match Self::load(self.view, self.scan, &mut self.claims, dir) {
             Ok(listing) => listing,
             Err(error) if error.kind() == ErrorKind::Encrypted => {
-                return self.findings.is_blind = true;
+                return self.findings.has_encrypted_directory = true;
             }
             Err(error) => {
                 return self.report.add(Code::DirSize, Some(dir), None, || error.to_string());

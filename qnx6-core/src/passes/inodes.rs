@@ -201,7 +201,7 @@ impl Pass<'_> {
             if self.looks_like_dir(number, stored) {
                 inode.root = stored.root;
             }
-        } else if let Some(file_type) = self.truer_type(number, stored) {
+        } else if let Some(file_type) = self.type_from_content(number, stored) {
             self.report.add(Code::InodeType, Some(number), None, || {
                 format!("its mode is {:#o}", stored.mode)
             });
@@ -255,7 +255,12 @@ impl Pass<'_> {
     }
 
     /// Holes in a file on a volume that has no sparse files. Alone they may be right.
-    fn odd_holes(&mut self, number: InodeNumber, file_type: FileType, verdict: &mut Verdict) {
+    fn check_unexpected_holes(
+        &mut self,
+        number: InodeNumber,
+        file_type: FileType,
+        verdict: &mut Verdict,
+    ) {
         let (owner, size) = (Owner::Inode(number), self.view.block_size());
         let stored_bytes = size.bytes(verdict.end);
         if let Some(before) = self.untouched_before(number).filter(|before| {
@@ -288,7 +293,7 @@ impl Pass<'_> {
 
     /// The type that the content shows, where the mode says otherwise. Only an inode whose size or
     /// link count is odd for its type has its content looked at.
-    fn truer_type(&self, number: InodeNumber, inode: &Inode) -> Option<FileType> {
+    fn type_from_content(&self, number: InodeNumber, inode: &Inode) -> Option<FileType> {
         let size = inode.root.size;
         let is_dir_shaped =
             inode.links >= 2 && size > 0 && self.view.block_size().within(size) == 0;
@@ -339,7 +344,7 @@ impl Pass<'_> {
             if self.view.superblock.allows_holes() {
                 self.scan.hole_blocks = self.scan.hole_blocks.saturating_add(verdict.holes);
             } else {
-                self.odd_holes(number, file_type, &mut verdict);
+                self.check_unexpected_holes(number, file_type, &mut verdict);
             }
         }
         if let Owner::Inode(number) = owner

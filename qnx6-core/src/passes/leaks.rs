@@ -15,7 +15,7 @@ pub(crate) struct Leaks {
     /// Whether a file may be missing that would own them.
     has_other_claimants: bool,
     /// Pointer blocks that may still be read on trial. It bounds the work.
-    trials: Budget,
+    read_budget: Budget,
 }
 
 impl Leaks {
@@ -33,7 +33,7 @@ impl Leaks {
             any,
             blocks,
             has_other_claimants: inodes_in_use < view.superblock.counted_inodes(),
-            trials: Budget::new(view.blocks.present),
+            read_budget: Budget::new(view.blocks.present),
         }
     }
 
@@ -50,7 +50,7 @@ impl Leaks {
         let (true, Ok(tree)) = (is_candidate, view.tree(&inode.root)) else { return false };
         let mut is_whole = true;
         tree.visit(&mut |node| {
-            is_whole = self.trials.spend(node.is_pointers.into())
+            is_whole = self.read_budget.spend(node.is_pointers.into())
                 && node.stored().is_some_and(|span| self.blocks.covers(span));
             if is_whole { Flow::Continue } else { Flow::Stop }
         });

@@ -83,7 +83,7 @@ pub(crate) struct TreeChecker<'a> {
     /// The blocks that an earlier round met twice, so that this one can name both owners.
     pub contested: BitSet,
     /// Pointer blocks that may still be read again or on trial. It bounds the work.
-    spare: Budget,
+    read_budget: Budget,
     /// The content of the tree that was checked last, if a repair wants it.
     pub segments: Option<Vec<Segment>>,
     /// It bounds the memory for segments. A sound volume has at most one for each block.
@@ -95,14 +95,14 @@ impl<'a> TreeChecker<'a> {
         let mut used = BitSet::default();
         used.insert_range(0..view.floor.min(view.blocks.present));
         let (shared, contested) = Default::default();
-        let spare = Budget::new(view.blocks.present);
+        let read_budget = Budget::new(view.blocks.present);
         let segments = (purpose == Purpose::Repair).then(Vec::new);
         Self {
             view,
             used,
             shared,
             contested,
-            spare,
+            read_budget,
             segments,
             room_for_segments: Budget::new(u64::from(view.blocks.present) << 2),
         }
@@ -110,7 +110,7 @@ impl<'a> TreeChecker<'a> {
 
     /// Whether parts of the volume were passed over to keep the work bounded.
     pub fn gave_up(&self) -> bool {
-        self.spare.is_overdrawn() || self.room_for_segments.is_overdrawn()
+        self.read_budget.is_overdrawn() || self.room_for_segments.is_overdrawn()
     }
 
     /// Whether every pointer of a tree leads to a block.
@@ -118,7 +118,7 @@ impl<'a> TreeChecker<'a> {
         let Ok(tree) = self.view.tree(root) else { return false };
         let mut whole = true;
         tree.visit(&mut |node| {
-            whole = node.stored().is_some() && (!node.is_pointers || self.spare.spend(1));
+            whole = node.stored().is_some() && (!node.is_pointers || self.read_budget.spend(1));
             if whole { Flow::Continue } else { Flow::Stop }
         });
         whole
@@ -218,7 +218,7 @@ impl<'a> TreeChecker<'a> {
         if !node.is_pointers {
             verdict.end = indexes.end();
         }
-        if node.is_pointers && is_repeat && !self.spare.spend(1) {
+        if node.is_pointers && is_repeat && !self.read_budget.spend(1) {
             Flow::Skip
         } else {
             Flow::Continue

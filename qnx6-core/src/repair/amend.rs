@@ -80,7 +80,7 @@ impl Amendments {
     pub fn apply(&self, change: &mut Transaction<'_>, ledger: &mut Ledger) -> Result<()> {
         for Name { dir, name } in &self.unlinked {
             if change.view().listing(*dir)?.find(name).is_some() {
-                change.vetted.insert(dir.get());
+                change.checked_inodes.insert(dir.get());
                 change.remove_entry(*dir, name)?;
             }
         }
@@ -105,7 +105,7 @@ fn link(
     if change.view().listing(*dir)?.find(name).is_some() {
         return Ok(());
     }
-    change.vetted.insert(dir.get());
+    change.checked_inodes.insert(dir.get());
     change.add_entry(*dir, name, number)?;
     if change.view().inode(number)?.is_dir() { change.set_parent(number, *dir) } else { Ok(()) }
 }

@@ -18,7 +18,7 @@ const ATTEMPTS: usize = 3;
 struct State {
     /// By address.
     bad: BTreeSet<u64>,
-    /// Whether a sector was added since [`BadSectors::settle`].
+    /// Whether a sector was added since [`BadSectors::take_new_failures`].
     has_grown: bool,
 }
 
@@ -37,7 +37,7 @@ impl<D: Device + ?Sized> BadSectors<D> {
     }
 
     /// Accepts the sectors that are known to be bad, and says whether there were new ones.
-    pub fn settle(&self) -> bool {
+    pub fn take_new_failures(&self) -> bool {
         std::mem::take(&mut lock(&self.state).has_grown)
     }
 

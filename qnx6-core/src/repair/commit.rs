@@ -33,7 +33,7 @@ pub(super) enum Run {
 /// What becomes of blocks that are marked and have no owner. They may hold lost data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Leaked {
-    Spare,
+    Preserve,
     Reuse,
 }
 
@@ -45,7 +45,7 @@ pub(super) enum Remains {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Tactic {
+pub(super) struct Strategy {
     pub mode: CommitMode,
     pub leaked: Leaked,
     pub remains: Remains,
@@ -56,7 +56,7 @@ pub(super) struct Commit<'a> {
     pub device: &'a Arc<dyn WritableDevice>,
     pub now: Timestamp,
     pub run: Run,
-    pub tactic: Tactic,
+    pub strategy: Strategy,
     pub mends: &'a Mends,
 }
 
@@ -68,8 +68,8 @@ impl Commit<'_> {
         let busy = self.busy(volume, &view, &system, &mut scan);
         let has_damaged_system_trees = !system.breaches.is_empty()
             || Bitmap::new(&view.blocks, &view.superblock).load(&view.blocks).is_err();
-        system.used.union(&self.mends.shunned_homes);
-        let mode = self.tactic.mode;
+        system.used.union(&self.mends.suspect_homes);
+        let mode = self.strategy.mode;
         let mut store =
             Store::for_repair(Arc::clone(self.device), volume, view, system, busy, mode);
         store.set_skips_content(self.run == Run::Rehearsal);
@@ -99,9 +99,11 @@ impl Commit<'_> {
         let mut busy = std::mem::take(&mut scan.used);
         busy.union(&system.used);
         busy.union(&self.mends.blocks);
-        let active = (self.tactic.leaked == Leaked::Spare).then_some(volume.superblock());
-        let previous =
-            volume.superblocks().earlier().filter(|_| self.tactic.mode == CommitMode::KeepPrevious);
+        let active = (self.strategy.leaked == Leaked::Preserve).then_some(volume.superblock());
+        let previous = volume
+            .superblocks()
+            .earlier()
+            .filter(|_| self.strategy.mode == CommitMode::KeepPrevious);
         // A bitmap that cannot be read names nothing to spare.
         for marked in active
             .into_iter()
@@ -123,7 +125,7 @@ impl Commit<'_> {
     ) -> Result<Scan> {
         let mut findings = rewrite_directories(change, &mut scan, &self.mends.displaced)?;
         let amendments = &self.mends.amendments;
-        if self.mends.borrows() || !amendments.is_empty() {
+        if self.mends.uses_older_copies() || !amendments.is_empty() {
             let restored = fix_directories::restore_names(
                 change,
                 &scan,
@@ -155,7 +157,8 @@ impl Commit<'_> {
         restorations: &mut Vec<Restoration>,
         ledger: &mut Ledger,
     ) -> Result<()> {
-        for remains in self.mends.remains.iter().filter(|_| self.tactic.remains == Remains::Keep) {
+        for remains in self.mends.remains.iter().filter(|_| self.strategy.remains == Remains::Keep)
+        {
             let (number, mut record) = (change.take_inode()?, remains.record);
             ledger.created.insert(number.get());
             change.put_inode(number, &record)?;
@@ -200,7 +203,7 @@ fn rewrite_directories(
         directories::check(change.view(), scan, &mut Report::default())
     };
     let mut findings = check(change, scan);
-    if findings.is_blind {
+    if findings.has_encrypted_directory {
         fail!(Encrypted, "a directory is encrypted, so the links to its files cannot be counted");
     }
     for &(dir, slot) in displaced {

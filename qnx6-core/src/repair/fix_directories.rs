@@ -76,7 +76,7 @@ pub(super) fn restore_names<'a>(
         });
         // The directory had this name all along, so its times stay.
         let before = change.view().inode(dir.number)?;
-        change.vetted.insert(dir.number.get());
+        change.checked_inodes.insert(dir.number.get());
         change.add_entry_with(dir.number, &lost.name, file.number, stored)?;
         let mut after = before;
         after.root = change.view().inode(dir.number)?.root;
@@ -98,7 +98,7 @@ pub(super) fn reconnect(
     ledger: &mut Ledger,
 ) -> Result<()> {
     doubtful.keys().for_each(|number| _ = ledger.doubtful.insert(number.get()));
-    change.vetted.insert(InodeNumber::ROOT.get());
+    change.checked_inodes.insert(InodeNumber::ROOT.get());
     let mut home = None;
     for &orphan in orphans {
         let is_dir = change.view().inode(orphan)?.is_dir();

@@ -24,8 +24,8 @@ mod plan;
 mod planner;
 mod restoration;
 mod rollback;
+mod superblocks;
 mod system_leaves;
-mod weigh;
 
 pub use affected::{AffectedFile, Effect};
 pub use outcome::{Outcome, Repair, RepairMode};
@@ -54,7 +54,7 @@ pub fn repair(editor: &mut Editor, mode: RepairMode) -> Result<Repair> {
         now: editor.now(),
         meter: editor.meter.clone(),
     };
-    let (repair, plan) = planner.examine_until_settled(mode, &device)?;
+    let (repair, plan) = planner.examine_until_stable(mode, &device)?;
     if let Some(plan) = plan {
         editor.forget_check();
         let device: Arc<dyn WritableDevice> = device;
@@ -73,5 +73,5 @@ pub fn rehearse(volume: &Volume, mode: RepairMode) -> Result<Repair> {
         now: superblock.commit_time,
         meter: Meter::default(),
     };
-    planner.examine_until_settled(mode, &device).map(|(repair, _)| repair)
+    planner.examine_until_stable(mode, &device).map(|(repair, _)| repair)
 }

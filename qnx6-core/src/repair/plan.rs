@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use super::audit::{self, Evidence, Verdict};
-use super::commit::{Commit, Leaked, Remains, Run, Tactic};
+use super::commit::{Commit, Leaked, Remains, Run, Strategy};
 use super::ledger::Ledger;
 use super::mend::Mends;
-use super::weigh::Replacement;
+use super::superblocks::Replacement;
 use super::{AffectedFile, Restoration};
 use crate::device::{Device, WritableDevice};
 use crate::overlay::RehearsalDevice;
@@ -17,11 +17,11 @@ use crate::write::store::CommitMode;
 use crate::{Error, ErrorKind, Result, Snapshot, Timestamp, Volume};
 
 /// From the best to the one that needs the fewest free blocks.
-const TACTICS: [Tactic; 4] = [
-    Tactic { mode: CommitMode::KeepPrevious, leaked: Leaked::Spare, remains: Remains::Keep },
-    Tactic { mode: CommitMode::Ordinary, leaked: Leaked::Spare, remains: Remains::Keep },
-    Tactic { mode: CommitMode::Ordinary, leaked: Leaked::Reuse, remains: Remains::Keep },
-    Tactic { mode: CommitMode::Ordinary, leaked: Leaked::Reuse, remains: Remains::Drop },
+const STRATEGIES: [Strategy; 4] = [
+    Strategy { mode: CommitMode::KeepPrevious, leaked: Leaked::Preserve, remains: Remains::Keep },
+    Strategy { mode: CommitMode::Ordinary, leaked: Leaked::Preserve, remains: Remains::Keep },
+    Strategy { mode: CommitMode::Ordinary, leaked: Leaked::Reuse, remains: Remains::Keep },
+    Strategy { mode: CommitMode::Ordinary, leaked: Leaked::Reuse, remains: Remains::Drop },
 ];
 
 /// How often a repair is amended and audited again. A lost directory takes one round, and each
@@ -34,7 +34,7 @@ pub(super) struct Plan {
     replacements: Vec<Replacement>,
     /// `None` if the superblocks were all that was wrong.
     mends: Option<Mends>,
-    tactic: Tactic,
+    strategy: Strategy,
 }
 
 /// How a repair fared in its audit.
@@ -58,8 +58,8 @@ pub(super) fn open(device: Arc<dyn Device>, mmi: bool) -> Result<Volume> {
 
 impl Plan {
     pub fn new(mmi: bool, now: Timestamp, replacements: Vec<Replacement>) -> Self {
-        let [tactic, ..] = TACTICS;
-        Self { mmi, now, replacements, mends: None, tactic }
+        let [strategy, ..] = STRATEGIES;
+        Self { mmi, now, replacements, mends: None, strategy }
     }
 
     pub fn has_doubts(&self) -> bool {
@@ -85,7 +85,7 @@ impl Plan {
         self.mends = Some(mends);
         let mut at_risk = Vec::new();
         for _ in 0..MOST_AUDITS {
-            let rehearsal = match self.choose_tactic(device) {
+            let rehearsal = match self.choose_strategy(device) {
                 Ok(rehearsal) => rehearsal,
                 Err(error) => return Ok(Rehearsed::Failed { error, at_risk }),
             };
@@ -107,22 +107,23 @@ impl Plan {
         Ok(Rehearsed::Failed { error, at_risk })
     }
 
-    /// Takes the first tactic whose rehearsal ends clean.
-    fn choose_tactic(&mut self, device: &Arc<dyn Device>) -> Result<Rehearsal> {
-        let borrows = self.mends.as_ref().is_some_and(Mends::borrows);
-        let [earlier @ .., last] = TACTICS;
-        for tactic in
-            earlier.into_iter().filter(|tactic| borrows || tactic.mode != CommitMode::KeepPrevious)
+    /// Takes the first strategy whose rehearsal ends clean.
+    fn choose_strategy(&mut self, device: &Arc<dyn Device>) -> Result<Rehearsal> {
+        let uses_older_copies = self.mends.as_ref().is_some_and(Mends::uses_older_copies);
+        let [earlier @ .., last] = STRATEGIES;
+        for strategy in earlier
+            .into_iter()
+            .filter(|strategy| uses_older_copies || strategy.mode != CommitMode::KeepPrevious)
         {
-            self.tactic = tactic;
+            self.strategy = strategy;
             match self.rehearse_once(device) {
                 Err(error)
                     if error.kind() == ErrorKind::NoSpace
-                        || tactic.mode == CommitMode::KeepPrevious => {}
+                        || strategy.mode == CommitMode::KeepPrevious => {}
                 result => return result,
             }
         }
-        self.tactic = last;
+        self.strategy = last;
         self.rehearse_once(device)
     }
 
@@ -153,16 +154,16 @@ impl Plan {
             .try_for_each(|new| slots::replace(&**device, new.address, &new.superblock))?;
         let Some(mends) = &self.mends else { return Ok(Vec::new()) };
         let current = || open(Arc::<dyn WritableDevice>::clone(device), self.mmi);
-        let commit = Commit { device, now: self.now, run, tactic: self.tactic, mends };
+        let commit = Commit { device, now: self.now, run, strategy: self.strategy, mends };
         let restorations = commit.make(&current()?, ledger)?;
-        if self.tactic.mode == CommitMode::KeepPrevious {
+        if self.strategy.mode == CommitMode::KeepPrevious {
             // The repair is committed, so the older copies are no longer needed. Move the system
             // blocks back into the system area.
-            let tactic = Tactic { mode: CommitMode::Ordinary, ..self.tactic };
-            Commit { tactic, mends: &mends.for_second_commit(), ..commit }
+            let strategy = Strategy { mode: CommitMode::Ordinary, ..self.strategy };
+            Commit { strategy, mends: &mends.for_second_commit(), ..commit }
                 .make(&current()?, ledger)?;
         }
-        if mends.borrows() {
+        if mends.uses_older_copies() {
             let repaired = current()?;
             Slots::of(repaired.superblocks()).mirror(&**device, repaired.superblock())?;
         }

@@ -1,11 +1,11 @@
-//! Decides whether a volume is repaired, and by which reading of its damage.
+//! Decides whether a volume is repaired, and by which hypothesis of its damage.
 
 use std::sync::Arc;
 
 use super::bad_sectors::BadSectors;
-use super::mend::{self, Reading};
+use super::mend::{self, Hypothesis};
 use super::plan::{Plan, Rehearsed, open};
-use super::weigh::{Replacement, weigh};
+use super::superblocks::{Replacement, choose_replacements};
 use super::{Outcome, Repair, RepairMode, Restoration};
 use crate::device::Device;
 use crate::overlay::RehearsalDevice;
@@ -28,7 +28,7 @@ pub(super) struct Planner {
 }
 
 /// The volume as it would be with its superblocks put right.
-struct Weighed {
+struct CorrectedVolume {
     volume: Volume,
     replacements: Vec<Replacement>,
     restorations: Vec<Restoration>,
@@ -37,14 +37,14 @@ struct Weighed {
 impl Planner {
     /// Examines the volume until one whole examination has met no new unreadable sector. Only then
     /// have the repair and its audit seen the same volume.
-    pub fn examine_until_settled<D: Device + ?Sized>(
+    pub fn examine_until_stable<D: Device + ?Sized>(
         &self,
         mode: RepairMode,
         device: &BadSectors<D>,
     ) -> Result<(Repair, Option<Plan>)> {
         for _ in 0..MOST_EXAMINATIONS {
             let examined = self.examine(mode);
-            if !device.settle() {
+            if !device.take_new_failures() {
                 return examined.map(|(repair, plan)| {
                     (Repair { unreadable_sectors: device.count(), ..repair }, plan)
                 });
@@ -67,15 +67,16 @@ impl Planner {
                 report.add(Code::SuperblockBad, None, None, || fault.to_string())
             }),
         }
-        let weighed = match &as_it_is {
-            Ok(volume) if report.is_clean() => Ok(Weighed {
+        let corrected = match &as_it_is {
+            Ok(volume) if report.is_clean() => Ok(CorrectedVolume {
                 volume: volume.clone(),
                 replacements: Vec::new(),
                 restorations: Vec::new(),
             }),
-            _ => self.weigh(),
+            _ => self.correct_superblocks(),
         };
-        let volume = weighed.as_ref().map_or(as_it_is, |weighed| Ok(weighed.volume.clone()))?;
+        let volume =
+            corrected.as_ref().map_or(as_it_is, |corrected| Ok(corrected.volume.clone()))?;
         let mut report = report.of(volume.superblock());
         passes::check_snapshot(passes::survey_volume(&volume)?, &self.meter, &mut report);
 
@@ -90,9 +91,9 @@ impl Planner {
         if repair.report.is_clean() {
             return Ok((repair, None));
         }
-        let planned = admit(&volume, &repair.report)
-            .and(weighed)
-            .and_then(|weighed| self.plan(weighed, mode, &mut repair));
+        let planned = check_repairable(&volume, &repair.report)
+            .and(corrected)
+            .and_then(|corrected| self.plan(corrected, mode, &mut repair));
         match planned {
             Ok(plan) => Ok((Repair { outcome: Outcome::Repaired, ..repair }, Some(plan))),
             Err(reason) => {
@@ -106,28 +107,37 @@ impl Planner {
         }
     }
 
-    fn weigh(&self) -> Result<Weighed> {
+    fn correct_superblocks(&self) -> Result<CorrectedVolume> {
         let overlay = Arc::new(RehearsalDevice::new(Arc::clone(&self.device)));
         let device: Arc<dyn Device> = Arc::<RehearsalDevice>::clone(&overlay);
         let (mut replacements, mut restorations) = (Vec::new(), Vec::new());
         // If both were bad, only the first one's return tells where the second is.
         for _ in 0..2 {
-            let more = weigh(&device, &Superblocks::find(&device, self.mmi)?, &mut restorations)?;
+            let more = choose_replacements(
+                &device,
+                &Superblocks::find(&device, self.mmi)?,
+                &mut restorations,
+            )?;
             more.iter()
                 .try_for_each(|new| slots::replace(&*overlay, new.address, &new.superblock))?;
             replacements.extend(more);
         }
-        Ok(Weighed { volume: open(device, self.mmi)?, replacements, restorations })
+        Ok(CorrectedVolume { volume: open(device, self.mmi)?, replacements, restorations })
     }
 
-    fn plan(&self, weighed: Weighed, mode: RepairMode, repair: &mut Repair) -> Result<Plan> {
-        let Weighed { volume, replacements, restorations } = weighed;
+    fn plan(
+        &self,
+        corrected: CorrectedVolume,
+        mode: RepairMode,
+        repair: &mut Repair,
+    ) -> Result<Plan> {
+        let CorrectedVolume { volume, replacements, restorations } = corrected;
         let mut plan = Plan::new(self.mmi, self.now, replacements);
         let borrowed = if repair.report.codes().all(Code::is_of_superblocks) {
             plan.rehearse_superblocks(&self.device)?;
             Vec::new()
         } else {
-            self.choose_reading(&volume, &mut plan, repair)?
+            self.choose_hypothesis(&volume, &mut plan, repair)?
         };
         if mode == RepairMode::Lossless {
             let lossy =
@@ -147,21 +157,21 @@ impl Planner {
         Ok(plan)
     }
 
-    /// Takes the first reading whose repair passes the audit, and returns what that restores. If
+    /// Takes the first hypothesis whose repair passes the audit, and returns what that restores. If
     /// none does, the likeliest one gives the reason and the files at risk.
-    fn choose_reading(
+    fn choose_hypothesis(
         &self,
         volume: &Volume,
         plan: &mut Plan,
         repair: &mut Repair,
     ) -> Result<Vec<Restoration>> {
         let (report, mut refusal) = (repair.report.clone(), None);
-        let mut readings = vec![Reading::Likeliest];
-        while let Some(reading) = readings.pop() {
+        let mut hypotheses = vec![Hypothesis::Likeliest];
+        while let Some(hypothesis) = hypotheses.pop() {
             let mut found = report.clone();
-            let rehearsed = mend::find(volume, reading, &mut found).and_then(|mends| {
-                if reading == Reading::Likeliest {
-                    readings.extend(mends.other_readings().into_iter().rev());
+            let rehearsed = mend::find(volume, hypothesis, &mut found).and_then(|mends| {
+                if hypothesis == Hypothesis::Likeliest {
+                    hypotheses.extend(mends.other_hypotheses().into_iter().rev());
                 }
                 plan.rehearse(&self.device, volume, mends)
             });
@@ -175,19 +185,19 @@ impl Planner {
             };
             if refusal.is_none() {
                 (repair.report, repair.affected) = (found, at_risk);
-                // Another reading could save room only by saving fewer files.
+                // Another hypothesis could save room only by saving fewer files.
                 if error.kind() == ErrorKind::NoSpace {
                     return Err(error);
                 }
                 refusal = Some(error);
             }
         }
-        Err(refusal.unwrap_or_else(|| error!(Corrupt, "the damage has no reading")))
+        Err(refusal.unwrap_or_else(|| error!(Corrupt, "the damage has no hypothesis")))
     }
 }
 
 /// Refuses what has no repair.
-fn admit(volume: &Volume, report: &Report) -> Result<()> {
+fn check_repairable(volume: &Volume, report: &Report) -> Result<()> {
     check_writable(volume.superblock())?;
     let blocks = &volume.view().blocks;
     if report.count(Code::Truncated) > 0 && blocks.device.size() >= blocks.geometry.data_end() {

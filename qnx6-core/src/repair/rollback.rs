@@ -14,7 +14,7 @@ use crate::{Remedy, Result, Superblock};
 /// snapshot may hold newer bytes, and no check can tell.
 pub fn rollback(editor: &mut Editor) -> Result<u64> {
     editor.forget_check();
-    editor.strictly(|editor| swap_snapshots(editor))
+    editor.stop_on_read_error(|editor| swap_snapshots(editor))
 }
 
 fn swap_snapshots(editor: &Editor) -> Result<u64> {

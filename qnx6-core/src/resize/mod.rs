@@ -27,7 +27,7 @@ use crate::write::editor::check_writable;
 use crate::write::slots::Slots;
 use crate::{Remedy, Result, Snapshot, Volume};
 use marker::Marker;
-use shape::{Census, Shape};
+use shape::{Shape, Usage};
 use step::Steps;
 
 /// What the device is to the volume.
@@ -85,7 +85,7 @@ record! {
 struct Plan {
     /// The snapshot that was checked.
     volume: Volume,
-    census: Census,
+    usage: Usage,
     target: Shape,
     /// The slots of the finished volume.
     slots: Slots,
@@ -122,7 +122,7 @@ impl ResizeOptions {
 
     /// What [`Self::resize`] would give, or why it would be refused. It writes nothing.
     pub fn rehearse(&self, editor: &Editor) -> Result<Resized> {
-        editor.strictly(|editor| self.plan(editor)).map(|plan| plan.result)
+        editor.stop_on_read_error(|editor| self.plan(editor)).map(|plan| plan.result)
     }
 
     /// Resizes the volume, which must pass a check. Its previous snapshot is given up.
@@ -130,12 +130,11 @@ impl ResizeOptions {
     /// A size that cannot hold the files is refused before any write, with the smallest that can.
     pub fn resize(&self, editor: &mut Editor) -> Result<Resized> {
         editor.forget_check();
-        editor.strictly(|strict| {
-            let Plan { volume, census, target, slots, interrupted, result } = self.plan(strict)?;
+        editor.stop_on_read_error(|strict| {
+            let Plan { volume, usage, target, slots, interrupted, result } = self.plan(strict)?;
             if result.has_changed {
                 let length = (self.room == Room::File).then_some(result.size);
-                let steps =
-                    Steps { editor: strict, census: &census, target, slots: &slots, length };
+                let steps = Steps { editor: strict, usage: &usage, target, slots: &slots, length };
                 steps.run(&volume, interrupted, &*editor.device)?;
             }
             Ok(result)
@@ -152,21 +151,21 @@ impl ResizeOptions {
         check_writable(volume.superblock())?;
         let mut report = Report::new(volume.superblock());
         passes::check_snapshot(passes::survey_volume(&volume)?, &editor.meter, &mut report);
-        let is_left_by_a_cut = |code| interrupted.is_some() && code == Code::SystemOutside;
+        let is_from_interruption = |code| interrupted.is_some() && code == Code::SystemOutside;
         if let Some(problem) =
-            report.problems().iter().find(|problem| !is_left_by_a_cut(problem.code()))
+            report.problems().iter().find(|problem| !is_from_interruption(problem.code()))
         {
             return Err(error!(Corrupt, "{problem}").with_remedy(Remedy::Repair));
         }
 
-        let census = Census::take(&volume, &report, self.inodes)?;
+        let usage = Usage::of(&volume, &report, self.inodes)?;
         let device_size = editor.device.size();
         let size = match self.size {
             Size::All => device_size,
             Size::Bytes(bytes) => bytes,
-            Size::Minimum => census.smallest_size(0)?,
+            Size::Minimum => usage.smallest_size(0)?,
         };
-        let target = census.shape_for(size)?;
+        let target = usage.shape_for(size)?;
         if size > device_size && self.room != Room::File {
             fail!(
                 InvalidInput,
@@ -174,7 +173,7 @@ impl ResizeOptions {
             );
         }
         let slots = Slots::for_geometry(
-            &census.geometry(target),
+            &usage.geometry(target),
             if self.room == Room::Partition { device_size } else { size },
         );
         // QNX 6.5 keeps only the last of the places, and that is no reason to write.
@@ -184,9 +183,9 @@ impl ResizeOptions {
         let has_slots = slots.last() == old_slots.last() && relocated == boot_sector;
         let keeps_length = self.room != Room::File || size == device_size;
         let has_changed =
-            interrupted.is_some() || target != census.now || !has_slots || !keeps_length;
+            interrupted.is_some() || target != usage.now || !has_slots || !keeps_length;
         if has_changed && interrupted.is_none() {
-            Steps { editor, census: &census, target, slots: &slots, length: None }
+            Steps { editor, usage: &usage, target, slots: &slots, length: None }
                 .check_first_step(&volume)?;
         }
         let Shape { blocks, inodes } = target;
@@ -194,12 +193,12 @@ impl ResizeOptions {
             size,
             blocks,
             inodes,
-            old_blocks: census.now.blocks,
-            old_inodes: census.now.inodes,
+            old_blocks: usage.now.blocks,
+            old_inodes: usage.now.inodes,
             is_resumed: interrupted.is_some(),
             has_changed,
         };
-        Ok(Plan { volume, census, target, slots, interrupted, result })
+        Ok(Plan { volume, usage, target, slots, interrupted, result })
     }
 }
 

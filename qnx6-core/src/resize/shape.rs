@@ -41,7 +41,7 @@ impl Shape {
 }
 
 /// What a volume holds.
-pub(super) struct Census {
+pub(super) struct Usage {
     pub now: Shape,
     /// The free blocks that its count leaves out, for holes.
     pub held_back: u32,
@@ -56,8 +56,8 @@ pub(super) struct Census {
     wanted_inodes: u32,
 }
 
-impl Census {
-    pub fn take(volume: &Volume, report: &Report, wanted_inodes: u32) -> Result<Self> {
+impl Usage {
+    pub fn of(volume: &Volume, report: &Report, wanted_inodes: u32) -> Result<Self> {
         let (view, superblock) = (volume.view(), volume.superblock());
         if superblock.iclaim.size != 0 {
             fail!(Unsupported, "its iclaim tree is not empty, and may name blocks or inodes");
@@ -117,7 +117,7 @@ impl Census {
     }
 
     /// The shape with as few inodes as may be. Only a volume that shrinks loses any.
-    fn leanest(&self, blocks: u32) -> Result<Shape> {
+    fn with_fewest_inodes(&self, blocks: u32) -> Result<Shape> {
         let fewest = if blocks < self.now.blocks { self.fewest_inodes } else { self.now.inodes };
         self.shape(blocks, fewest.max(self.wanted_inodes))
     }
@@ -131,7 +131,7 @@ impl Census {
         let scaled = u64::from(self.now.inodes) * u64::from(blocks) / u64::from(self.now.blocks);
         let most = self.now.inodes.max(default_inodes(blocks));
         let inodes = u32::try_from(scaled).map_or(most, |scaled| scaled.min(most));
-        self.shape(blocks, inodes.max(self.leanest(blocks)?.inodes))
+        self.shape(blocks, inodes.max(self.with_fewest_inodes(blocks)?.inodes))
     }
 
     /// The blocks that a shape needs: its system area, the files, and room to move them in.
@@ -163,7 +163,7 @@ impl Census {
 
     pub fn shape_for(&self, size: u64) -> Result<Shape> {
         let blocks = self.blocks_in(size)?;
-        match [self.proportional(blocks)?, self.leanest(blocks)?]
+        match [self.proportional(blocks)?, self.with_fewest_inodes(blocks)?]
             .into_iter()
             .find(|&shape| self.fits(shape))
         {
@@ -192,7 +192,7 @@ impl Census {
         // What is needed grows with the size, so this closes in from below. The present size is
         // tried on the way, since it needs no room for moving.
         loop {
-            let shape = self.leanest(self.blocks_in(size)?)?;
+            let shape = self.with_fewest_inodes(self.blocks_in(size)?)?;
             if self.fits(shape) {
                 return Ok(size);
             }

@@ -9,7 +9,7 @@ use std::ops::Range;
 use super::marker::Marker;
 use super::placement::ResizePlacement;
 
-use super::shape::{Census, Shape};
+use super::shape::{Shape, Usage};
 use crate::device::{WritableDevice, read_array};
 use crate::format::fields::set_field;
 use crate::format::{BlockNumber, Geometry, MAX_LEVELS, Superblock, boot, superblock};
@@ -27,7 +27,7 @@ use crate::{Result, Volume, passes};
 
 pub(super) struct Steps<'a> {
     pub editor: &'a Editor,
-    pub census: &'a Census,
+    pub usage: &'a Usage,
     pub target: Shape,
     /// The slots of the finished volume.
     pub slots: &'a Slots,
@@ -48,7 +48,7 @@ struct Active {
 struct Step {
     shape: Shape,
     /// Whether that is so only once the system blocks are in the lower half.
-    needs_order: bool,
+    needs_lower_homes: bool,
 }
 
 impl Active {
@@ -110,10 +110,10 @@ impl Active {
     fn has_room(&self, shape: Shape, system: &BitSet) -> Result<bool> {
         let ((half, kept), occupied) = (self.kept(shape)?, self.occupied(system));
         let twins = |run: Range<u32>| half.twin(BlockNumber(run.start)).span(run.len() as u64);
-        let homeless =
+        let without_home =
             occupied.runs(0..half.get()).map(|run| u64::from(occupied.count(twins(run))));
         let in_use = u64::from(occupied.count(kept.clone()));
-        let needed = homeless.chain([self.moves(shape)?]).fold(in_use, u64::saturating_add);
+        let needed = without_home.chain([self.moves(shape)?]).fold(in_use, u64::saturating_add);
         Ok(needed <= kept.len() as u64)
     }
 }
@@ -156,13 +156,13 @@ impl Steps<'_> {
         unwatched: &dyn WritableDevice,
     ) -> Result<()> {
         let mut active = match &interrupted {
-            Some(marker) => self.settle(marker, volume.superblock().clone())?,
+            Some(marker) => self.finish_step(marker, volume.superblock().clone())?,
             None => Active::new(self.editor, volume.superblock(), Slots::of(volume.superblocks()))?,
         };
         active.read_moved_blocks(self.target)?;
         loop {
             let step = self.next_step(&active)?;
-            active = self.take(active, &step)?;
+            active = self.run_step(active, &step)?;
             if step.shape == self.target {
                 break;
             }
@@ -188,13 +188,13 @@ impl Steps<'_> {
     /// The longest step towards the target that has room.
     fn next_step(&self, active: &Active) -> Result<Step> {
         if active.has_room(self.target, &active.system.used)? {
-            return Ok(Step { shape: self.target, needs_order: false });
+            return Ok(Step { shape: self.target, needs_lower_homes: false });
         }
         let mut lower_half = BitSet::default();
         lower_half.insert_range(0..active.system.half.get());
         let now = Shape { blocks: active.superblock().blocks, inodes: active.superblock().inodes };
         if active.has_room(self.target, &lower_half)? {
-            return Ok(Step { shape: self.target, needs_order: true });
+            return Ok(Step { shape: self.target, needs_lower_homes: true });
         }
         // The inodes change while the volume is at its largest, so room never runs out on the way.
         let mut shape = match self.target.blocks.cmp(&now.blocks) {
@@ -206,20 +206,20 @@ impl Steps<'_> {
         };
         while shape != now {
             if active.has_room(shape, &lower_half)? {
-                return Ok(Step { shape, needs_order: true });
+                return Ok(Step { shape, needs_lower_homes: true });
             }
             let halfway = self
-                .census
+                .usage
                 .shape(now.blocks.midpoint(shape.blocks), now.inodes.midpoint(shape.inodes))?;
             if halfway == shape {
                 break;
             }
             shape = halfway;
         }
-        Err(self.census.too_small(self.census.geometry(self.target).size())?)
+        Err(self.usage.too_small(self.usage.geometry(self.target).size())?)
     }
 
-    fn take(&self, mut active: Active, step: &Step) -> Result<Active> {
+    fn run_step(&self, mut active: Active, step: &Step) -> Result<Active> {
         let device = self.device();
         if let Some(length) = self.length.filter(|&length| length > device.size()) {
             self.set_length(length)?;
@@ -227,7 +227,7 @@ impl Steps<'_> {
         let slots = match step.shape == self.target {
             true => self.slots.clone(),
             false => {
-                let geometry = self.census.geometry(step.shape);
+                let geometry = self.usage.geometry(step.shape);
                 Slots::for_geometry(&geometry, geometry.size())
             }
         };
@@ -237,8 +237,8 @@ impl Steps<'_> {
         active.slots.restore_first(device, active.superblock())?;
         active.slots.mirror(device, active.superblock())?;
 
-        if step.needs_order {
-            active = self.put_in_order(active)?;
+        if step.needs_lower_homes {
+            active = self.move_to_lower_homes(active)?;
         }
         let occupied = active.occupied(&active.system.used);
         let new = self.write_snapshot(&active, step.shape, &occupied)?;
@@ -251,7 +251,7 @@ impl Steps<'_> {
             }
         }
         marker.new.publish(device, &new, SlotWrite::ViaSpare)?;
-        self.settle(&marker, new)
+        self.finish_step(&marker, new)
     }
 
     /// Writes all of a snapshot in another shape but its superblock, and returns that.
@@ -284,7 +284,7 @@ impl Steps<'_> {
         let free_blocks = shape
             .blocks
             .checked_sub(used.count_all())
-            .and_then(|free| free.checked_sub(self.census.held_back));
+            .and_then(|free| free.checked_sub(self.usage.held_back));
         let (Some(free_blocks), Some(free_inodes)) =
             (free_blocks, shape.inodes.checked_sub(old.counted_inodes()))
         else {
@@ -295,7 +295,7 @@ impl Steps<'_> {
     }
 
     /// Makes all else agree with the active superblock, whichever side of the step that is on.
-    fn settle(&self, marker: &Marker, active: Superblock) -> Result<Active> {
+    fn finish_step(&self, marker: &Marker, active: Superblock) -> Result<Active> {
         let device = self.device();
         let (current, others) = marker.slots_of(&active);
         // If the first is torn, a second is the only one, and must wait.
@@ -321,7 +321,7 @@ impl Steps<'_> {
             device_io::write(device, &[0; superblock::SIZE], superblock::spare_of(current.first))?;
         }
         device_io::flush(device)?;
-        self.put_in_order(active)
+        self.move_to_lower_homes(active)
     }
 
     /// Erases a superblock of this volume that is in no slot and in no file.
@@ -360,7 +360,7 @@ impl Steps<'_> {
 
     /// Commits until every system block is in its lower home. A pointer block can go there only
     /// after those below it.
-    fn put_in_order(&self, mut active: Active) -> Result<Active> {
+    fn move_to_lower_homes(&self, mut active: Active) -> Result<Active> {
         let plan = SystemPlan::new(active.superblock(), active.view.block_size())?;
         if plan.half(active.superblock().blocks)? != active.system.half {
             return Ok(active);

@@ -12,7 +12,7 @@ use crate::span::Span;
 use crate::{Error, Result};
 
 const MAGIC: [u8; 8] = *b"QNX6UNDO";
-/// The first version has no [`Entry::Unreadable`]. A file that cannot get one still states that.
+/// The first version has no [`UndoEntry::Unreadable`]. A file that cannot get one still states that.
 pub(super) const FIRST_VERSION: u32 = 1;
 pub(super) const VERSION: u32 = 2;
 const HEADER: u64 = 12;
@@ -25,15 +25,15 @@ const ENTRY_HEAD: usize = 17;
 
 /// One fact about the image. Offsets of content are multiples of 512.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Entry<'a> {
+pub(super) enum UndoEntry<'a> {
     /// The first of all: the size before the change.
     Start {
         size: u64,
-        is_all_witnessed: bool,
+        is_fully_sampled: bool,
         is_new_file: bool,
     },
     /// The checksum of a range before the change.
-    Witness {
+    Sample {
         bytes: Span,
         checksum: u32,
     },
@@ -56,15 +56,15 @@ pub(super) enum Entry<'a> {
     Unreadable(Span),
 }
 
-impl<'a> Entry<'a> {
+impl<'a> UndoEntry<'a> {
     /// A kind, two numbers and data.
     pub fn encode(self, record: &mut Vec<u8>) {
         let range = |bytes: Span| [bytes.start(), bytes.len()];
         let (kind, numbers, data): (u8, _, &[u8]) = match self {
-            Self::Start { size, is_all_witnessed, is_new_file } => {
-                (1, [size, u64::from(is_all_witnessed) | u64::from(is_new_file) << 1], &[])
+            Self::Start { size, is_fully_sampled, is_new_file } => {
+                (1, [size, u64::from(is_fully_sampled) | u64::from(is_new_file) << 1], &[])
             }
-            Self::Witness { bytes, checksum } => (2, range(bytes), &checksum.to_le_bytes()),
+            Self::Sample { bytes, checksum } => (2, range(bytes), &checksum.to_le_bytes()),
             Self::Old { bytes, content } => (3, range(bytes), content),
             Self::OldZeros(bytes) => (4, range(bytes), &[]),
             Self::New { bytes, checksums } => (5, range(bytes), checksums),
@@ -91,10 +91,10 @@ impl<'a> Entry<'a> {
         Some(match (kind, second) {
             (1, 0..4) => Self::Start {
                 size: first,
-                is_all_witnessed: second & 1 != 0,
+                is_fully_sampled: second & 1 != 0,
                 is_new_file: second & 2 != 0,
             },
-            (2, 0..=0x10_0000) => Self::Witness {
+            (2, 0..=0x10_0000) => Self::Sample {
                 bytes: range?,
                 checksum: u32::from_le_bytes(*data(4)?.first_chunk()?),
             },
@@ -171,7 +171,7 @@ impl Appender {
 
     pub fn close(&mut self) -> Result<()> {
         let (start, mut end) = (self.next_offset, Vec::new());
-        Entry::End.encode(&mut end);
+        UndoEntry::End.encode(&mut end);
         self.append(&end)?;
         set_length(
             &*self.file,
@@ -291,7 +291,7 @@ impl Index {
         {
             return Err(damaged(format_args!("there are stray bytes after byte {}", record.end())));
         }
-        if Entry::all_in(&entries)? == [Entry::End] {
+        if UndoEntry::all_in(&entries)? == [UndoEntry::End] {
             self.closed_length = Some(record.end());
         }
         self.records.push(record);

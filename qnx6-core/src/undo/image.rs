@@ -24,17 +24,17 @@ pub(super) fn read_image(device: &dyn Device, bytes: Span) -> Result<Vec<u8>> {
     Ok(content)
 }
 
-/// As [`read_image`], but a sector that cannot be read becomes [`FILLER`] if `excuse` lets it pass.
+/// As [`read_image`], but a sector that cannot be read becomes [`FILLER`] if `is_tolerated` lets it pass.
 pub(super) fn salvage_image(
     device: &dyn Device,
     bytes: Span,
-    mut excuse: impl FnMut(Span) -> bool,
+    mut is_tolerated: impl FnMut(Span) -> bool,
 ) -> Result<Vec<u8>> {
     read_image(device, bytes).or_else(|_| {
         let mut content = Vec::new();
         for sector in bytes.pieces(9) {
             content.extend(match read_image(device, sector) {
-                Err(_) if excuse(sector) => filler(sector),
+                Err(_) if is_tolerated(sector) => filler(sector),
                 read => read?,
             });
         }

@@ -26,8 +26,8 @@ mod file;
 mod image;
 mod recorder;
 mod restore;
+mod samples;
 mod verify;
-mod witness;
 
 pub use recorder::Recorder;
 pub use restore::{Undone, undo};

@@ -4,9 +4,9 @@ use std::io;
 use std::ops::Range;
 use std::sync::Mutex;
 
-use super::file::{Appender, Entry, FIRST_VERSION, VERSION};
+use super::file::{Appender, FIRST_VERSION, UndoEntry, VERSION};
 use super::image::{PIECE_SHIFT, pieces_with_data, read_image, salvage_image};
-use super::witness::Witnesses;
+use super::samples::Samples;
 use crate::bytes::{is_all, lock, prefix_mut};
 use crate::device::{Device, SECTOR, WritableDevice};
 use crate::overlay::Overlay;
@@ -33,7 +33,7 @@ struct State {
     held: Overlay,
     has_written: bool,
     /// After an error or the end, nothing more is written.
-    is_over: bool,
+    is_closed: bool,
     /// What could not be read. `None` if that is an error.
     unreadable: Option<SpanSet>,
 }
@@ -54,7 +54,7 @@ impl State {
         })?;
         for bytes in Span::merged(lost) {
             unreadable.insert(bytes);
-            Entry::Unreadable(bytes).encode(record);
+            UndoEntry::Unreadable(bytes).encode(record);
         }
         Ok(content)
     }
@@ -71,7 +71,7 @@ impl Recorder {
         file: impl WritableDevice + 'static,
         volume: Range<u64>,
     ) -> Result<Self> {
-        Self::start(Box::new(image), Box::new(file), volume.into(), Origin::Existing)
+        Self::start(Box::new(image), Box::new(file), volume.into(), ImageKind::Existing)
     }
 
     /// As [`Self::new`], for a repair. A sector that cannot be read is recorded as such, and may be
@@ -81,7 +81,7 @@ impl Recorder {
         file: impl WritableDevice + 'static,
         volume: Range<u64>,
     ) -> Result<Self> {
-        Self::start(Box::new(image), Box::new(file), volume.into(), Origin::Failing)
+        Self::start(Box::new(image), Box::new(file), volume.into(), ImageKind::Failing)
     }
 
     /// As [`Self::new`], for an empty image that was just created, and that an undo should remove.
@@ -89,30 +89,30 @@ impl Recorder {
         image: impl WritableDevice + 'static,
         file: impl WritableDevice + 'static,
     ) -> Result<Self> {
-        Self::start(Box::new(image), Box::new(file), Span::default(), Origin::NewFile)
+        Self::start(Box::new(image), Box::new(file), Span::default(), ImageKind::NewFile)
     }
 
     fn start(
         image: Box<dyn WritableDevice>,
         file: Box<dyn WritableDevice>,
         volume: Span,
-        origin: Origin,
+        kind: ImageKind,
     ) -> Result<Self> {
-        let is_failing = origin == Origin::Failing;
+        let is_failing = kind == ImageKind::Failing;
         let mut state = State {
             file: Appender::new(file, if is_failing { VERSION } else { FIRST_VERSION })?,
             held: Overlay::default(),
             has_written: false,
-            is_over: false,
+            is_closed: false,
             unreadable: is_failing.then(SpanSet::default),
         };
-        let (witnesses, mut record) = (Witnesses::choose(&*image, volume), Vec::new());
-        let is_new_file = origin == Origin::NewFile && image.size() == 0;
-        Entry::Start { size: image.size(), is_all_witnessed: witnesses.is_all, is_new_file }
+        let (samples, mut record) = (Samples::choose(&*image, volume), Vec::new());
+        let is_new_file = kind == ImageKind::NewFile && image.size() == 0;
+        UndoEntry::Start { size: image.size(), is_fully_sampled: samples.is_all, is_new_file }
             .encode(&mut record);
-        for bytes in witnesses.ranges {
+        for bytes in samples.ranges {
             let checksum = crc32fast::hash(&state.read_old(&*image, bytes, &mut record)?);
-            Entry::Witness { bytes, checksum }.encode(&mut record);
+            UndoEntry::Sample { bytes, checksum }.encode(&mut record);
         }
         state.file.append(&record)?;
         Ok(Self { image, state: Mutex::new(state) })
@@ -132,20 +132,25 @@ impl Recorder {
     pub fn finish(&self) -> Result<()> {
         self.flush().map_err(|error| Error::io("cannot flush the image", error))?;
         let mut state = lock(&self.state);
-        state.is_over = true;
+        state.is_closed = true;
         state.file.close()
     }
 
     /// Runs a step, unless one has failed before.
     fn step(&self, step: impl FnOnce(&mut State) -> io::Result<()>) -> io::Result<()> {
         let mut state = lock(&self.state);
-        if state.is_over {
+        if state.is_closed {
             return Err(io::Error::other("its undo file has ended"));
         }
-        step(&mut state).inspect_err(|_| state.is_over = true)
+        step(&mut state).inspect_err(|_| state.is_closed = true)
     }
 
-    fn note_old(&self, state: &mut State, bytes: Span, record: &mut Vec<u8>) -> Result<()> {
+    fn record_old_content(
+        &self,
+        state: &mut State,
+        bytes: Span,
+        record: &mut Vec<u8>,
+    ) -> Result<()> {
         let content = state.read_old(&*self.image, bytes, record)?;
         let (sectors, _) = content.as_chunks::<SECTOR>();
         let mut rest = bytes;
@@ -154,9 +159,9 @@ impl Recorder {
         {
             let bytes = rest.take(run.len() as u64);
             if is_all(run, 0) {
-                Entry::OldZeros(bytes)
+                UndoEntry::OldZeros(bytes)
             } else {
-                Entry::Old { bytes, content: run }
+                UndoEntry::Old { bytes, content: run }
             }
             .encode(record);
         }
@@ -164,19 +169,19 @@ impl Recorder {
     }
 
     /// Records the held sectors, and then writes them.
-    fn release(&self, state: &mut State) -> io::Result<()> {
+    fn write_held_sectors(&self, state: &mut State) -> io::Result<()> {
         let mut runs = state.held.take_runs();
         if runs.is_empty() {
             return Ok(());
         }
         let mut record = Vec::new();
         for (bytes, content) in &runs {
-            self.note_old(state, *bytes, &mut record)?;
+            self.record_old_content(state, *bytes, &mut record)?;
             let checksums: Vec<u8> = content
                 .chunks(SECTOR)
                 .flat_map(|sector| crc32fast::hash(sector).to_le_bytes())
                 .collect();
-            Entry::New { bytes: *bytes, checksums: &checksums }.encode(&mut record);
+            UndoEntry::New { bytes: *bytes, checksums: &checksums }.encode(&mut record);
         }
         state.file.append(&record)?;
         state.has_written = true;
@@ -187,31 +192,31 @@ impl Recorder {
     }
 
     /// Records what a smaller size cuts off.
-    fn note_cut(&self, state: &mut State, size: u64) -> Result<()> {
+    fn record_truncation(&self, state: &mut State, size: u64) -> Result<()> {
         let cut = Span::between(size & !511, self.size().next_multiple_of(512));
         let (mut record, mut rest) = (Vec::new(), cut);
         for piece in pieces_with_data(&*self.image, cut) {
             let piece = Span::between(piece.start(), piece.end().next_multiple_of(512));
-            Entry::OldZeros(rest.before(piece.start())).encode(&mut record);
-            self.note_old(state, piece, &mut record)?;
+            UndoEntry::OldZeros(rest.before(piece.start())).encode(&mut record);
+            self.record_old_content(state, piece, &mut record)?;
             rest = rest.after(piece.end());
             if record.len() >= HELD_BYTES {
                 state.file.append(&std::mem::take(&mut record))?;
             }
         }
-        Entry::OldZeros(rest).encode(&mut record);
-        Entry::NewZeros(cut).encode(&mut record);
+        UndoEntry::OldZeros(rest).encode(&mut record);
+        UndoEntry::NewZeros(cut).encode(&mut record);
         let first = cut.first(SECTOR as u64);
         let mut kept = state.read_old(&*self.image, first.before(size), &mut record)?;
         kept.resize(SECTOR, 0);
-        Entry::New { bytes: first, checksums: &crc32fast::hash(&kept).to_le_bytes() }
+        UndoEntry::New { bytes: first, checksums: &crc32fast::hash(&kept).to_le_bytes() }
             .encode(&mut record);
         state.file.append(&record)
     }
 }
 
 #[derive(PartialEq, Eq)]
-enum Origin {
+enum ImageKind {
     Existing,
     /// An existing image that may have bad sectors.
     Failing,
@@ -244,7 +249,7 @@ impl WritableDevice for Recorder {
                 let bytes = buf.get(given.place_of(piece)).ok_or_else(crate::span::past_the_end)?;
                 state.held.write(&*self.image, bytes, piece.start())?;
                 if state.held.sector_count() >= HELD_BYTES / SECTOR {
-                    self.release(state)?;
+                    self.write_held_sectors(state)?;
                 }
             }
             Ok(())
@@ -252,17 +257,17 @@ impl WritableDevice for Recorder {
     }
 
     fn flush(&self) -> io::Result<()> {
-        self.step(|state| self.release(state).and_then(|()| self.image.flush()))
+        self.step(|state| self.write_held_sectors(state).and_then(|()| self.image.flush()))
     }
 
     fn set_size(&self, size: u64) -> io::Result<()> {
         self.step(|state| {
-            self.release(state)?;
+            self.write_held_sectors(state)?;
             if size < self.size() {
-                self.note_cut(state, size)?;
+                self.record_truncation(state, size)?;
             }
             let mut record = Vec::new();
-            Entry::Size(size).encode(&mut record);
+            UndoEntry::Size(size).encode(&mut record);
             state.file.append(&record)?;
             state.has_written = true;
             self.image.set_size(size)

@@ -1,6 +1,6 @@
 //! Retraces a change backwards, so that the image passes only through states that it had before.
 
-use super::file::{self, Entry, Index};
+use super::file::{self, Index, UndoEntry};
 use super::image::{PIECE_SHIFT, pieces_with_data, read_image};
 use super::verify::{History, spend, work_allowed};
 use crate::Result;
@@ -37,7 +37,7 @@ pub fn undo(image: &dyn WritableDevice, file: &dyn WritableDevice) -> Result<Und
     let is_marked = has_changed
         && index.open_length().is_some_and(|length| file::set_length(file, length).is_ok());
     if has_changed {
-        retrace(image, file, &index, history.size)?;
+        replay_backwards(image, file, &index, history.size)?;
     }
     if let Some(length) = index.closed_length.filter(|_| is_marked) {
         file::set_length(file, length)?;
@@ -45,7 +45,7 @@ pub fn undo(image: &dyn WritableDevice, file: &dyn WritableDevice) -> Result<Und
     Ok(Undone { has_changed, was_new_file: history.is_new_file, lost_bytes: history.lost_bytes() })
 }
 
-fn retrace(
+fn replay_backwards(
     image: &dyn WritableDevice,
     file: &dyn WritableDevice,
     index: &Index,
@@ -57,13 +57,13 @@ fn retrace(
     }
     let mut work = work_allowed(image, file);
     for &place in index.records.iter().rev() {
-        for entry in Entry::all_in(&file::read(file, place)?)? {
+        for entry in UndoEntry::all_in(&file::read(file, place)?)? {
             match entry {
-                Entry::Old { bytes, content } => put_back(image, bytes, content)?,
-                Entry::OldZeros(bytes) => {
+                UndoEntry::Old { bytes, content } => restore_range(image, bytes, content)?,
+                UndoEntry::OldZeros(bytes) => {
                     for piece in pieces_with_data(image, bytes.before(size)) {
                         spend(&mut work, piece)?;
-                        put_back(image, piece, &vec![0; to_usize(piece.len())])?;
+                        restore_range(image, piece, &vec![0; to_usize(piece.len())])?;
                     }
                 }
                 _ => {}
@@ -78,7 +78,7 @@ fn retrace(
 }
 
 /// Writes what differs, so that holes stay holes.
-fn put_back(image: &dyn WritableDevice, bytes: Span, content: &[u8]) -> Result<()> {
+fn restore_range(image: &dyn WritableDevice, bytes: Span, content: &[u8]) -> Result<()> {
     for piece in bytes.before(image.size()).pieces(PIECE_SHIFT) {
         let Some(old) = content.get(bytes.place_of(piece)) else {
             return Err(file::damaged("an entry is short"));

@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::file::{self, Entry, Index, damaged};
+use super::file::{self, Index, UndoEntry, damaged};
 use super::image::{PIECE_SHIFT, filler, pieces_with_data, salvage_image};
 use crate::bytes::is_all;
 use crate::count::Budget;
@@ -27,9 +27,9 @@ struct Original {
 pub(super) struct History {
     pub size: u64,
     pub is_new_file: bool,
-    is_all_witnessed: bool,
+    is_fully_sampled: bool,
     sizes: BTreeSet<u64>,
-    witnesses: Vec<(Span, u32)>,
+    samples: Vec<(Span, u32)>,
     touched: SpanSet,
     /// What could not be read when the witnesses were taken. Their checksums are of the filler.
     unread_at_start: SpanSet,
@@ -39,7 +39,7 @@ pub(super) struct History {
     originals: BTreeMap<u64, Original>,
 }
 
-fn is_other(why: impl std::fmt::Display) -> Error {
+fn wrong_image(why: impl std::fmt::Display) -> Error {
     error!(InvalidInput, "the undo file is of another image, or the image has changed since: {why}")
 }
 
@@ -48,38 +48,39 @@ impl History {
         let mut history = Self::default();
         for (number, &place) in index.records.iter().enumerate() {
             let record = file::read(file, place)?;
-            for entry in Entry::all_in(&record)? {
+            for entry in UndoEntry::all_in(&record)? {
                 match (entry, history.sizes.is_empty()) {
-                    (Entry::Start { size, is_all_witnessed, is_new_file }, true) => {
+                    (UndoEntry::Start { size, is_fully_sampled, is_new_file }, true) => {
                         history = Self {
                             size,
-                            is_all_witnessed,
+                            is_fully_sampled,
                             is_new_file,
                             sizes: [size].into(),
                             ..history
                         };
                     }
-                    (Entry::Start { .. }, _) | (_, true) => {
+                    (UndoEntry::Start { .. }, _) | (_, true) => {
                         return Err(damaged("it does not have one start"));
                     }
-                    (Entry::Witness { bytes, checksum }, _) => {
-                        history.witnesses.push((bytes, checksum))
+                    (UndoEntry::Sample { bytes, checksum }, _) => {
+                        history.samples.push((bytes, checksum))
                     }
-                    (Entry::Old { bytes, content }, _) => {
+                    (UndoEntry::Old { bytes, content }, _) => {
                         let Some(start) =
                             content.as_ptr().addr().checked_sub(record.as_ptr().addr())
                         else {
                             return Err(damaged("an entry lies outside its record"));
                         };
-                        history.touch(bytes, Some(place.skip(start as u64).first(bytes.len())));
+                        history
+                            .add_original(bytes, Some(place.skip(start as u64).first(bytes.len())));
                     }
-                    (Entry::OldZeros(bytes), _) => history.touch(bytes, None),
-                    (Entry::Unreadable(bytes), _) if number == 0 => {
+                    (UndoEntry::OldZeros(bytes), _) => history.add_original(bytes, None),
+                    (UndoEntry::Unreadable(bytes), _) if number == 0 => {
                         history.unread_at_start.insert(bytes);
                     }
-                    (Entry::Unreadable(bytes), _) => _ = history.lost.insert(bytes),
-                    (Entry::Size(size), _) => _ = history.sizes.insert(size),
-                    (Entry::New { .. } | Entry::NewZeros(_) | Entry::End, _) => {}
+                    (UndoEntry::Unreadable(bytes), _) => _ = history.lost.insert(bytes),
+                    (UndoEntry::Size(size), _) => _ = history.sizes.insert(size),
+                    (UndoEntry::New { .. } | UndoEntry::NewZeros(_) | UndoEntry::End, _) => {}
                 }
             }
         }
@@ -87,7 +88,7 @@ impl History {
         match largest.map(|size| size.next_multiple_of(512)) {
             Some(end)
                 if history.touched.spans().all(|bytes| bytes.end() <= end)
-                    && history.witnesses.len() <= 2048 =>
+                    && history.samples.len() <= 2048 =>
             {
                 Ok(history)
             }
@@ -95,7 +96,7 @@ impl History {
         }
     }
 
-    fn touch(&mut self, bytes: Span, stored: Option<Span>) {
+    fn add_original(&mut self, bytes: Span, stored: Option<Span>) {
         for part in self.touched.insert(bytes) {
             let stored = stored
                 .map(|stored| stored.skip(bytes.before(part.start()).len()).first(part.len()));
@@ -114,7 +115,7 @@ impl History {
     }
 
     /// Whether a range had this checksum at the start, as far as that can be told.
-    fn bears_out(
+    fn matches_sample(
         &self,
         image: &dyn Device,
         file: &dyn Device,
@@ -134,30 +135,30 @@ impl History {
 
     pub fn verify(&self, image: &dyn Device, file: &dyn Device, index: &Index) -> Result<()> {
         if !self.sizes.contains(&image.size()) {
-            return Err(is_other(format_args!(
+            return Err(wrong_image(format_args!(
                 "it has {} bytes, and had {}",
                 image.size(),
                 self.size
             )));
         }
         let differs = |bytes: Span| {
-            is_other(format_args!(
+            wrong_image(format_args!(
                 "it differs from offset {:#x} to {:#x}",
                 bytes.start(),
                 bytes.end()
             ))
         };
-        let mut witnessed = SpanSet::default();
-        for &(bytes, checksum) in &self.witnesses {
-            witnessed.insert(bytes);
-            if !self.bears_out(image, file, bytes, checksum)? {
+        let mut sampled = SpanSet::default();
+        for &(bytes, checksum) in &self.samples {
+            sampled.insert(bytes);
+            if !self.matches_sample(image, file, bytes, checksum)? {
                 return Err(differs(bytes));
             }
         }
         for piece in pieces_with_data(image, Span::between(0, u64::MAX))
-            .take_while(|_| self.is_all_witnessed)
+            .take_while(|_| self.is_fully_sampled)
         {
-            for bytes in witnessed.insert(piece) {
+            for bytes in sampled.insert(piece) {
                 if !is_all(&self.original(image, file, bytes)?, 0) {
                     return Err(differs(bytes));
                 }
@@ -219,20 +220,20 @@ impl History {
             work: work_allowed(image, file),
         };
         for &place in index.records.iter().rev() {
-            for entry in Entry::all_in(&file::read(file, place)?)? {
+            for entry in UndoEntry::all_in(&file::read(file, place)?)? {
                 match entry {
-                    Entry::Old { bytes, content } => comparison
+                    UndoEntry::Old { bytes, content } => comparison
                         .explain(bytes, |place, sector| {
                             content.get(bytes.place_of(place)) == Some(sector)
                         })?,
-                    Entry::New { bytes, checksums } => {
+                    UndoEntry::New { bytes, checksums } => {
                         comparison.explain(bytes, |place, sector| {
                             let index = bytes.place_of(place).start / SECTOR;
                             checksums.chunks(4).nth(index)
                                 == Some(&crc32fast::hash(sector).to_le_bytes())
                         })?
                     }
-                    Entry::OldZeros(bytes) | Entry::NewZeros(bytes) => {
+                    UndoEntry::OldZeros(bytes) | UndoEntry::NewZeros(bytes) => {
                         comparison.explain_zeros(bytes)?
                     }
                     _ => {}

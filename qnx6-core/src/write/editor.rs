@@ -46,13 +46,13 @@ impl Editor {
         }
     }
 
-    /// Takes a volume that cannot or must not be written. Changes and commits stay in memory.
-    pub fn in_memory(device: impl Device + 'static) -> Self {
+    /// Opens a volume for a rehearsal. The device is only read: changes and commits stay in memory.
+    pub fn for_rehearsal(device: impl Device + 'static) -> Self {
         Self::from_device(RehearsalDevice::new(Arc::new(device)))
     }
 
-    /// The same volume, with changes and commits that stay in memory: a trial of several commits.
-    pub fn trial(&self) -> Self {
+    /// A second editor of this volume, for a rehearsal of several commits. They stay in memory.
+    pub fn rehearsal_editor(&self) -> Self {
         Self {
             device: Arc::new(RehearsalDevice::new(self.reader())),
             meter: self.meter.clone(),
@@ -60,9 +60,24 @@ impl Editor {
         }
     }
 
+    /// The former name of [`Self::for_rehearsal`].
+    #[deprecated(note = "renamed to `for_rehearsal`")]
+    pub fn in_memory(device: impl Device + 'static) -> Self {
+        Self::for_rehearsal(device)
+    }
+
+    /// The former name of [`Self::rehearsal_editor`].
+    #[deprecated(note = "renamed to `rehearsal_editor`")]
+    pub fn trial(&self) -> Self {
+        self.rehearsal_editor()
+    }
+
     /// Runs `work` on an editor whose device takes no write once a read has failed. That failure is
     /// then the result, whatever `work` made of it.
-    pub(crate) fn strictly<T>(&self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+    pub(crate) fn stop_on_read_error<T>(
+        &self,
+        work: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
         let failures = FailedReads::default();
         let device = Arc::new(failures.watch_with_retry(Arc::clone(&self.device)));
         let result = work(&mut Self { device, meter: self.meter.clone(), ..*self });
@@ -137,7 +152,7 @@ impl Editor {
     fn begin(&mut self, device: Arc<dyn WritableDevice>) -> Result<Transaction<'_>> {
         let editor = Self { device, meter: self.meter.clone(), ..*self };
         // The store keeps the strict device, so the rule holds until the commit.
-        let store = editor.strictly(|editor| {
+        let store = editor.stop_on_read_error(|editor| {
             let superblocks = editor.sound_superblocks()?;
             let active = superblocks.get(Snapshot::Active)?.clone();
             let store = Store::open(
@@ -149,7 +164,7 @@ impl Editor {
             .map_err(needs_repair)?;
             if !editor.is_checked {
                 let volume = Volume::new(editor.reader(), superblocks, Snapshot::Active)?;
-                guard::check_fit(&volume, &editor.meter)?;
+                guard::check_safe_to_change(&volume, &editor.meter)?;
             }
             Ok(store)
         })?;

@@ -12,7 +12,7 @@ use crate::read::Bitmap;
 use crate::{Error, Remedy, Result, Volume};
 
 /// Whether a change could hand out or free something that a file still uses.
-fn spreads(code: Code) -> bool {
+fn can_spread(code: Code) -> bool {
     use Code::*;
     matches!(
         code,
@@ -28,14 +28,14 @@ fn spreads(code: Code) -> bool {
     )
 }
 
-pub(super) fn check_fit(volume: &Volume, meter: &Meter) -> Result<()> {
-    refuse_if_unfit(volume, &passes::check_with(volume, meter)?)
+pub(super) fn check_safe_to_change(volume: &Volume, meter: &Meter) -> Result<()> {
+    refuse_if_unsafe(volume, &passes::check_with(volume, meter)?)
 }
 
-fn refuse_if_unfit(volume: &Volume, report: &passes::Report) -> Result<()> {
+fn refuse_if_unsafe(volume: &Volume, report: &passes::Report) -> Result<()> {
     let view = volume.view();
     let refusal = |error: Error| Err(error.with_remedy(Remedy::Repair));
-    if let Some(problem) = report.problems().iter().find(|problem| spreads(problem.code())) {
+    if let Some(problem) = report.problems().iter().find(|problem| can_spread(problem.code())) {
         return refusal(error!(Corrupt, "{problem}"));
     }
     if report.is_clean() {

@@ -43,7 +43,7 @@ impl Transaction<'_> {
                 self.store.view.superblock.free_inodes = free_after;
                 self.freed_inodes.remove(number);
                 self.last_taken_inode = number;
-                self.vetted.insert(number);
+                self.checked_inodes.insert(number);
                 return Ok(InodeNumber(number));
             }
         }
@@ -75,7 +75,7 @@ impl Transaction<'_> {
     /// An inode that this library knows how to keep right.
     pub(crate) fn changeable(&mut self, number: InodeNumber) -> Result<Inode> {
         let inode = self.view().live_inode(number)?;
-        if !self.vetted.contains(number.get()) {
+        if !self.checked_inodes.contains(number.get()) {
             if inode.encryption != 0 {
                 fail!(Encrypted, "inode {number} is encrypted, so it cannot be changed");
             } else if inode.acl != 0 {
@@ -83,7 +83,7 @@ impl Transaction<'_> {
             } else if !self.holes(&inode.root)?.is_empty() {
                 fail!(Unsupported, "inode {number} is sparse, so it cannot be changed");
             }
-            self.vetted.insert(number.get());
+            self.checked_inodes.insert(number.get());
         }
         Ok(inode)
     }

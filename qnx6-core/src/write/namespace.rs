@@ -23,7 +23,7 @@ pub(crate) enum Contents {
 }
 
 /// A name in a directory, which need not exist.
-pub(crate) struct Place<'a> {
+pub(crate) struct NameInDirectory<'a> {
     path: &'a [u8],
     pub dir: InodeNumber,
     pub name: &'a [u8],
@@ -45,11 +45,17 @@ pub(crate) fn check_target(target: &[u8]) -> Result<()> {
 }
 
 impl Transaction<'_> {
-    pub(crate) fn place<'p>(&self, path: &'p [u8]) -> Result<Place<'p>> {
+    pub(crate) fn place<'p>(&self, path: &'p [u8]) -> Result<NameInDirectory<'p>> {
         let (dir, name) = path::split(path);
         let parent = self.view().resolve(dir, Follow::Yes)?;
         let ancestors = parent.steps.iter().map(|step| step.number).collect();
-        Ok(Place { path, dir: parent.number, name, ancestors, must_be_dir: path.ends_with(b"/") })
+        Ok(NameInDirectory {
+            path,
+            dir: parent.number,
+            name,
+            ancestors,
+            must_be_dir: path.ends_with(b"/"),
+        })
     }
 
     fn check_vacant(&mut self, dir: InodeNumber, name: &[u8]) -> Result<Inode> {
@@ -182,12 +188,12 @@ impl Transaction<'_> {
         }
         self.count_link(dir, -1)?;
         // The directories are freed whole and not emptied first, which needs no free blocks.
-        let mut doomed = vec![number];
-        while let Some(dir) = doomed.pop() {
+        let mut to_free = vec![number];
+        while let Some(dir) = to_free.pop() {
             let (inode, listing) = self.changeable_dir(dir)?;
             for entry in listing.live_entries() {
                 match self.removable(dir, listing.name(entry))? {
-                    (child, inode) if inode.is_dir() => doomed.push(child),
+                    (child, inode) if inode.is_dir() => to_free.push(child),
                     (child, inode) => self.unlink(child, inode)?,
                 }
                 entry.long().map_or(Ok(()), |index| self.free_long_name(index))?;
@@ -201,7 +207,11 @@ impl Transaction<'_> {
         if inode.links > 1 { self.count_link(number, -1) } else { self.free_inode(number, inode) }
     }
 
-    pub(super) fn rename_in(&mut self, from: &Place<'_>, to: &Place<'_>) -> Result<()> {
+    pub(super) fn rename_in(
+        &mut self,
+        from: &NameInDirectory<'_>,
+        to: &NameInDirectory<'_>,
+    ) -> Result<()> {
         let (number, inode) = self.removable(from.dir, from.name)?;
         if from.must_be_dir && !inode.is_dir() {
             fail!(NotADirectory, "not a directory");

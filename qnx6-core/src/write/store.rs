@@ -1,6 +1,6 @@
 //! A transaction's blocks: copy on write, buffering, and the order of the commit.
 //!
-//! [`Store::own`] is the only way to a block that may be changed, and it never gives one of the
+//! [`Store::copy_on_write`] is the only way to a block that may be changed, and it never gives one of the
 //! active snapshot. So whatever is staged may go to the device at any time, in any order.
 
 use std::io::Read;
@@ -165,7 +165,7 @@ impl Store {
 
     /// Takes one block and stages it, full of one byte.
     pub fn new_block(&mut self, byte: u8) -> Result<BlockNumber> {
-        self.make_room()?;
+        self.limit_staged_memory()?;
         let (block, _) = self.take(1)?;
         self.view.blocks.stage(block, self.view.blocks.filled(byte));
         Ok(block)
@@ -183,12 +183,13 @@ impl Store {
     }
 
     /// A block with this one's content that may be changed: itself, if this transaction made it.
-    pub fn own(&mut self, block: BlockNumber, zone: Zone) -> Result<BlockNumber> {
-        let mine = if zone == Zone::Data { &self.space.fresh } else { &self.written_system_blocks };
-        if mine.contains(block.get()) {
+    pub fn copy_on_write(&mut self, block: BlockNumber, zone: Zone) -> Result<BlockNumber> {
+        let writable =
+            if zone == Zone::Data { &self.space.fresh } else { &self.written_system_blocks };
+        if writable.contains(block.get()) {
             return Ok(block);
         }
-        self.make_room()?;
+        self.limit_staged_memory()?;
         let bytes = self.view.blocks.cached(block)?;
         let home = if zone == Zone::Data {
             let (home, _) = self.take(1)?;
@@ -215,10 +216,10 @@ impl Store {
         Ok(home)
     }
 
-    /// The bytes of a block that [`Self::own`] returned.
+    /// The bytes of a block that [`Self::copy_on_write`] returned.
     pub fn edit(&mut self, block: BlockNumber) -> Result<&mut [u8]> {
         self.count_change();
-        self.make_room()?;
+        self.limit_staged_memory()?;
         if self.run.holds(block) && !self.view.blocks.is_staged(block) {
             self.write_run()?;
         }
@@ -280,7 +281,7 @@ impl Store {
     }
 
     /// Keeps memory bounded. No staged block belongs to the active snapshot, so any may go out early.
-    fn make_room(&mut self) -> Result<()> {
+    fn limit_staged_memory(&mut self) -> Result<()> {
         if self.view.blocks.staged_bytes() < STAGED_BYTES { Ok(()) } else { self.write_staged() }
     }
 
@@ -305,7 +306,7 @@ impl Store {
     }
 
     /// Enters what was taken and given up in the bitmap and the counter.
-    pub fn settle_bitmap(&mut self) -> Result<()> {
+    pub fn update_bitmap(&mut self) -> Result<()> {
         let (free, superblock) = (self.space.free_after(), &mut self.view.superblock);
         superblock.free_blocks = match u32::try_from(free) {
             Ok(free) if free <= superblock.blocks => free,
@@ -386,7 +387,7 @@ impl Placement for Store {
             self.written_system_blocks.insert(home.get());
             home
         };
-        self.make_room()?;
+        self.limit_staged_memory()?;
         self.view.blocks.stage(home, bytes);
         Ok(home)
     }

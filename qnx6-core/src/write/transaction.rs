@@ -44,7 +44,7 @@ pub struct Transaction<'a> {
     pub(super) last_taken_inode: u32,
     pub(super) freed_inodes: BitSet,
     /// Inodes that were found fit to change.
-    pub(crate) vetted: BitSet,
+    pub(crate) checked_inodes: BitSet,
     pub(crate) free_names: Option<Vec<Range<u64>>>,
     pub(super) may_use_reserve: bool,
     failure: Option<Error>,
@@ -58,7 +58,7 @@ impl Transaction<'_> {
         // Where inodes were taken in order, the free ones follow the count of those in use.
         let last_taken_inode = superblock.counted_inodes();
         let base = View::new(std::sync::Arc::clone(&store.view.blocks.device), superblock)?;
-        let (freed_inodes, vetted, free_names, failure, editor) = Default::default();
+        let (freed_inodes, checked_inodes, free_names, failure, editor) = Default::default();
         Ok(Self {
             store,
             base,
@@ -66,7 +66,7 @@ impl Transaction<'_> {
             last_taken_inode,
             may_use_reserve: false,
             freed_inodes,
-            vetted,
+            checked_inodes,
             free_names,
             failure,
             editor,
@@ -106,7 +106,7 @@ impl Transaction<'_> {
         path: &[u8],
         operation: impl FnOnce(&mut Self) -> Result<T>,
     ) -> Result<T> {
-        self.check_alive()?;
+        self.check_not_failed()?;
         let (changes, free) = (self.store.changes(), self.store.space.free_after());
         let result = operation(self).and_then(|value| {
             let used_up = free.saturating_sub(self.store.space.free_after());
@@ -127,7 +127,7 @@ impl Transaction<'_> {
         })
     }
 
-    fn check_alive(&self) -> Result<()> {
+    fn check_not_failed(&self) -> Result<()> {
         self.failure.clone().map_or(Ok(()), |error| Err(error.within("the transaction has failed")))
     }
 
@@ -139,21 +139,21 @@ impl Transaction<'_> {
 
     /// Makes the changes the active snapshot, and the state before them the previous one.
     pub fn commit(mut self) -> Result<()> {
-        self.check_alive()?;
+        self.check_not_failed()?;
         self.trim_long_names()?;
-        self.store.settle_bitmap()?;
+        self.store.update_bitmap()?;
         self.store.commit(self.time)
     }
 
     /// The attributes of what a path leads to, with this transaction's changes.
     pub fn metadata(&self, path: impl AsRef<[u8]>) -> Result<Metadata> {
-        self.check_alive()?;
+        self.check_not_failed()?;
         self.view().resolve(path.as_ref(), Follow::Yes).map(|found| found.metadata())
     }
 
     /// As [`Self::metadata`], but a symbolic link at the end is not followed.
     pub fn symlink_metadata(&self, path: impl AsRef<[u8]>) -> Result<Metadata> {
-        self.check_alive()?;
+        self.check_not_failed()?;
         self.view().resolve(path.as_ref(), Follow::No).map(|found| found.metadata())
     }
 

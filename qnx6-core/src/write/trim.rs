@@ -33,7 +33,7 @@ record! {
 
 /// One thing that may hold old bytes.
 #[derive(Clone, Copy)]
-enum Chore {
+enum Leftover {
     Deleted(InodeNumber),
     /// A directory's removed names, or the slack after a file or a link.
     Content(InodeNumber),
@@ -102,15 +102,18 @@ impl Inventory {
     }
 
     /// Those that need no free block come first, and then those that give some.
-    fn chores(&self) -> impl Iterator<Item = Chore> {
-        let deleted = self.deleted.members().map(InodeNumber).map(Chore::Deleted);
+    fn leftovers(&self) -> impl Iterator<Item = Leftover> {
+        let deleted = self.deleted.members().map(InodeNumber).map(Leftover::Deleted);
         let unused = self
             .stored_names
             .members()
             .filter(|&index| !self.used_names.contains(index))
-            .map(Chore::UnusedName);
-        let content = self.live.members().map(InodeNumber).map(Chore::Content);
-        deleted.chain(unused).chain(content).chain(self.used_names.members().map(Chore::NameSlack))
+            .map(Leftover::UnusedName);
+        let content = self.live.members().map(InodeNumber).map(Leftover::Content);
+        deleted
+            .chain(unused)
+            .chain(content)
+            .chain(self.used_names.members().map(Leftover::NameSlack))
     }
 }
 
@@ -120,8 +123,9 @@ impl Editor {
     ///
     /// The volume must pass a check. It is as safe under a power cut as a commit.
     pub fn trim(&mut self) -> Result<Trimmed> {
-        let (inodes, (volume, used)) =
-            self.strictly(|editor| Ok((editor.clear_leftovers()?, editor.give_up_previous()?)))?;
+        let (inodes, (volume, used)) = self.stop_on_read_error(|editor| {
+            Ok((editor.clear_leftovers()?, editor.discard_previous()?))
+        })?;
         // Nothing that is read from here on decides anything, so a bad free block is overwritten.
         Ok(Trimmed { bytes: self.erase_unused(volume.view(), &used)?, inodes })
     }
@@ -135,13 +139,13 @@ impl Editor {
         }
         let inventory = Inventory::take(volume.view())?;
         inventory.read_last_blocks(volume.view())?;
-        let mut chores = inventory.chores().peekable();
-        while chores.peek().is_some() {
+        let mut leftovers = inventory.leftovers().peekable();
+        while leftovers.peek().is_some() {
             let mut change = self.transaction()?;
-            while let Some(&chore) = chores.peek()
-                && change.do_chore(chore)?
+            while let Some(&leftover) = leftovers.peek()
+                && change.clear_leftover(leftover)?
             {
-                chores.next();
+                leftovers.next();
             }
             if change.has_changes() {
                 change.commit()?;
@@ -151,7 +155,7 @@ impl Editor {
     }
 
     /// Gives every slot and spare the active superblock. Returns that snapshot, and its blocks.
-    fn give_up_previous(&self) -> Result<(Volume, BitSet)> {
+    fn discard_previous(&self) -> Result<(Volume, BitSet)> {
         let volume = Volume::new(self.reader(), self.sound_superblocks()?, Snapshot::Active)?;
         let device = &*self.device;
         let (view, active, slots) =
@@ -210,15 +214,15 @@ fn erase(device: &dyn WritableDevice, view: &View, blocks: Range<u32>) -> Result
 
 impl Transaction<'_> {
     /// Says whether it was done. If not, it needs blocks that only a commit can free.
-    fn do_chore(&mut self, chore: Chore) -> Result<bool> {
+    fn clear_leftover(&mut self, leftover: Leftover) -> Result<bool> {
         let view = self.view();
         let mut names = view.superblock.long_names;
-        match chore {
-            Chore::Deleted(number) => self.put_inode(number, &Inode::unused()).map(|()| true),
-            Chore::UnusedName(index) => {
+        match leftover {
+            Leftover::Deleted(number) => self.put_inode(number, &Inode::unused()).map(|()| true),
+            Leftover::UnusedName(index) => {
                 Ok(self.has_room(&names, 1)? && self.free_long_name(index).map(|()| true)?)
             }
-            Chore::NameSlack(index) => {
+            Leftover::NameSlack(index) => {
                 let mut record = [0; entry::LONG_RECORD];
                 let name_len = view.long_name(index, &mut record)?.len() as u64;
                 // The record starts with two bytes of length.
@@ -228,10 +232,10 @@ impl Transaction<'_> {
                 self.store.view.superblock.long_names = names;
                 Ok(is_done)
             }
-            Chore::Content(number) => {
+            Leftover::Content(number) => {
                 let mut inode = view.inode(number)?;
                 let patches = if inode.is_dir() {
-                    closed_up(view, &inode)?
+                    compacted_directory(view, &inode)?
                 } else {
                     slack_after(view, &inode.root, inode.root.size)?
                 };
@@ -287,7 +291,7 @@ fn slack_after(view: &View, root: &Root, end: u64) -> Result<Patches> {
 
 /// The blocks of a directory that change if it keeps only its live entries, with nothing after
 /// their names. Its size stays.
-fn closed_up(view: &View, dir: &Inode) -> Result<Patches> {
+fn compacted_directory(view: &View, dir: &Inode) -> Result<Patches> {
     let mut old = vec![0; to_usize(dir.root.size)];
     view.directory_tree(dir)?.read(&mut old, 0)?;
     let ((entries, _), order) = (old.as_chunks(), view.order());

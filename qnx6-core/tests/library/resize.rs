@@ -36,7 +36,7 @@ fn any_sequence_of_sizes_keeps_every_file_number_and_time() {
         let (files, before) = (tree(&open(&image)), identities(&open(&image)));
         for _ in 0..4 {
             let smallest =
-                in_file().minimum().rehearse(&Editor::in_memory(image.clone())).unwrap().size();
+                in_file().minimum().rehearse(&Editor::for_rehearsal(image.clone())).unwrap().size();
             let options = match dice.below(4) {
                 0 => in_file().minimum(),
                 1 => in_file().size(smallest + dice.below(40_000) as u64),
@@ -149,7 +149,11 @@ fn in_a_partition_both_places_get_the_second_superblock() {
     // The partition is then cut to size.
     assert_finished(&resized(&small[..end + 4096], ResizeOptions::new()));
     assert_eq!(
-        ResizeOptions::new().size(1 << 20).rehearse(&Editor::in_memory(image)).unwrap_err().kind(),
+        ResizeOptions::new()
+            .size(1 << 20)
+            .rehearse(&Editor::for_rehearsal(image))
+            .unwrap_err()
+            .kind(),
         ErrorKind::InvalidInput
     );
 }

@@ -74,7 +74,7 @@ impl Args {
         let planned = options.rehearse(
             &self
                 .writing
-                .prepare(Editor::in_memory(Window::new(disk.whole(), start, len)), console)?,
+                .prepare(Editor::for_rehearsal(Window::new(disk.whole(), start, len)), console)?,
         )?;
         if !self.force && planned.has_changed() && !planned.is_resumed() {
             check_neighbours(&disk, &region, &place, &planned, console)?;

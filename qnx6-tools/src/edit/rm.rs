@@ -143,7 +143,7 @@ impl Edit for Args {
         let doomed = Self::doomed_files(paths, &volume);
         let mut emptied = &doomed[..doomed.len().min(1)];
         loop {
-            match self.empty_and_remove(&mut editor.trial(), paths, emptied) {
+            match self.empty_and_remove(&mut editor.rehearsal_editor(), paths, emptied) {
                 Ok(()) => break,
                 Err(Refusal::NoSpace) if emptied.len() < doomed.len() => {
                     emptied = &doomed[..doomed.len().min(2 * emptied.len())]

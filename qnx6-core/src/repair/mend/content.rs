@@ -5,7 +5,7 @@
 //! takes the name, and what is left of the newer becomes a file of its own.
 
 use super::Remnant;
-use super::copies::Holdings;
+use super::copies::TreeBlocks;
 use super::records::{Mender, Older};
 use crate::format::{BlockNumber, FileType, Inode, InodeNumber, Owner};
 use crate::passes::inodes::Rebuild;
@@ -16,11 +16,11 @@ use crate::tree::{BitSet, Place, Tree};
 
 /// A file's content, with its gaps filled as far as they can be.
 #[derive(Default)]
-struct Patchwork {
+struct PatchedContent {
     segments: Vec<Segment>,
     filled: u64,
     /// Whether some block is certainly lost.
-    is_torn: bool,
+    has_lost_blocks: bool,
 }
 
 impl Mender<'_> {
@@ -49,8 +49,8 @@ impl Mender<'_> {
             return;
         };
         self.seen.insert(number.get());
-        let own = self.copies.holdings(self.view, &now.root);
-        let older = self.copies.holdings(self.view, &before.root);
+        let own = self.copies.tree_blocks(self.view, &now.root);
+        let older = self.copies.tree_blocks(self.view, &before.root);
         let content = self.doubtful_content(number, &now, &own);
         if by_number.is_some()
             && (is_corrected || content.is_some())
@@ -73,10 +73,10 @@ impl Mender<'_> {
         let Some(content) = content else { return };
         let (true, Ok(old_tree)) = (older.is_whole, self.view.tree(&before.root)) else { return };
 
-        let mut patchwork = Patchwork::default();
-        content.segments.iter().for_each(|&segment| self.patch(segment, &old_tree, &mut patchwork));
-        let content = Rebuild { segments: patchwork.segments, ..content };
-        if patchwork.is_torn && self.is_free_to_take(&older, &own) {
+        let mut patched = PatchedContent::default();
+        content.segments.iter().for_each(|&segment| self.patch(segment, &old_tree, &mut patched));
+        let content = Rebuild { segments: patched.segments, ..content };
+        if patched.has_lost_blocks && self.is_free_to_take(&older, &own) {
             self.keep_remains(now, content, &older);
             let mut record = before;
             record.links = now.links;
@@ -86,8 +86,8 @@ impl Mender<'_> {
                 &older,
                 "its inode and content",
             );
-        } else if patchwork.filled > 0 {
-            let detail = format!("the pointers to {} of its blocks", patchwork.filled);
+        } else if patched.filled > 0 {
+            let detail = format!("the pointers to {} of its blocks", patched.filled);
             self.mends.restorations.push(Restoration::new(Origin::Previous, Some(number), detail));
             self.mends.rebuilds.insert(number, content);
         }
@@ -95,7 +95,7 @@ impl Mender<'_> {
 
     /// Whether the last commit left a file's content alone: all the older blocks are still its own or
     /// have no owner, and it has no sound block besides.
-    fn is_same_version(&self, older: &Holdings, own: &Holdings) -> bool {
+    fn is_same_version(&self, older: &TreeBlocks, own: &TreeBlocks) -> bool {
         let old_blocks = set_of(older);
         let mut further = own
             .runs
@@ -114,7 +114,7 @@ impl Mender<'_> {
         &self,
         number: InodeNumber,
         now: &Inode,
-        own: &Holdings,
+        own: &TreeBlocks,
     ) -> Option<Rebuild> {
         if let Some(&damaged) = self.damaged.get(&number) {
             return Some(damaged.clone());
@@ -140,10 +140,10 @@ impl Mender<'_> {
         self.scan.shared.intersects(run.clone()) || self.is_free(run)
     }
 
-    fn patch(&mut self, segment: Segment, old_tree: &Tree<'_>, patchwork: &mut Patchwork) {
+    fn patch(&mut self, segment: Segment, old_tree: &Tree<'_>, patched: &mut PatchedContent) {
         let Segment { indexes, source } = segment;
         if matches!(source, Source::Keep(first) if !self.is_doubtful(first.span(indexes.len()))) {
-            return patchwork.segments.push(segment);
+            return patched.segments.push(segment);
         }
         let part = |part: Span| Segment {
             indexes: part,
@@ -152,7 +152,7 @@ impl Mender<'_> {
         let shared = indexes.intersection(old_tree.indexes());
         for (extent, place) in old_tree.extents(shared) {
             let Place::Stored(first) = place else {
-                self.leave(part(extent), patchwork);
+                self.leave(part(extent), patched);
                 continue;
             };
             for (one, old) in extent.pieces(0).zip(first.span(extent.len()).map(BlockNumber)) {
@@ -162,29 +162,29 @@ impl Mender<'_> {
                     .block()
                     .is_some_and(|block| block == old || !self.is_doubtful(block.span(1)))
                 {
-                    patchwork.segments.push(now);
+                    patched.segments.push(now);
                 } else if self.copies.is_leaked(old) {
                     self.copies.owned.insert(old.get());
                     self.mends.blocks.insert(old.get());
-                    patchwork.filled = patchwork.filled.saturating_add(1);
-                    patchwork.segments.push(Segment { indexes: one, source: Source::Keep(old) });
+                    patched.filled = patched.filled.saturating_add(1);
+                    patched.segments.push(Segment { indexes: one, source: Source::Keep(old) });
                 } else {
-                    self.leave(now, patchwork);
+                    self.leave(now, patched);
                 }
             }
         }
         let beyond = indexes.after(old_tree.len());
         if !beyond.is_empty() {
-            self.leave(part(beyond), patchwork);
+            self.leave(part(beyond), patched);
         }
     }
 
     /// Keeps a segment that the older version cannot mend. A shared block that is new in the last
     /// commit may well be this file's own.
-    fn leave(&mut self, segment: Segment, patchwork: &mut Patchwork) {
+    fn leave(&mut self, segment: Segment, patched: &mut PatchedContent) {
         let run = segment.source.block().map(|first| first.span(segment.indexes.len()));
         self.mends.has_doubts |= run.clone().is_none_or(|run| self.is_doubtful(run));
-        patchwork.is_torn |= run.is_none_or(|run| {
+        patched.has_lost_blocks |= run.is_none_or(|run| {
             let was_anothers = self
                 .scan
                 .shared
@@ -192,11 +192,11 @@ impl Mender<'_> {
                 .any(|shared| self.copies.marked_before.intersects(shared));
             was_anothers || self.is_free(run)
         });
-        patchwork.segments.push(segment);
+        patched.segments.push(segment);
     }
 
     /// Whether no other file owns a block of the older version.
-    fn is_free_to_take(&self, older: &Holdings, own: &Holdings) -> bool {
+    fn is_free_to_take(&self, older: &TreeBlocks, own: &TreeBlocks) -> bool {
         let own = set_of(own);
         let mut owned =
             older.runs.iter().flat_map(|run| self.copies.owned.runs(run.clone())).flatten();
@@ -204,7 +204,7 @@ impl Mender<'_> {
     }
 
     /// Keeps the newer version, if it has a block that the older lacks.
-    fn keep_remains(&mut self, mut record: Inode, mut content: Rebuild, older: &Holdings) {
+    fn keep_remains(&mut self, mut record: Inode, mut content: Rebuild, older: &TreeBlocks) {
         let older = set_of(older);
         let mut has_own_block = false;
         for segment in &mut content.segments {
@@ -222,8 +222,8 @@ impl Mender<'_> {
     }
 }
 
-fn set_of(holdings: &Holdings) -> BitSet {
+fn set_of(tree_blocks: &TreeBlocks) -> BitSet {
     let mut set = BitSet::default();
-    holdings.runs.iter().for_each(|run| _ = set.insert_range(run.clone()));
+    tree_blocks.runs.iter().for_each(|run| _ = set.insert_range(run.clone()));
     set
 }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::Reading;
+use super::Hypothesis;
 use crate::count::Budget;
 use crate::format::{BlockNumber, FileType, INODE_SIZE, Inode, InodeNumber, Root};
 use crate::read::listing::Listing;
@@ -25,7 +25,7 @@ pub(super) enum Fit {
 }
 
 /// The blocks of a tree, pointer blocks included.
-pub(super) struct Holdings {
+pub(super) struct TreeBlocks {
     pub runs: Vec<Range<u32>>,
     pub is_whole: bool,
 }
@@ -48,9 +48,9 @@ pub(super) struct Copies {
 }
 
 impl Copies {
-    pub fn new(view: &View, system: &SystemArea, reading: Reading) -> Self {
+    pub fn new(view: &View, system: &SystemArea, hypothesis: Hypothesis) -> Self {
         let load = |view| {
-            Bitmap::load_verified(view, system.half).filter(|_| reading != Reading::NoBitmap)
+            Bitmap::load_verified(view, system.half).filter(|_| hypothesis != Hypothesis::NoBitmap)
         };
         let marked = load(view);
         Self {
@@ -95,27 +95,27 @@ impl Copies {
         Listing::load(previous, dir, &record).ok()
     }
 
-    pub fn holdings(&mut self, view: &View, root: &Root) -> Holdings {
+    pub fn tree_blocks(&mut self, view: &View, root: &Root) -> TreeBlocks {
         let Ok(tree) = view.tree(root) else {
-            return Holdings { runs: Vec::new(), is_whole: false };
+            return TreeBlocks { runs: Vec::new(), is_whole: false };
         };
-        let mut holdings = Holdings { runs: Vec::new(), is_whole: true };
+        let mut tree_blocks = TreeBlocks { runs: Vec::new(), is_whole: true };
         tree.visit(&mut |node| {
             match node.stored() {
-                Some(run) if self.work.spend(run.len() as u64) => holdings.runs.push(run),
+                Some(run) if self.work.spend(run.len() as u64) => tree_blocks.runs.push(run),
                 None if matches!(node.place, Place::Hole) && view.superblock.allows_holes() => {}
-                _ => holdings.is_whole = false,
+                _ => tree_blocks.is_whole = false,
             }
             if self.work.is_overdrawn() { Flow::Stop } else { Flow::Continue }
         });
-        holdings
+        tree_blocks
     }
 
-    pub fn fit(&self, holdings: &Holdings) -> Fit {
-        let mut runs = holdings.runs.iter().cloned();
-        if !holdings.is_whole || runs.clone().any(|run| self.owned.intersects(run)) {
+    pub fn fit(&self, tree_blocks: &TreeBlocks) -> Fit {
+        let mut runs = tree_blocks.runs.iter().cloned();
+        if !tree_blocks.is_whole || runs.clone().any(|run| self.owned.intersects(run)) {
             Fit::Bad
-        } else if holdings.runs.is_empty() {
+        } else if tree_blocks.runs.is_empty() {
             Fit::Empty
         } else if runs.all(|run| self.marked.covers(run)) {
             Fit::Live

@@ -32,7 +32,7 @@ use table::Table;
 
 /// One way to read a damaged system area. The audit decides whether it was the right one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Reading {
+pub(super) enum Hypothesis {
     Likeliest,
     /// With the system trees in the other order, where their pointers leave that open.
     OtherOrder,
@@ -74,7 +74,7 @@ pub(super) struct Mends {
     /// The blocks that all these need.
     pub blocks: BitSet,
     /// Homes of system blocks that may be unreadable, and are used only if their twins cannot be.
-    pub shunned_homes: BitSet,
+    pub suspect_homes: BitSet,
     pub restorations: Vec<Restoration>,
     /// Whether the previous snapshot has another version of a file that is repaired without it.
     pub has_doubts: bool,
@@ -87,10 +87,10 @@ pub(super) struct Mends {
 }
 
 /// Looks for mends to the problems of `report`, and adds those that a lost inode table hid.
-pub(super) fn find(volume: &Volume, reading: Reading, report: &mut Report) -> Result<Mends> {
+pub(super) fn find(volume: &Volume, hypothesis: Hypothesis, report: &mut Report) -> Result<Mends> {
     let (view, system) = Mends::default().view_of(volume)?;
-    let mut copies = Copies::new(&view, &system, reading);
-    let mut mends = Mends { shunned_homes: system.used.clone(), ..Mends::default() };
+    let mut copies = Copies::new(&view, &system, hypothesis);
+    let mut mends = Mends { suspect_homes: system.used.clone(), ..Mends::default() };
     let was_unreachable = report.count(Code::InodeTable) > 0;
     if !system.breaches.is_empty() {
         table::check_area_is_known(&view)?;
@@ -99,7 +99,7 @@ pub(super) fn find(volume: &Volume, reading: Reading, report: &mut Report) -> Re
     if was_unreachable
         || (!system.breaches.is_empty() && !report.codes().all(Code::leaves_files_sound))
     {
-        mends.table = Table::find(&view, &mut copies, reading, &mut mends.restorations)?;
+        mends.table = Table::find(&view, &mut copies, hypothesis, &mut mends.restorations)?;
     }
     let (view, _) = mends.view_of(volume)?;
     if was_unreachable {
@@ -113,7 +113,7 @@ pub(super) fn find(volume: &Volume, reading: Reading, report: &mut Report) -> Re
 }
 
 impl Mends {
-    pub fn borrows(&self) -> bool {
+    pub fn uses_older_copies(&self) -> bool {
         self.table.is_some()
             || !self.records.is_empty()
             || !self.rebuilds.is_empty()
@@ -122,15 +122,15 @@ impl Mends {
             || !self.amendments.reinstated.is_empty()
     }
 
-    /// The readings that may give other mends than the likeliest one, which gave these.
-    pub fn other_readings(&self) -> Vec<Reading> {
+    /// The hypotheses that may give other mends than the likeliest one, which gave these.
+    pub fn other_hypotheses(&self) -> Vec<Hypothesis> {
         let table = self.table.as_ref();
-        let readings = [
-            table.is_some_and(|table| table.assumes_order).then_some(Reading::OtherOrder),
-            Some(Reading::NoBitmap),
-            table.map(|_| Reading::PreviousPointers),
+        let hypotheses = [
+            table.is_some_and(|table| table.assumes_order).then_some(Hypothesis::OtherOrder),
+            Some(Hypothesis::NoBitmap),
+            table.map(|_| Hypothesis::PreviousPointers),
         ];
-        readings.into_iter().flatten().collect()
+        hypotheses.into_iter().flatten().collect()
     }
 
     /// What the audit is to verify. `view` is the one that [`Self::view_of`] gives.
@@ -161,7 +161,7 @@ impl Mends {
 
     /// What is left of them for the commit that moves the system blocks back to the system area.
     pub fn for_second_commit(&self) -> Self {
-        Self { shunned_homes: self.shunned_homes.clone(), ..Self::default() }
+        Self { suspect_homes: self.suspect_homes.clone(), ..Self::default() }
     }
 
     /// The active snapshot with the inode table that was found.

@@ -26,7 +26,7 @@ impl Directory {
 
 impl Mender<'_> {
     pub(super) fn directory(&mut self, number: InodeNumber) {
-        self.replace_if_astray(number);
+        self.replace_if_it_names_free_blocks(number);
         let Some(record) = self.record(number) else { return };
         let dir = Directory { number, before: self.copies.previous_listing(number, &record) };
         if let Some(older) = self.emptied.remove(&number) {

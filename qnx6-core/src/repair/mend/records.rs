@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use super::copies::{Copies, Fit, Holdings, is_usable};
+use super::copies::{Copies, Fit, TreeBlocks, is_usable};
 use super::successors::Successors;
 use super::{LostName, Mends};
 use crate::format::{FileType, Inode, InodeNumber, Owner, Root};
@@ -101,7 +101,7 @@ impl<'a> Mender<'a> {
         }
         // Such a file may have moved to an entry that is lost. If none is, the removal is the damage.
         self.mends.has_doubts |= !self.doubtful_removals.is_empty();
-        if findings.rewrites.is_empty() && !self.mends.borrows() {
+        if findings.rewrites.is_empty() && !self.mends.uses_older_copies() {
             self.mends.names = self.doubtful_removals;
         }
         self.mends
@@ -162,13 +162,13 @@ impl<'a> Mender<'a> {
 
     /// Treats a directory that names a free block as lost. A wrong pointer or a lost write has left
     /// its real blocks without an owner.
-    pub fn replace_if_astray(&mut self, dir: InodeNumber) {
+    pub fn replace_if_it_names_free_blocks(&mut self, dir: InodeNumber) {
         let Some(now) = self.record(dir).filter(|_| !self.mends.records.contains_key(&dir)) else {
             return;
         };
         let is_other = |before: &Inode| before.has_birth_of(&now) && before.root != now.root;
         let Some(record) = self.copies.previous_record(dir).filter(is_other) else { return };
-        let own = self.copies.holdings(self.view, &now.root);
+        let own = self.copies.tree_blocks(self.view, &now.root);
         if !own.runs.iter().any(|run| self.is_free(run.clone())) {
             return;
         }
@@ -186,15 +186,15 @@ impl<'a> Mender<'a> {
 
     /// Restores a record if it fits in one of these ways, and says whether it did.
     fn restore_if(&mut self, number: InodeNumber, older: Older, wanted: &[Fit]) -> bool {
-        let holdings = self.copies.holdings(self.view, &older.record.root);
-        let fit = self.copies.fit(&holdings);
+        let tree_blocks = self.copies.tree_blocks(self.view, &older.record.root);
+        let fit = self.copies.fit(&tree_blocks);
         if !wanted.contains(&fit) || (number == InodeNumber::ROOT && !older.record.is_dir()) {
             return false;
         }
         match fit {
-            Fit::Live => self.restore(number, older, &holdings, "its inode"),
+            Fit::Live => self.restore(number, older, &tree_blocks, "its inode"),
             _ if older.record.is_dir() => self.restore_empty(number, older),
-            _ => self.restore(number, older, &holdings, "its inode and content"),
+            _ => self.restore(number, older, &tree_blocks, "its inode and content"),
         }
         true
     }
@@ -204,12 +204,18 @@ impl<'a> Mender<'a> {
     fn restore_empty(&mut self, number: InodeNumber, older: Older) {
         let mut empty = older;
         empty.record.root = Root::EMPTY;
-        self.restore(number, empty, &Holdings { runs: Vec::new(), is_whole: true }, "its inode");
+        self.restore(number, empty, &TreeBlocks { runs: Vec::new(), is_whole: true }, "its inode");
         self.emptied.insert(number, older);
     }
 
-    pub fn restore(&mut self, number: InodeNumber, older: Older, holdings: &Holdings, what: &str) {
-        for run in &holdings.runs {
+    pub fn restore(
+        &mut self,
+        number: InodeNumber,
+        older: Older,
+        tree_blocks: &TreeBlocks,
+        what: &str,
+    ) {
+        for run in &tree_blocks.runs {
             self.copies.owned.insert_range(run.clone());
             self.mends.blocks.insert_range(run.clone());
         }

@@ -7,7 +7,7 @@
 
 use std::sync::Arc;
 
-use super::Reading;
+use super::Hypothesis;
 use super::copies::Copies;
 use super::positions::Positions;
 use crate::Result;
@@ -41,7 +41,7 @@ struct Candidate {
     /// How many of its records are in use.
     files: usize,
     blocks: Vec<std::ops::Range<u32>>,
-    merit: Merit,
+    score: Score,
     /// Whether the previous snapshot is known to use the other home.
     is_changed: bool,
     /// The last change of any of its records.
@@ -50,7 +50,7 @@ struct Candidate {
 
 /// What tells two homes apart without a look at other leaves, the weightiest first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Merit {
+struct Score {
     /// Whether the active bitmap marks all its blocks, or cannot tell.
     is_marked: bool,
     /// Whether it is the previous snapshot's, or shows a sign of the commit after that.
@@ -92,7 +92,7 @@ impl Table {
     pub(super) fn find(
         view: &View,
         copies: &mut Copies,
-        reading: Reading,
+        hypothesis: Hypothesis,
         restorations: &mut Vec<Restoration>,
     ) -> Result<Option<Self>> {
         let half = copies.half;
@@ -100,12 +100,12 @@ impl Table {
             fail!(Unsupported, "the inode table is damaged, and the system area is not all there");
         }
         let Positions { leaves: positions, spare, assumes_order } =
-            Positions::find(view, half, reading == Reading::OtherOrder)?;
+            Positions::find(view, half, hypothesis == Hypothesis::OtherOrder)?;
         let before =
             copies.previous.as_deref().map(|previous| SystemLeaves::of(previous, half).table);
         let stated = view.system_tree(&view.superblock.inode_table)?;
         let mut claimed = BitSet::default();
-        let (mut rivals, mut guessed) = (Vec::new(), 0u64);
+        let (mut candidates, mut guessed) = (Vec::new(), 0u64);
         for (index, position) in positions.into_iter().enumerate() {
             let mut homes = vec![position, half.twin(position)];
             let previous = before.as_ref().and_then(|before| *before.get(index)?);
@@ -126,15 +126,17 @@ impl Table {
                     guessed = guessed.saturating_add(1);
                     homes.extend(other.filter(|home| home.get() >= half.end()));
                     homes.retain(|&home| {
-                        reading != Reading::PreviousPointers
+                        hypothesis != Hypothesis::PreviousPointers
                             || previous.is_none_or(|previous| previous == home)
                     });
                 }
             }
-            rivals.push(best_of(view, copies, homes, previous, &mut claimed));
+            candidates.push(best_of(view, copies, homes, previous, &mut claimed));
         }
-        let leaves: Vec<Leaf> =
-            rivals.into_iter().filter_map(|rivals| break_tie(rivals, &claimed)).collect();
+        let leaves: Vec<Leaf> = candidates
+            .into_iter()
+            .filter_map(|candidates| break_tie(candidates, &claimed))
+            .collect();
         if guessed > 0 {
             let detail = format!("the places of {guessed} blocks of the inode table");
             restorations.push(Restoration::new(Origin::Twin, None, detail));
@@ -190,7 +192,7 @@ impl Placement for FoundHomes<'_> {
     }
 }
 
-/// The homes of the highest merit. The blocks that all of them name are claimed.
+/// The homes of the highest score. The blocks that all of them name are claimed.
 fn best_of(
     view: &View,
     copies: &mut Copies,
@@ -205,16 +207,16 @@ fn best_of(
         let before = candidates.swap_remove(at);
         for candidate in &mut candidates {
             candidate.is_changed = true;
-            candidate.merit.is_recent = candidate.may_follow(&before, view, copies);
+            candidate.score.is_recent = candidate.may_follow(&before, view, copies);
         }
         candidates.push(before);
         // What is left to decide is whether the sign was false, and only other leaves can show that.
         for candidate in &mut candidates {
-            (candidate.merit.ever_used, candidate.merit.has_no_noise) = (0, true);
+            (candidate.score.ever_used, candidate.score.has_no_noise) = (0, true);
         }
     }
-    let best = candidates.iter().map(|candidate| candidate.merit).max();
-    candidates.retain(|candidate| Some(candidate.merit) == best);
+    let best = candidates.iter().map(|candidate| candidate.score).max();
+    candidates.retain(|candidate| Some(candidate.score) == best);
     if let [first, others @ ..] = candidates.as_mut_slice() {
         let mut own = std::collections::HashSet::<_>::from_iter(first.blocks.iter().cloned());
         for other in others {
@@ -229,8 +231,8 @@ fn best_of(
     candidates
 }
 
-fn break_tie(rivals: Vec<Candidate>, claimed: &BitSet) -> Option<Leaf> {
-    let best = rivals.into_iter().max_by_key(|candidate| {
+fn break_tie(candidates: Vec<Candidate>, claimed: &BitSet) -> Option<Leaf> {
+    let best = candidates.into_iter().max_by_key(|candidate| {
         let is_unshared = !candidate.blocks.iter().any(|run| claimed.intersects(run.clone()));
         let blocks: usize = candidate.blocks.iter().map(ExactSizeIterator::len).sum();
         (is_unshared, candidate.is_changed, candidate.latest, blocks, candidate.files)
@@ -253,17 +255,18 @@ impl Candidate {
         let ever_used = records.len();
         let latest = records.iter().map(|record| record.changed).max();
         records.retain(Inode::in_use);
-        let holdings: Vec<_> =
-            records.iter().map(|record| copies.holdings(view, &record.root)).collect();
-        let blocks: Vec<_> = holdings.into_iter().flat_map(|holdings| holdings.runs).collect();
+        let tree_blocks: Vec<_> =
+            records.iter().map(|record| copies.tree_blocks(view, &record.root)).collect();
+        let blocks: Vec<_> =
+            tree_blocks.into_iter().flat_map(|tree_blocks| tree_blocks.runs).collect();
         let is_marked =
             !copies.is_bitmap_sound || blocks.iter().all(|run| copies.marked.covers(run.clone()));
-        let merit = Merit { is_marked, is_recent: true, ever_used, has_no_noise: noise.is_empty() };
+        let score = Score { is_marked, is_recent: true, ever_used, has_no_noise: noise.is_empty() };
         Self {
             leaf: Leaf { home, salvaged: (!is_whole).then_some(bytes) },
             files: records.len(),
             blocks,
-            merit,
+            score,
             is_changed: false,
             latest,
         }
@@ -276,18 +279,18 @@ impl Candidate {
             && self.latest <= Some(view.superblock.commit_time);
         let is_new = |run: &std::ops::Range<u32>| !copies.marked_before.intersects(run.clone());
         let by_bitmap = copies.is_bitmap_sound
-            && (!before.merit.is_marked
+            && (!before.score.is_marked
                 || (copies.marked_before.len() > 0 && self.blocks.iter().any(is_new)));
-        let by_records = self.merit.ever_used > before.merit.ever_used;
+        let by_records = self.score.ever_used > before.score.ever_used;
         // A commit takes only free blocks, so a block that another file had speaks against it.
         let is_before_whole =
-            before.merit.has_no_noise && before.merit.is_marked && before.merit.ever_used > 0;
+            before.score.has_no_noise && before.score.is_marked && before.score.ever_used > 0;
         let takes_used_block = further(self, before).iter().any(|run| !is_new(run));
         // And a commit frees the blocks that it stops naming.
         let drops_used_block =
             further(before, self).into_iter().any(|run| copies.marked.intersects(run));
         let is_refuted = is_before_whole && (takes_used_block || drops_used_block);
-        self.merit.ever_used > 0 && !is_refuted && (by_clock || by_bitmap || by_records)
+        self.score.ever_used > 0 && !is_refuted && (by_clock || by_bitmap || by_records)
     }
 }
 

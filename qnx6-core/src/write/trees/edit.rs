@@ -61,7 +61,7 @@ impl Store {
     }
 
     /// Makes what a pointer names changeable. A hole becomes a block full of `blank`.
-    fn own_child(
+    fn writable_child(
         &mut self,
         root: &mut Root,
         holder: Holder,
@@ -71,7 +71,7 @@ impl Store {
     ) -> Result<BlockNumber> {
         let old = self.pointer(root, holder, slot)?;
         let new = match (old, zone) {
-            (Pointer::Block(block), _) => self.own(block, zone)?,
+            (Pointer::Block(block), _) => self.copy_on_write(block, zone)?,
             (Pointer::Hole, Zone::Data) => self.new_block(blank)?,
             (Pointer::Hole, Zone::System) => fail!(Corrupt, "a system tree lacks a block"),
         };
@@ -82,19 +82,25 @@ impl Store {
     }
 
     /// Makes the pointer blocks above block `index` changeable, down to the one at `lowest` level.
-    fn own_path(&mut self, root: &mut Root, index: u64, lowest: u8, zone: Zone) -> Result<Holder> {
+    fn writable_path(
+        &mut self,
+        root: &mut Root,
+        index: u64,
+        lowest: u8,
+        zone: Zone,
+    ) -> Result<Holder> {
         let mut holder = None;
         for level in (lowest..=root.levels).skip(1).rev() {
             let slot = self.slot(holder, index, level);
-            holder = Some(self.own_child(root, holder, slot, zone, 0xFF)?);
+            holder = Some(self.writable_child(root, holder, slot, zone, 0xFF)?);
         }
         Ok(holder)
     }
 
     /// Block `index` of the content, for changing.
     pub fn edit_leaf(&mut self, root: &mut Root, index: u64, zone: Zone) -> Result<&mut [u8]> {
-        let holder = self.own_path(root, index, 0, zone)?;
-        let leaf = self.own_child(root, holder, self.slot(holder, index, 0), zone, 0)?;
+        let holder = self.writable_path(root, index, 0, zone)?;
+        let leaf = self.writable_child(root, holder, self.slot(holder, index, 0), zone, 0)?;
         self.edit(leaf)
     }
 
@@ -109,7 +115,7 @@ impl Store {
         let mut rest = Span::between(index, index.saturating_add(count));
         while !rest.is_empty() {
             let index = rest.start();
-            let holder = self.own_path(root, index, 0, Zone::Data)?;
+            let holder = self.writable_path(root, index, 0, Zone::Data)?;
             let slot = self.slot(holder, index, 0);
             let old = self.pointers(root, holder, slot, to_usize(rest.len()))?;
             if old.is_empty() {
@@ -199,7 +205,7 @@ impl Store {
                 }
             };
             if !is_clear {
-                holder = self.own_path(root, last, level, Zone::Data)?;
+                holder = self.writable_path(root, last, level, Zone::Data)?;
                 let last_pointer = self.pointers(root, holder, slot, 1)?;
                 self.set_pointers(
                     root,

@@ -27,36 +27,36 @@ struct Choice {
 }
 
 /// The writes that make all slots valid and in agreement.
-pub(super) fn weigh(
+pub(super) fn choose_replacements(
     device: &Arc<dyn Device>,
     superblocks: &Superblocks,
     restorations: &mut Vec<Restoration>,
 ) -> Result<Vec<Replacement>> {
     let known = superblocks.slot(Snapshot::Active).and_then(Slot::valid);
-    let certain: Vec<Option<Choice>> =
-        superblocks.slots().map(|slot| certain(slot, known)).collect();
+    let verified: Vec<Option<Choice>> =
+        superblocks.slots().map(|slot| verified(slot, known)).collect();
     // Of equal serials this takes the first.
-    let newest = certain.iter().flatten().rev().max_by_key(|choice| choice.superblock.serial);
+    let newest = verified.iter().flatten().rev().max_by_key(|choice| choice.superblock.serial);
     let good = match newest {
         Some(choice) => choice.superblock.clone(),
         None => superblocks.get(Snapshot::Active)?.clone(),
     };
-    let scales = Scales { device, good };
+    let chooser = SlotChooser { device, good };
     // Without a valid superblock the slots' places are guesses, so only what is proved is written.
     let slots = superblocks
         .slots()
-        .zip(certain)
-        .filter(|(_, certain)| known.is_some() || certain.is_some());
+        .zip(verified)
+        .filter(|(_, verified)| known.is_some() || verified.is_some());
     let (slots, mut choices): (Vec<_>, Vec<_>) =
-        slots.map(|(slot, certain)| (slot, scales.choose(slot, certain))).unzip();
+        slots.map(|(slot, verified)| (slot, chooser.choose(slot, verified))).unzip();
     if let [first, second, ..] = choices.as_mut_slice() {
-        scales.break_tie(&first.superblock, &mut second.superblock);
+        chooser.break_tie(&first.superblock, &mut second.superblock);
     }
-    let counts = [scales.good.groups]
+    let counts = [chooser.good.groups]
         .into_iter()
         .chain(choices.iter().map(|choice| choice.superblock.groups));
     let groups =
-        counts.into_iter().find(|groups| (1..=64).contains(groups)).unwrap_or(scales.good.groups);
+        counts.into_iter().find(|groups| (1..=64).contains(groups)).unwrap_or(chooser.good.groups);
     let mut replacements = Vec::new();
     for (slot, Choice { mut superblock, origin }) in slots.into_iter().zip(choices) {
         if superblock.groups != groups {
@@ -64,7 +64,7 @@ pub(super) fn weigh(
             superblock.seal();
         }
         if let Some(origin) = origin {
-            let role = if superblock.serial >= scales.good.serial { "active" } else { "previous" };
+            let role = if superblock.serial >= chooser.good.serial { "active" } else { "previous" };
             let detail =
                 format!("the superblock at offset {:#x}, as the {role} snapshot", slot.offset);
             restorations.push(Restoration::new(origin, None, detail));
@@ -77,20 +77,21 @@ pub(super) fn weigh(
 }
 
 /// What a checksum proves that the slot held.
-fn certain(slot: &Slot, known: Option<&Superblock>) -> Option<Choice> {
-    let standing = slot.valid().map(|valid| Choice {
+fn verified(slot: &Slot, known: Option<&Superblock>) -> Option<Choice> {
+    let valid = slot.valid().map(|valid| Choice {
         superblock: valid.clone(),
         origin: slot.spare.is_some().then_some(Origin::Spare),
     });
     let Some(bad) = slot.superblock.as_ref().filter(|held| held.verify().is_err()) else {
-        return standing;
+        return valid;
     };
     // What never changes may come from the good one, and so may the serial, give or take one.
-    let grafts = known.into_iter().flat_map(|known| {
+    let candidates = known.into_iter().flat_map(|known| {
         let serials = [1, 0, -1].map(|step| known.serial.checked_add_signed(step));
         serials.into_iter().flatten().map(|serial| known.with_state_of(bad).renumbered(serial))
     });
-    let mut exact = grafts.filter(|graft| graft.checksum == bad.checksum && graft.verify().is_ok());
+    let mut exact =
+        candidates.filter(|merged| merged.checksum == bad.checksum && merged.verify().is_ok());
     let is_recent = |found: &Superblock| {
         known.is_none_or(|known| {
             found.identity() == known.identity() && found.serial.abs_diff(known.serial) <= 1
@@ -106,43 +107,43 @@ fn certain(slot: &Slot, known: Option<&Superblock>) -> Option<Choice> {
     });
     let mended = exact.next().or_else(|| corrected.find(is_recent));
     let mended = mended.map(|superblock| Choice { superblock, origin: Some(Origin::Remnant) });
-    mended.into_iter().chain(standing).max_by_key(|choice| choice.superblock.serial)
+    mended.into_iter().chain(valid).max_by_key(|choice| choice.superblock.serial)
 }
 
-struct Scales<'a> {
+struct SlotChooser<'a> {
     device: &'a Arc<dyn Device>,
     /// The newest superblock that a checksum proves.
     good: Superblock,
 }
 
-impl Scales<'_> {
+impl SlotChooser<'_> {
     fn is_clean(&self, superblock: &Superblock) -> bool {
         problems_of(Arc::clone(self.device), superblock).is_ok_and(|report| report.is_clean())
     }
 
-    fn choose(&self, slot: &Slot, certain: Option<Choice>) -> Choice {
-        let unproved = (certain.is_none() || is_newer(&self.good, slot))
-            .then(|| self.unproved(slot))
+    fn choose(&self, slot: &Slot, verified: Option<Choice>) -> Choice {
+        let unverified = (verified.is_none() || is_newer(&self.good, slot))
+            .then(|| self.unverified(slot))
             .flatten();
-        let unproved =
-            unproved.map(|superblock| Choice { superblock, origin: Some(Origin::Remnant) });
-        unproved
-            .or(certain)
+        let unverified =
+            unverified.map(|superblock| Choice { superblock, origin: Some(Origin::Remnant) });
+        unverified
+            .or(verified)
             .unwrap_or_else(|| Choice { superblock: self.good.clone(), origin: None })
     }
 
     /// The state of a bad superblock whose trees are whole. With no checksum to prove it, it becomes
     /// the previous snapshot; unless it is the newer one, and a repair of the other would replace it.
-    fn unproved(&self, slot: &Slot) -> Option<Superblock> {
+    fn unverified(&self, slot: &Slot) -> Option<Superblock> {
         let bad = slot.superblock.as_ref().filter(|held| held.verify().is_err())?;
-        let graft = self.good.with_state_of(bad);
-        if graft.has_trees_of(&self.good) || !self.is_clean(&graft) {
+        let merged = self.good.with_state_of(bad);
+        if merged.has_trees_of(&self.good) || !self.is_clean(&merged) {
             return None;
         }
         if is_newer(&self.good, slot) && !self.is_clean(&self.good) {
-            return Some(graft);
+            return Some(merged);
         }
-        Some(graft.renumbered(self.good.serial.checked_sub(1)?))
+        Some(merged.renumbered(self.good.serial.checked_sub(1)?))
     }
 
     /// Orders two different superblocks of one serial, and keeps both if their trees differ.

@@ -4,18 +4,18 @@ use super::image::{PIECE_SHIFT, pieces_with_data};
 use crate::device::Device;
 use crate::span::Span;
 
-/// An image with up to so many pieces of data, 1 GiB, is witnessed whole.
+/// An image with up to so many pieces of data, 1 GiB, is sampled whole.
 const MOST_PIECES: usize = 1024;
 const SAMPLES: u64 = 256;
 const SAMPLE_BYTES: u64 = 64 << 10;
 
-pub(super) struct Witnesses {
+pub(super) struct Samples {
     pub ranges: Vec<Span>,
     /// Whether the rest of the image is zeros.
     pub is_all: bool,
 }
 
-impl Witnesses {
+impl Samples {
     /// Of a larger image: both ends of it and of the volume, where tables and superblocks are, so
     /// that any later commit shows; and samples from all over the volume.
     pub fn choose(device: &dyn Device, volume: Span) -> Self {
