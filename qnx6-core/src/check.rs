@@ -1,8 +1,8 @@
 //! Checks a volume, repairs it, and rolls it back.
 //!
-//! A check only reads. A repair uses every copy that the volume has, destroys none of them before
-//! what it took from them is committed, and is rehearsed in memory. It is written only if the
-//! result is clean, and passes an audit against what either snapshot could give before.
+//! A check only reads. A repair uses every copy that the volume has, and destroys none of them
+//! until what it took from them is committed. It is rehearsed in memory first, and is written only
+//! if the result is clean and an audit finds that it keeps what either snapshot still held.
 //!
 //! ```
 //! # let volume = qnx6_core::Volume::open("../fixtures/demo.img")?;

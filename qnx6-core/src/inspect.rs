@@ -49,6 +49,10 @@ record! {
 }
 
 /// Reads an inode's record.
+///
+/// # Errors
+///
+/// `NotFound` if there is no such inode. It also fails if its part of the table cannot be read.
 pub fn inode(volume: &Volume, number: InodeNumber) -> Result<InodeRecord> {
     let view = volume.view();
     if !(1..=view.superblock.inodes).contains(&number.get()) {
@@ -77,6 +81,10 @@ pub fn inode(volume: &Volume, number: InodeNumber) -> Result<InodeRecord> {
 
 /// Opens what an inode's pointers lead to, whatever its type and state. For an encrypted inode
 /// that is not its content, and for a deleted one it may be another file's.
+///
+/// # Errors
+///
+/// `Corrupt` if the size does not fit the pointer tree, or the tree repeats too many blocks.
 pub fn stored_bytes(volume: &Volume, record: &InodeRecord) -> Result<File> {
     let view = volume.view();
     Claims::new(&view.blocks).claim(&view.tree(&record.metadata.record.root)?)?;
@@ -94,6 +102,10 @@ pub fn block_offset(volume: &Volume, block: BlockNumber) -> u64 {
 }
 
 /// A block's bytes.
+///
+/// # Errors
+///
+/// `NotFound` if there is no such block, and `Unreadable` if the device cannot read it.
 pub fn block(volume: &Volume, block: BlockNumber) -> Result<Vec<u8>> {
     check_block(volume, block)?;
     Ok(volume.view().blocks.cached(block)?.to_vec())
@@ -166,6 +178,10 @@ pub(crate) fn visit_trees(
 }
 
 /// Finds who uses a block. It reads every pointer tree.
+///
+/// # Errors
+///
+/// `NotFound` if there is no such block. For damage, see [`BlockUsage::incomplete`].
 pub fn block_usage(volume: &Volume, block: BlockNumber) -> Result<BlockUsage> {
     check_block(volume, block)?;
     let view = volume.view();
@@ -190,8 +206,13 @@ pub fn block_usage(volume: &Volume, block: BlockNumber) -> Result<BlockUsage> {
     })
 }
 
-/// Cuts the blocks that the image holds into cells of `per_cell`, and counts in each the ones that
-/// the bitmap has in use.
+/// Divides the blocks that the image holds into groups of `per_cell`, and counts in each group
+/// those that the bitmap marks as used.
+///
+/// # Errors
+///
+/// Fails if the bitmap cannot be read.
+#[doc(hidden)]
 pub fn allocation(volume: &Volume, per_cell: std::num::NonZeroU32) -> Result<Vec<u32>> {
     let view = volume.view();
     let used = Bitmap::new(&view.blocks, &view.superblock).load(&view.blocks)?;

@@ -49,7 +49,7 @@ pub(crate) fn check_writable(flags: u32) -> Result<()> {
     if flags & QUOTAS != 0 {
         fail!(
             Unsupported,
-            "the volume has quotas (flag {QUOTAS:#x}), which a change would falsify"
+            "the volume has quotas (flag {QUOTAS:#x}), which a change would make inaccurate"
         );
     }
     match unknown(flags) & !0xFF {

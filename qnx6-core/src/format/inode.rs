@@ -101,7 +101,7 @@ impl Inode {
         marks.into_iter().filter(|&is_set| is_set).count()
     }
 
-    /// Whether nothing in the two records says that they are different files.
+    /// Whether the two records have the same birth time, generation and type.
     pub fn has_birth_of(&self, other: &Self) -> bool {
         (self.created, self.generation, self.file_type())
             == (other.created, other.generation, other.file_type())

@@ -85,7 +85,7 @@ impl Root {
     pub(crate) fn check(&self, block_size: BlockSize) -> Result<()> {
         let Self { size, levels, .. } = *self;
         if levels > MAX_LEVELS {
-            fail!(Corrupt, "its pointer tree has {levels} levels, and {MAX_LEVELS} is the most");
+            fail!(Corrupt, "its pointer tree has {levels} levels, and the limit is {MAX_LEVELS}");
         }
         if size > Self::most_bytes(block_size, levels) {
             fail!(Corrupt, "its size, {size} bytes, does not fit a pointer tree of level {levels}");

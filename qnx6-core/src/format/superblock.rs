@@ -100,12 +100,18 @@ impl Superblock {
         self.flags & flags::SPARSE_FILES != 0
     }
 
-    /// Fails if a feature flag forbids reading the volume.
+    /// Checks the feature flags.
+    ///
+    /// # Errors
+    ///
+    /// `Unsupported` if one of them forbids reading the volume.
+    #[doc(hidden)]
     pub fn check_readable(&self) -> Result<()> {
         flags::check_readable(self.flags)
     }
 
     /// The names of the flags that are set.
+    #[doc(hidden)]
     pub fn flag_names(&self) -> Vec<String> {
         flags::names(self.flags)
     }
@@ -119,7 +125,7 @@ impl Superblock {
             .find(|order| MAGICS.contains(&order.u32(start)))
     }
 
-    /// Whether the volume is as firmware ships it: it may end after its last used block.
+    /// Whether this is a BlackBerry 10 firmware volume, which may end after its last used block.
     pub(crate) fn is_blackberry(&self) -> bool {
         self.magic == BLACKBERRY_MAGIC
     }
@@ -206,7 +212,7 @@ impl Superblock {
         self.inodes.saturating_sub(self.free_inodes)
     }
 
-    /// The blocks that are held back. No formatter allows more than half.
+    /// The number of reserved blocks. No formatter reserves more than half.
     #[expect(clippy::arithmetic_side_effects, reason = "2^32 times 50 fits")]
     pub(crate) fn reserved_blocks(&self) -> u64 {
         u64::from(self.blocks) * u64::from(self.reserved_percent.min(50)) / 100
@@ -231,7 +237,7 @@ impl Superblock {
         if may_be_larger || rounded_down { stored } else { needed }
     }
 
-    /// R, the blocks in each half of the system area, when both trees have their smallest level.
+    /// The blocks in each half of the system area, when both trees have their fewest levels.
     pub(crate) fn system_half(&self, block_size: BlockSize) -> u64 {
         let bitmap = Root::blocks_to_store(block_size, self.bitmap_size(block_size));
         bitmap.saturating_add(Root::blocks_to_store(block_size, self.inode_table.size))

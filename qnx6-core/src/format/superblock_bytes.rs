@@ -98,7 +98,8 @@ impl Superblock {
         in_order!(order, decode(raw, layout, order))
     }
 
-    /// Stores the fields over the bytes that were read, so that unknown ones stay, and sums them.
+    /// Encodes the fields over the bytes that were read, so that unknown ones are kept, and sets
+    /// the checksum.
     pub(crate) fn seal(&mut self) {
         in_order!(self.byte_order, encode(self));
         self.checksum = self.expected_checksum();

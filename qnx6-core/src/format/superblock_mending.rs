@@ -1,14 +1,14 @@
-//! Ways back to a superblock from what is left of it.
+//! Reconstructs a damaged superblock.
 
 use super::fields::set_field;
 use super::{Superblock, superblock};
 
 impl Superblock {
-    /// The whole superblock that differs from this one only in its magic number and in one more
-    /// bit. The checksum makes a false one a chance in a million.
+    /// The valid superblock that differs from this one only in its magic number and at most one
+    /// other bit. The chance that a wrong one matches the checksum is about one in a million.
     pub(crate) fn corrected(&self) -> Option<Self> {
         let mut raw = self.raw;
-        // The second magic forbids writing, so it must not be lost, nor be found in noise.
+        // The BlackBerry magic number forbids writing, so keep it, but only if it is nearly intact.
         let [usual, second] = superblock::MAGICS;
         let magic = if (self.magic ^ second).count_ones() <= 1 { second } else { usual };
         set_field::<0, _, _>(&mut raw, self.byte_order.bytes(magic));

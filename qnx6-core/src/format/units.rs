@@ -99,6 +99,10 @@ impl BlockSize {
     }
 
     /// Checks a size in bytes.
+    ///
+    /// # Errors
+    ///
+    /// `InvalidInput` if it is not a power of two from 512 to 32768.
     pub fn new(bytes: u32) -> Result<Self> {
         if !bytes.is_power_of_two() || !(512..=32768).contains(&bytes) {
             fail!(InvalidInput, "block size {bytes} is not a power of two from 512 to 32768");

@@ -35,8 +35,9 @@ pub(crate) fn check(view: &View, scan: &Scan, report: &mut Report) {
     }
 }
 
-/// How many free blocks the superblock leaves out of its count, if that count may be right. Nobody
-/// knows whether QNX counts holes as free, or the last few blocks, which may have no bit.
+/// How many free blocks the superblock leaves out of its count, or `None` if the count cannot be
+/// right. It is not known whether QNX counts as free the blocks that holes stand for, or the last
+/// few blocks, which may have no bit in the bitmap.
 pub(crate) fn held_back(view: &View, scan: &Scan) -> Option<u32> {
     let superblock = &view.superblock;
     let missing = scan.free_blocks(superblock).checked_sub(superblock.free_blocks)?;

@@ -48,7 +48,8 @@ struct Pass<'a> {
     claims: Claims,
     long_names: BitSet,
     queue: VecDeque<InodeNumber>,
-    /// Links to directories whose `..` names another parent. That one has the first claim.
+    /// Links to directories whose `..` names another parent. They wait, so that that parent can
+    /// claim the directory first.
     disputed: VecDeque<Link>,
     /// Directories whose last block is blank. Only orphans suggest that it once held entries.
     blank_tails: Vec<InodeNumber>,
@@ -123,7 +124,8 @@ impl Pass<'_> {
         if listing.has_blank_tail {
             self.blank_tails.push(dir);
         }
-        // QNX writes only UTF-8, so a name that is neither that nor meets its checksum is noise.
+        // QNX writes only UTF-8, so a name that is not UTF-8 and also fails its checksum is
+        // garbage.
         let is_noise = |entry: &&Entry| {
             entry.state == State::BadChecksum && std::str::from_utf8(listing.name(entry)).is_err()
         };
@@ -184,7 +186,7 @@ impl Pass<'_> {
     }
 
     fn stated_parent(&self, dir: InodeNumber) -> Option<InodeNumber> {
-        // The directory's own turn reports a `..` that cannot be read.
+        // An unreadable `..` is reported when the directory itself is checked.
         let raw = raw_entry(self.view, self.scan, dir, 1).ok()?;
         Some(entry::inode(&raw, self.view.order()))
     }
@@ -202,7 +204,7 @@ impl Pass<'_> {
         self.queue.push_back(child);
     }
 
-    /// Reports the tops of what the root does not lead to, and checks what is below them.
+    /// Reports the top of each subtree that the root does not lead to, and checks what is below it.
     fn orphans(&mut self) {
         let unreached = |scan: &Scan, wanted: fn(&Known) -> bool| -> Vec<InodeNumber> {
             let matching = scan.inodes.iter().filter(|known| !known.is_reached() && wanted(known));
@@ -220,7 +222,8 @@ impl Pass<'_> {
                 has_parent.insert(entry.inode.get());
             }
         }
-        // Those with a parent come last: any that are left by then form a ring.
+        // Directories that have a parent come last. Any that are still unreached by then form a
+        // cycle.
         dirs.sort_by_key(|dir| has_parent.contains(dir.get()));
         for dir in dirs {
             if self.scan.known(dir).is_some_and(|known| !known.is_reached()) {
@@ -244,7 +247,7 @@ impl Pass<'_> {
         self.findings.orphans.push(number);
     }
 
-    /// Has a repair write anew the directories that may have lost the orphans' entries.
+    /// Makes a repair rewrite the directories that may have lost the orphans' entries.
     fn suspect_blank_tails(&mut self) {
         if !self.findings.orphans.is_empty() {
             for &dir in &self.blank_tails {

@@ -48,8 +48,9 @@ pub(crate) struct Rebuild {
 }
 
 impl Rebuild {
-    /// The blocks that a file has lost are still counted as used. If it lacks more than the
-    /// `unowned` ones, its size is wrong too, and it ends with its last block before that point.
+    /// Limits the zeros that replace lost blocks. Lost blocks are still counted as used, so a file
+    /// cannot have lost more than the `unowned` ones. If it seems to have, its size is wrong too,
+    /// and it is cut after its last real block before that point.
     fn limit_zeros(&mut self, unowned: u64, block_size: BlockSize) {
         let mut zeros = Budget::new(unowned);
         let is_zeros = |segment: &Segment| matches!(segment.source, Source::Zeros);
@@ -74,7 +75,7 @@ pub(crate) struct Scan {
     pub shared: BitSet,
     /// The blocks that the holes in files stand for.
     pub hole_blocks: u64,
-    /// Records as they should be, where that is not as they are.
+    /// The corrected records of the inodes that are wrong.
     pub corrected: BTreeMap<InodeNumber, Inode>,
     pub corrected_roots: Vec<(Owner, Root)>,
     pub rebuilds: Vec<Rebuild>,
@@ -254,7 +255,8 @@ impl Pass<'_> {
         (before.in_use() && kept(&before) == kept(&now)).then_some(before)
     }
 
-    /// Holes in a file on a volume that has no sparse files. Alone they may be right.
+    /// Judges holes in a file on a volume without sparse files. They count as damage only together
+    /// with some other sign of it.
     fn check_unexpected_holes(
         &mut self,
         number: InodeNumber,

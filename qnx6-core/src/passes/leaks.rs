@@ -10,11 +10,11 @@ use crate::tree::{BitSet, Flow, Place};
 pub(crate) struct Leaks {
     /// Whether the superblock counts blocks as used that no file has.
     any: bool,
-    /// Those blocks, if the bitmap can be believed.
+    /// Those blocks, if the bitmap can be trusted.
     blocks: BitSet,
     /// Whether a file may be missing that would own them.
     has_other_claimants: bool,
-    /// Pointer blocks that may still be read on trial. It bounds the work.
+    /// How many more pointer blocks may be read. It bounds the work.
     read_budget: Budget,
 }
 

@@ -1,4 +1,4 @@
-//! The passes of a check. They only read, and believe nothing that they have not counted.
+//! The passes of a check. They only read, and verify every count instead of trusting it.
 //!
 //! Each pass works from what the one before it found, and not from the volume's own summaries:
 //! first the inodes and their trees, which give the blocks in use; then the directories, which give
@@ -26,6 +26,10 @@ use crate::read::system::{Breach, SystemArea};
 use crate::{Result, Superblock, Volume};
 
 /// Checks the snapshot that `volume` is. It reads all metadata, and no file's content.
+///
+/// # Errors
+///
+/// Fails only if the snapshot cannot be opened. Damage is not an error: it goes in the report.
 pub fn check(volume: &Volume) -> Result<Report> {
     check_with(volume, &Meter::default())
 }
@@ -49,7 +53,7 @@ pub(crate) fn check_snapshot(
     meter: &Meter,
     report: &mut Report,
 ) {
-    // Each inode is met in the table, and again by its name.
+    // Each inode is visited twice: in the table, and through its name.
     view.gauge = meter.start(Task::Checking, u64::from(view.superblock.counted_inodes()) << 1);
     for breach in &system.breaches {
         let (code, block) = match breach {
@@ -62,7 +66,7 @@ pub(crate) fn check_snapshot(
         };
         report.add(code, None, block, || breach.error().to_string());
     }
-    // With inodes missing, everything else would be noise.
+    // With part of the inode table missing, the other passes would report only false problems.
     if report.count(Code::InodeTable) == 0 {
         check_files(&view, report);
     }
@@ -79,7 +83,7 @@ pub(crate) fn check_files(view: &View, report: &mut Report) {
     report.name_paths(|inode| directories::path_of(view, &scan, inode));
 }
 
-/// As [`survey`], with the previous snapshot as a witness if this is the active one.
+/// Like [`survey`]. The view of the active snapshot also gets the previous one to compare with.
 pub(crate) fn survey_volume(volume: &Volume) -> Result<(View, SystemArea)> {
     let device = || Arc::clone(&volume.view().blocks.device);
     let (mut view, system) = survey(device(), volume.superblock())?;
@@ -90,7 +94,7 @@ pub(crate) fn survey_volume(volume: &Volume) -> Result<(View, SystemArea)> {
     Ok((view, system))
 }
 
-/// A view of its own, in which data blocks start exactly after the system area.
+/// Opens a snapshot and its system area. In the view, data blocks must lie after that area.
 pub(crate) fn survey(
     device: Arc<dyn Device>,
     superblock: &Superblock,

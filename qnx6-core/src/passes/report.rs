@@ -7,7 +7,7 @@ use super::Code;
 use crate::Escaped;
 use crate::format::{BlockNumber, InodeNumber, Superblock};
 
-/// How many problems of one code are listed. Those whose repair loses something matter one by one.
+/// How many problems of one code are listed. More are listed if their repair loses data.
 const LISTED: u64 = 20;
 const LISTED_WITH_LOSS: u64 = 1000;
 

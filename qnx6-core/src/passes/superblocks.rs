@@ -68,8 +68,8 @@ pub(crate) fn is_newer(good: &Superblock, slot: &Slot) -> bool {
     })
 }
 
-/// Whether the twins of the inode table hold a file that is younger than this snapshot. Of a
-/// superblock that is wiped, nothing else tells that it was the newer one.
+/// Whether the twins of the inode table hold a file that is newer than this snapshot. That is the
+/// only sign that a wiped superblock was the newer one.
 fn has_later_inodes(view: &View) -> Result<bool> {
     let (system, superblock) = (SystemArea::survey(view), &view.superblock);
     if !system.breaches.is_empty() {

@@ -82,7 +82,7 @@ pub(crate) struct TreeChecker<'a> {
     pub shared: BitSet,
     /// The blocks that an earlier round met twice, so that this one can name both owners.
     pub contested: BitSet,
-    /// Pointer blocks that may still be read again or on trial. It bounds the work.
+    /// How many more pointer blocks may be read repeatedly or speculatively. It bounds the work.
     read_budget: Budget,
     /// The content of the tree that was checked last, if a repair wants it.
     pub segments: Option<Vec<Segment>>,
@@ -225,7 +225,8 @@ impl<'a> TreeChecker<'a> {
         }
     }
 
-    /// Has a repair write zeros in the holes of the tree that was checked last, if they would fit.
+    /// Makes a repair fill the holes of the last checked tree with zeros, if the volume is large
+    /// enough.
     pub fn fill_holes(&mut self, len: u64) {
         let fits = len <= self.view.blocks.present.into();
         let Some(segments) = self.segments.as_mut().filter(|_| fits).map(std::mem::take) else {

@@ -26,7 +26,7 @@ impl Metadata {
         Self { number, record }
     }
 
-    /// The inode's number. Hard links share inode.
+    /// The inode's number. Hard links to one file have the same number.
     pub fn inode(&self) -> InodeNumber {
         self.number
     }

@@ -1,7 +1,7 @@
 //! The device as a repair sees it: a sector is readable or not, and stays so.
 //!
-//! A repair gives up what it cannot read, so a read that fails once must not count. And the repair
-//! that is written must be the one that was audited, so a sector that fails only later stops it.
+//! A repair discards what it cannot read, so a sector is tried several times. The repair that is
+//! written must be the one that was audited, so a sector that fails only later stops it.
 
 use std::collections::BTreeSet;
 use std::io;

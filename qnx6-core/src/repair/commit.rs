@@ -1,7 +1,7 @@
-//! One commit of a repair: trees first, then names, then the sums over both.
+//! One commit of a repair. It fixes trees first, then names, and then the bitmap and the counters.
 //!
-//! Each stage scans the volume as the stage before left it, so nothing is counted by hand. The
-//! allocator believes no bitmap: it avoids what the scan found in use.
+//! Each stage scans the volume as the stage before left it, so no count is adjusted incrementally.
+//! The allocator does not trust the bitmap: it avoids the blocks that the scan found in use.
 
 use std::sync::Arc;
 
@@ -37,7 +37,7 @@ pub(super) enum Leaked {
     Reuse,
 }
 
-/// What becomes of a damaged file that gives way to its older version.
+/// Whether a damaged file is kept in `/lost+found` when its older version replaces it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Remains {
     Keep,
@@ -104,7 +104,7 @@ impl Commit<'_> {
             .superblocks()
             .earlier()
             .filter(|_| self.strategy.mode == CommitMode::KeepPrevious);
-        // A bitmap that cannot be read names nothing to spare.
+        // An unreadable bitmap is skipped.
         for marked in active
             .into_iter()
             .chain(previous)
@@ -150,7 +150,8 @@ impl Commit<'_> {
         Ok(scan)
     }
 
-    /// Makes an orphan of each damaged version. No entry dangles by now, so none can name it.
+    /// Stores each damaged version in a new inode without a name. Dangling entries are gone by now,
+    /// so none can point at that inode by accident.
     fn keep_remains(
         &self,
         change: &mut Transaction<'_>,

@@ -90,7 +90,7 @@ pub(super) fn restore_names<'a>(
     Ok(restored)
 }
 
-/// Gives each orphan a name. That of a `doubtful` one says so, and ends with the name that it had.
+/// Gives each orphan a name. A `doubtful` one is labelled as such, followed by its former name.
 pub(super) fn reconnect(
     change: &mut Transaction<'_>,
     orphans: &[InodeNumber],

@@ -55,7 +55,7 @@ pub(super) fn build(
     let mut size = rebuild.size;
     let is_dir = file_type == FileType::Directory;
     if is_dir || rebuild.owner == Owner::LongNames {
-        // Zeros would be no entries and no names, so they need no blocks.
+        // Blocks of zeros would hold no entries or names, so leave them out.
         segments.retain(|segment| !matches!(segment.source, Source::Zeros));
     }
     if is_dir {
@@ -94,7 +94,7 @@ fn place(
         let (first, taken) = change.store.take(rest.len().min(size.index(PIECE)))?;
         let piece = prefix_mut(&mut buf, size.bytes(taken));
         if let Some(from) = from.filter(|_| !change.store.skips_content()) {
-            // A copy with silent zeros in it would pass for the file.
+            // Fail on a read error, since a copy with zeros in it would look like the real file.
             change.view().blocks.read(from, 0, piece)?;
         }
         change.store.map(root, rest.take(taken).start(), Some(first), taken)?;

@@ -1,7 +1,7 @@
 //! What a repair's commit did that cannot be read back from a rehearsal.
 //!
-//! A rehearsal does not write the content of files, and an inode does not say who made it. The
-//! ledger records these facts for the audit. It holds no judgement.
+//! A rehearsal does not write the content of files, and an inode does not show that the repair
+//! created it. The ledger records these facts for the audit, which judges them.
 
 use std::collections::BTreeMap;
 use std::ops::Range;

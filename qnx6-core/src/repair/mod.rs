@@ -2,12 +2,12 @@
 //!
 //! A repair has three steps, and a power cut in any of them destroys no copy that is still needed:
 //!
-//! 1. `weigh` makes both superblocks valid, and the newest state the active one.
-//! 2. `mend` reads what the previous snapshot and the twins can give for what is damaged.
+//! 1. `superblocks` makes both superblocks valid, and the newest state the active one.
+//! 2. `mend` finds what the previous snapshot and the twins still hold of the damaged parts.
 //! 3. `commit` writes that, and the plain repairs that the passes of the check ask for.
 //!
-//! `plan` rehearses them in memory first. It declines unless the result passes a check, and an
-//! `audit` against what either snapshot could give before.
+//! `plan` rehearses the steps in memory first. It declines the repair unless the result passes a
+//! check, and `audit` finds that it keeps what either snapshot still held.
 
 mod affected;
 mod amend;
@@ -43,9 +43,13 @@ use planner::Planner;
 
 /// Checks the active snapshot and repairs it, wholly or not at all.
 ///
-/// It fails only if the check cannot run or the device fails a write. The damaged state stays as
-/// the previous snapshot, unless something was taken from an older copy: then both snapshots are
-/// the repaired one.
+/// The damaged state stays as the previous snapshot, unless something was taken from an older
+/// copy: then both snapshots are the repaired one.
+///
+/// # Errors
+///
+/// Fails only if the check cannot run or the device fails a write. A repair that is declined is not
+/// an error: see [`Repair::outcome`].
 pub fn repair(editor: &mut Editor, mode: RepairMode) -> Result<Repair> {
     let device = BadSectors::new(Arc::clone(&editor.device));
     let planner = Planner {
@@ -64,6 +68,10 @@ pub fn repair(editor: &mut Editor, mode: RepairMode) -> Result<Repair> {
 }
 
 /// What [`repair`] would find and do. It needs no write access, and writes nothing.
+///
+/// # Errors
+///
+/// Fails only if the check cannot run.
 pub fn rehearse(volume: &Volume, mode: RepairMode) -> Result<Repair> {
     let (device, superblock) =
         (BadSectors::new(Arc::clone(&volume.view().blocks.device)), volume.superblock());

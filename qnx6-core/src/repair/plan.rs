@@ -16,7 +16,7 @@ use crate::write::slots::{self, Slots};
 use crate::write::store::CommitMode;
 use crate::{Error, ErrorKind, Result, Snapshot, Timestamp, Volume};
 
-/// From the best to the one that needs the fewest free blocks.
+/// The strategies to try, from the safest to the one that needs the fewest free blocks.
 const STRATEGIES: [Strategy; 4] = [
     Strategy { mode: CommitMode::KeepPrevious, leaked: Leaked::Preserve, remains: Remains::Keep },
     Strategy { mode: CommitMode::Ordinary, leaked: Leaked::Preserve, remains: Remains::Keep },
@@ -37,7 +37,7 @@ pub(super) struct Plan {
     strategy: Strategy,
 }
 
-/// How a repair fared in its audit.
+/// The result of rehearsing and auditing a repair.
 pub(super) enum Rehearsed {
     Passed { restorations: Vec<Restoration>, affected: Vec<AffectedFile> },
     Failed { error: Error, at_risk: Vec<AffectedFile> },
@@ -71,8 +71,8 @@ impl Plan {
         self.rehearse_once(device).map(drop)
     }
 
-    /// Rehearses these mends, and amends them until the audit is content or rejects them. `volume`
-    /// is the damaged one, with its superblocks put right.
+    /// Rehearses these mends, and amends them until the audit accepts or rejects them. `volume` is
+    /// the damaged one, with its superblocks corrected.
     pub fn rehearse(
         &mut self,
         device: &Arc<dyn Device>,
@@ -134,7 +134,7 @@ impl Plan {
         let restorations = self.run(&writable, Run::Rehearsal, &mut ledger)?;
         let volume = open(writable, self.mmi)?;
         match passes::check(&volume)?.problems().first() {
-            Some(problem) => fail!(Corrupt, "a repair would leave this: {problem}"),
+            Some(problem) => fail!(Corrupt, "this problem would remain after a repair:  {problem}"),
             None => Ok(Rehearsal { overlay, volume, ledger, restorations }),
         }
     }

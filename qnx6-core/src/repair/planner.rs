@@ -1,4 +1,4 @@
-//! Decides whether a volume is repaired, and by which hypothesis of its damage.
+//! Decides whether a volume is repaired, and under which hypothesis about its damage.
 
 use std::sync::Arc;
 
@@ -27,7 +27,7 @@ pub(super) struct Planner {
     pub meter: Meter,
 }
 
-/// The volume as it would be with its superblocks put right.
+/// The volume as it would be with its superblocks corrected.
 struct CorrectedVolume {
     volume: Volume,
     replacements: Vec<Replacement>,
@@ -56,7 +56,7 @@ impl Planner {
         )
     }
 
-    /// What a repair finds and would do, and how, unless it is needless or declined.
+    /// Checks the volume, and plans its repair unless none is needed or it is declined.
     fn examine(&self, mode: RepairMode) -> Result<(Repair, Option<Plan>)> {
         let superblocks = Superblocks::find(&self.device, self.mmi)?;
         let mut report = Report::default();
@@ -111,7 +111,7 @@ impl Planner {
         let overlay = Arc::new(RehearsalDevice::new(Arc::clone(&self.device)));
         let device: Arc<dyn Device> = Arc::<RehearsalDevice>::clone(&overlay);
         let (mut replacements, mut restorations) = (Vec::new(), Vec::new());
-        // If both were bad, only the first one's return tells where the second is.
+        // If both are damaged, the second can be located only once the first is restored.
         for _ in 0..2 {
             let more = choose_replacements(
                 &device,
@@ -145,7 +145,7 @@ impl Planner {
             if let Some(code) = repair.report.codes().find(|code| !code.is_lossless()) {
                 return lossy(format!("the repair of {code} may lose something"));
             } else if !repair.affected.is_empty() {
-                return lossy("some files would not stay as they are".into());
+                return lossy("a repair would change or remove some files".into());
             } else if !borrowed.is_empty() || plan.has_doubts() {
                 return lossy(
                     "an older copy holds some of what is damaged, and a repair would replace it"
@@ -192,11 +192,11 @@ impl Planner {
                 refusal = Some(error);
             }
         }
-        Err(refusal.unwrap_or_else(|| error!(Corrupt, "the damage has no hypothesis")))
+        Err(refusal.unwrap_or_else(|| error!(Corrupt, "no way to repair this damage was found")))
     }
 }
 
-/// Refuses what has no repair.
+/// Fails if the volume has a problem that cannot be repaired.
 fn check_repairable(volume: &Volume, report: &Report) -> Result<()> {
     check_writable(volume.superblock())?;
     let blocks = &volume.view().blocks;

@@ -12,6 +12,11 @@ use crate::{Remedy, Result, Superblock};
 /// What was active becomes the previous snapshot, so a second rollback undoes the first. The
 /// format has no checksums for content: if QNX lost power while writing, files of the previous
 /// snapshot may hold newer bytes, and no check can tell.
+///
+/// # Errors
+///
+/// `NotFound` if there is no earlier snapshot, `Corrupt` if that or a superblock is damaged, and
+/// `Unsupported` if the volume cannot be written. It also fails if the device does.
 pub fn rollback(editor: &mut Editor) -> Result<u64> {
     editor.forget_check();
     editor.stop_on_read_error(|editor| swap_snapshots(editor))

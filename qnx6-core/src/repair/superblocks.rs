@@ -1,7 +1,8 @@
-//! Weighs every superblock before one is overwritten.
+//! Decides what each slot should hold, before any superblock is overwritten.
 //!
-//! A slot gets a copy of the good superblock only when nothing of its own can be saved: neither
-//! its spare, nor a correction that meets its checksum, nor trees that pass a whole check.
+//! A damaged slot is restored from its spare copy, from a correction that matches its checksum, or
+//! from its own trees if they pass a full check. Only if all three fail does it get a copy of the
+//! good superblock.
 
 use std::sync::Arc;
 
@@ -42,7 +43,8 @@ pub(super) fn choose_replacements(
         None => superblocks.get(Snapshot::Active)?.clone(),
     };
     let chooser = SlotChooser { device, good };
-    // Without a valid superblock the slots' places are guesses, so only what is proved is written.
+    // Without a valid superblock the addresses of the slots are guesses, so write only what a
+    // checksum confirms.
     let slots = superblocks
         .slots()
         .zip(verified)
@@ -76,7 +78,7 @@ pub(super) fn choose_replacements(
     Ok(replacements)
 }
 
-/// What a checksum proves that the slot held.
+/// What the slot held, if a checksum confirms it.
 fn verified(slot: &Slot, known: Option<&Superblock>) -> Option<Choice> {
     let valid = slot.valid().map(|valid| Choice {
         superblock: valid.clone(),
@@ -85,7 +87,7 @@ fn verified(slot: &Slot, known: Option<&Superblock>) -> Option<Choice> {
     let Some(bad) = slot.superblock.as_ref().filter(|held| held.verify().is_err()) else {
         return valid;
     };
-    // What never changes may come from the good one, and so may the serial, give or take one.
+    // Try taking the constant fields from the good superblock, and its serial give or take one.
     let candidates = known.into_iter().flat_map(|known| {
         let serials = [1, 0, -1].map(|step| known.serial.checked_add_signed(step));
         serials.into_iter().flatten().map(|serial| known.with_state_of(bad).renumbered(serial))
@@ -132,8 +134,9 @@ impl SlotChooser<'_> {
             .unwrap_or_else(|| Choice { superblock: self.good.clone(), origin: None })
     }
 
-    /// The state of a bad superblock whose trees are whole. With no checksum to prove it, it becomes
-    /// the previous snapshot; unless it is the newer one, and a repair of the other would replace it.
+    /// Recovers a damaged superblock whose trees pass a check. No checksum confirms it, so it
+    /// becomes the previous snapshot. It becomes the active one only if it is newer and the other
+    /// needs a repair, which would overwrite it.
     fn unverified(&self, slot: &Slot) -> Option<Superblock> {
         let bad = slot.superblock.as_ref().filter(|held| held.verify().is_err())?;
         let merged = self.good.with_state_of(bad);

@@ -17,7 +17,7 @@ impl SystemLeaves {
         Self::under(view, half, &view.superblock.inode_table, &view.superblock.bitmap)
     }
 
-    /// No two leaves have the same position, so two pointers that say so are both left out.
+    /// Two leaves cannot share a position, so if two pointers claim the same one, both are ignored.
     pub fn under(view: &View, half: Half, table: &Root, bitmap: &Root) -> Self {
         let mut leaves = Self { table: pointers(view, table), bitmap: pointers(view, bitmap) };
         let (mut seen, mut repeated) = (BitSet::default(), BitSet::default());
@@ -50,7 +50,8 @@ fn pointers(view: &View, root: &Root) -> Vec<Option<BlockNumber>> {
         }
     }
     blocks.resize(to_usize(count), None);
-    // A wiped pointer block names one block throughout. That must not discredit its real owner.
+    // A wiped pointer block repeats one block number. Drop those pointers here, so that the leaf
+    // which really is in that block does not count as a duplicate.
     for equal in blocks.chunk_by_mut(|one, next| one == next).filter(|equal| equal.len() > 1) {
         equal.fill(None);
     }

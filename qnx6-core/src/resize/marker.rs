@@ -1,8 +1,9 @@
-//! A note, in an unused part of the first superblock's area, that a resize is under way.
+//! The marker that shows that a resize is in progress. It lies in an unused part of the first
+//! superblock's area.
 //!
-//! Between two geometries the superblocks disagree, which is damage at any other time. The note
-//! lets the next resize tell the two apart. It also keeps what a torn write could destroy: the boot
-//! sector, and the places of the second superblocks.
+//! During a resize the superblocks disagree, which at any other time means damage. The marker lets
+//! the next resize tell the two cases apart. It also keeps what a torn write could destroy: the
+//! boot sector, and the addresses of the second superblocks.
 
 use super::shape::Shape;
 use crate::device::{Device, WritableDevice, read_array};
@@ -14,10 +15,10 @@ use crate::write::slots::{self, Slots};
 use crate::{Error, Result, Snapshot};
 
 const MAGIC: [u8; 8] = *b"QNX6SIZE";
-/// How far into the area it lies: just before the spare copy.
+/// The marker's offset in the area, just before the spare copy.
 const PLACE: u64 = 0xA00;
 const SIZE: usize = 1024;
-/// One step makes fewer commits. A note from longer ago was left behind, and excuses nothing.
+/// One step makes fewer commits than this, so an older marker is stale and is ignored.
 const MOST_COMMITS: u64 = 32;
 const MOST_SLOTS: usize = 4;
 
@@ -75,7 +76,7 @@ impl Marker {
         })
     }
 
-    /// The note of a resize of this volume that was cut short.
+    /// The marker of an interrupted resize of this volume, if there is one.
     pub fn find(device: &dyn Device, superblocks: &Superblocks) -> Option<Self> {
         let (first, active) =
             (superblocks.first.address, superblocks.slot(Snapshot::Active).and_then(Slot::valid)?);
@@ -105,7 +106,7 @@ impl Marker {
         };
         let is_recent =
             active.serial.checked_sub(marker.serial).is_some_and(|commits| commits <= MOST_COMMITS);
-        // The note is the image's word like any other, so its slots must lie after the blocks.
+        // The marker is untrusted input too. Its slots must lie after the last block.
         let end = active.geometry().ok()?.data_end();
         let (current, _) = marker.slots_of(active);
         let is_room =
@@ -118,7 +119,7 @@ impl Marker {
             .then_some(marker)
     }
 
-    /// The slots of a superblock that is from before the step or after it, and then the others.
+    /// The slots that belong to the active superblock's geometry, and those of the other geometry.
     pub fn slots_of(&self, active: &Superblock) -> (&Slots, &Slots) {
         let is_after = Shape { blocks: active.blocks, inodes: active.inodes } == self.shape;
         if is_after { (&self.new, &self.old) } else { (&self.old, &self.new) }

@@ -30,7 +30,7 @@ use marker::Marker;
 use shape::{Shape, Usage};
 use step::Steps;
 
-/// What the device is to the volume.
+/// How the volume relates to the device that holds it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Room {
@@ -64,7 +64,7 @@ record! {
     /// A volume before and after a resize.
     #[derive(Clone, Copy, Debug)]
     pub struct Resized {
-        /// The bytes that it takes, or was given.
+        /// The size of the volume in bytes, or the size that was asked for.
         size: u64,
         /// The number of blocks.
         blocks: u32,
@@ -115,12 +115,18 @@ impl ResizeOptions {
         Self { inodes, ..self }
     }
 
-    /// Says what the device is.
+    /// Says whether the device is a partition, an image file or part of something larger.
     pub fn room(self, room: Room) -> Self {
         Self { room, ..self }
     }
 
     /// What [`Self::resize`] would give, or why it would be refused. It writes nothing.
+    ///
+    /// # Errors
+    ///
+    /// `NoSpace` if the size cannot hold the files, `InvalidInput` if it does not fit the device,
+    /// `Corrupt` if the volume needs a repair, and `Unsupported` or `Encrypted` if it has something
+    /// that cannot be moved.
     pub fn rehearse(&self, editor: &Editor) -> Result<Resized> {
         editor.stop_on_read_error(|editor| self.plan(editor)).map(|plan| plan.result)
     }
@@ -128,6 +134,11 @@ impl ResizeOptions {
     /// Resizes the volume, which must pass a check. Its previous snapshot is given up.
     ///
     /// A size that cannot hold the files is refused before any write, with the smallest that can.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`Self::rehearse`], and any failure of the device. After such a failure, call it
+    /// again to finish the resize.
     pub fn resize(&self, editor: &mut Editor) -> Result<Resized> {
         editor.forget_check();
         editor.stop_on_read_error(|strict| {
@@ -176,7 +187,8 @@ impl ResizeOptions {
             &usage.geometry(target),
             if self.room == Room::Partition { device_size } else { size },
         );
-        // QNX 6.5 keeps only the last of the places, and that is no reason to write.
+        // QNX 6.5 keeps only the last of the second slots, so a missing earlier one is not a
+        // change.
         let boot_sector = marker::boot_sector(&editor.device, volume.superblock())?;
         let mut relocated = boot_sector;
         crate::format::boot::relocate(&mut relocated, editor.device.origin(), slots.last());
@@ -203,6 +215,7 @@ impl ResizeOptions {
 }
 
 /// Whether a resize of this volume was cut short. The same resize, run again, finishes it.
+#[doc(hidden)]
 pub fn is_unfinished(volume: &Volume) -> bool {
     Marker::find(&volume.view().blocks.device, volume.superblocks()).is_some()
 }

@@ -1,7 +1,7 @@
 //! Writes the system trees of a new snapshot around the blocks that the active one uses.
 //!
-//! Each block goes to its lower home if it can, then to its upper one, and else to a free block. So
-//! a few commits in a row bring every block to the place that the formatter gives it.
+//! Each block goes to its lower home if that is free, or else to its upper home, or else to a free
+//! block. So a few commits in a row bring every block to where the formatter would put it.
 
 use std::sync::Arc;
 
@@ -24,7 +24,7 @@ pub(super) struct ResizePlacement<'a> {
     half: Half,
     /// The blocks that the active snapshot needs.
     occupied: &'a BitSet,
-    /// It moves the files of each block of the table, and has the free blocks.
+    /// Moves the files whose inodes are in each block of the table, and allocates free blocks.
     pub mover: Option<Mover<'a>>,
     /// Whether every block so far is in its lower home.
     pub is_in_order: bool,
@@ -42,7 +42,7 @@ impl<'a> ResizePlacement<'a> {
         Ok(Self { device, old, geometry, half, occupied, mover: None, is_in_order: true })
     }
 
-    /// The old table's records in a table of another size.
+    /// Writes an inode table of the planned size, with the records of the old one.
     pub fn table(&mut self, plan: &TreePlan) -> Result<Root> {
         let (old, size) = (self.old, self.geometry.block_size);
         let table = old.system_tree(&old.superblock.inode_table)?;

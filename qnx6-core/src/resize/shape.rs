@@ -1,7 +1,7 @@
 //! Which counts of blocks and inodes a size gives, and whether the files fit in them.
 //!
-//! The answer depends only on sums, never on where blocks lie, so the smallest size that a refusal
-//! names can be reached, and is still the smallest afterwards.
+//! The answer depends only on totals, never on where blocks lie. So the smallest size that an error
+//! message names can really be reached, and is still the smallest afterwards.
 
 use crate::format::{Geometry, Inode, Root, Superblock, flags, table_size};
 use crate::passes::Report;
@@ -12,8 +12,8 @@ use crate::write::options::{
 };
 use crate::{Result, Volume};
 
-/// A moved block takes copies of the pointer blocks above it. The smallest step moves 4 KiB: eight
-/// blocks, with three levels over each.
+/// Moving a block also copies the pointer blocks above it. The smallest step moves 4 KiB, which is
+/// up to eight blocks with three levels of pointers above each.
 const POINTERS_IN_TRANSIT: u64 = 24;
 /// In that step, a few system blocks may find both their homes taken.
 const SYSTEM_IN_TRANSIT: u64 = 4;
@@ -43,7 +43,8 @@ impl Shape {
 /// What a volume holds.
 pub(super) struct Usage {
     pub now: Shape,
-    /// The free blocks that its count leaves out, for holes.
+    /// Free blocks that the superblock does not count as free, because they are set aside for
+    /// holes.
     pub held_back: u32,
     superblock: Superblock,
     geometry: Geometry,
@@ -51,7 +52,7 @@ pub(super) struct Usage {
     /// The blocks in use outside the system area.
     data: u64,
     pointer_blocks: u64,
-    /// What the files need, with room for a quarter more.
+    /// The inodes that the files need, with room for a quarter more.
     fewest_inodes: u32,
     wanted_inodes: u32,
 }
@@ -116,7 +117,7 @@ impl Usage {
         })
     }
 
-    /// The shape with as few inodes as may be. Only a volume that shrinks loses any.
+    /// The shape with the fewest inodes allowed. Only a volume that shrinks loses any.
     fn with_fewest_inodes(&self, blocks: u32) -> Result<Shape> {
         let fewest = if blocks < self.now.blocks { self.fewest_inodes } else { self.now.inodes };
         self.shape(blocks, fewest.max(self.wanted_inodes))
@@ -189,8 +190,8 @@ impl Usage {
     pub fn smallest_size(&self, least: u64) -> Result<u64> {
         let size_of = |blocks| Geometry { blocks, ..self.geometry }.size().next_multiple_of(4096);
         let mut size = size_of(0).max(least.next_multiple_of(4096));
-        // What is needed grows with the size, so this closes in from below. The present size is
-        // tried on the way, since it needs no room for moving.
+        // The space that is needed grows with the size, so enlarge it until everything fits. The
+        // present size is tried on the way, since it needs no room for moving.
         loop {
             let shape = self.with_fewest_inodes(self.blocks_in(size)?)?;
             if self.fits(shape) {

@@ -1,7 +1,7 @@
 //! The order of a resize's writes.
 //!
-//! One step is nearly always enough. Where the free blocks cannot take all the copies at once, it
-//! goes part of the way, which frees the originals for the next.
+//! One step is nearly always enough. If the free blocks cannot hold all the copies at once, a step
+//! resizes only part of the way, which frees the originals for the next step.
 
 use std::cmp::Ordering;
 use std::ops::Range;
@@ -44,10 +44,10 @@ struct Active {
     slots: Slots,
 }
 
-/// A step that has room.
+/// A step for which there are enough free blocks.
 struct Step {
     shape: Shape,
-    /// Whether that is so only once the system blocks are in the lower half.
+    /// Whether the system blocks must first move to their lower homes to make that room.
     needs_lower_homes: bool,
 }
 
@@ -63,7 +63,7 @@ impl Active {
         &self.view.superblock
     }
 
-    /// All that must stay as it is, with these system blocks.
+    /// The blocks that must not be overwritten, given these system blocks.
     fn occupied(&self, system: &BitSet) -> BitSet {
         let mut occupied = self.data.clone();
         occupied.union(system);
@@ -118,7 +118,7 @@ impl Active {
     }
 }
 
-/// The blocks that a superblock's area would be, in a volume that reaches so far.
+/// The blocks that would cover a superblock's area if the volume grew past it.
 fn blocks_under(geometry: &Geometry, address: u64) -> Range<u32> {
     let offset = address.saturating_sub(geometry.address(BlockNumber(0)));
     let indexes = geometry.block_size.covering(Span::between(offset, offset.saturating_add(4096)));
@@ -167,7 +167,8 @@ impl Steps<'_> {
                 break;
             }
         }
-        // What the twins hold is from another geometry, or is some file's old content.
+        // Erase the upper half of the system area, which holds stale system blocks or old file
+        // content.
         let (geometry, half) = (active.view.blocks.geometry, active.system.half);
         // The flush fails if a read has. A bad sector among the twins is then simply overwritten.
         device_io::flush(self.device())?;
@@ -242,7 +243,7 @@ impl Steps<'_> {
         }
         let occupied = active.occupied(&active.system.used);
         let new = self.write_snapshot(&active, step.shape, &occupied)?;
-        // Where it can, the new second superblock comes first, so that the volume is never unsound.
+        // If possible, write the new second superblock first, so that the volume always has two.
         for &second in &marker.new.seconds {
             if !occupied.intersects(blocks_under(&active.view.blocks.geometry, second))
                 && !marker.old.seconds.contains(&second)
@@ -254,7 +255,7 @@ impl Steps<'_> {
         self.finish_step(&marker, new)
     }
 
-    /// Writes all of a snapshot in another shape but its superblock, and returns that.
+    /// Writes the blocks of a snapshot of another shape, and returns its unpublished superblock.
     fn write_snapshot(
         &self,
         active: &Active,
@@ -294,11 +295,13 @@ impl Steps<'_> {
         Ok(new.renumbered(old.next_serial()?))
     }
 
-    /// Makes all else agree with the active superblock, whichever side of the step that is on.
+    /// Brings the slots, the boot sector and the system blocks in line with the active superblock,
+    /// whether that is from before the step or after it.
     fn finish_step(&self, marker: &Marker, active: Superblock) -> Result<Active> {
         let device = self.device();
         let (current, others) = marker.slots_of(&active);
-        // If the first is torn, a second is the only one, and must wait.
+        // If the first slot is torn, a second slot holds the only copy, so restore the first one
+        // first.
         current.restore_first(device, &active)?;
         for &second in current.seconds.iter().filter(|second| !marker.old.seconds.contains(second))
         {
@@ -316,7 +319,7 @@ impl Steps<'_> {
         for address in strays.flat_map(|&second| [second, superblock::spare_of(second)]) {
             self.erase_stray(&active, address)?;
         }
-        // A superblock that waited there, whole or torn, is no spare.
+        // The volume had no spare copy, so remove the one that was written during the switch.
         if !marker.has_spares && slots::has_spare(device, current.first) {
             device_io::write(device, &[0; superblock::SIZE], superblock::spare_of(current.first))?;
         }
@@ -384,6 +387,6 @@ impl Steps<'_> {
                 return Ok(active);
             }
         }
-        fail!(Corrupt, "the system blocks do not come to rest in their homes")
+        fail!(Corrupt, "the system blocks could not be moved back into the system area")
     }
 }

@@ -22,7 +22,8 @@ use crate::{Error, Result};
 /// The pointers in one sector, which is the unit in which a medium fails.
 const SECTOR_POINTERS: usize = 128;
 
-/// Why a part of a tree cannot be followed. It is cheap, because an image can hold millions.
+/// Why a part of a tree cannot be followed. It is cheap to create, since an image can have
+/// millions.
 #[derive(Clone, Debug)]
 pub(crate) enum Fault {
     OutOfRange(BlockNumber),
@@ -131,7 +132,7 @@ impl<'a> Tree<'a> {
         }
     }
 
-    /// Follows the first of `pointers`, and takes in the ones after it that continue its run.
+    /// Follows the first of `pointers`, and includes the ones after it that continue its run.
     fn step(&self, mut pointers: impl Iterator<Item = u32>, level: u8, wanted: Span) -> Run {
         let place = pointers.next().map_or(Place::Hole, |pointer| self.classify(pointer));
         let mut blocks_after = match place {

@@ -1,8 +1,8 @@
 //! The bytes of an undo file: a header, then checksummed records that are only ever appended.
 //!
-//! The file's length says whether it is whole. While it is written, or undone, the length is a
-//! multiple of 4096; otherwise it is not, and the file must then be right to its last byte. A length
-//! changes in one step, which no rewritten header could.
+//! The file's length says whether it is complete. While it is being written or undone, the length
+//! is a multiple of 4096. Otherwise it is not, and every byte of the file must then be valid. The
+//! length is used because it changes atomically, unlike a rewritten header.
 
 use super::image::PIECE_SHIFT;
 use crate::bytes::{is_all, to_usize};
@@ -12,7 +12,7 @@ use crate::span::Span;
 use crate::{Error, Result};
 
 const MAGIC: [u8; 8] = *b"QNX6UNDO";
-/// The first version has no [`UndoEntry::Unreadable`]. A file that cannot get one still states that.
+/// Version 1 has no [`UndoEntry::Unreadable`]. Files that cannot contain one still use it.
 pub(super) const FIRST_VERSION: u32 = 1;
 pub(super) const VERSION: u32 = 2;
 const HEADER: u64 = 12;
@@ -26,7 +26,7 @@ const ENTRY_HEAD: usize = 17;
 /// One fact about the image. Offsets of content are multiples of 512.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum UndoEntry<'a> {
-    /// The first of all: the size before the change.
+    /// The first entry of a file, with the image's size before the change.
     Start {
         size: u64,
         is_fully_sampled: bool,
@@ -43,7 +43,7 @@ pub(super) enum UndoEntry<'a> {
         content: &'a [u8],
     },
     OldZeros(Span),
-    /// The checksum of each sector that they wrote.
+    /// The checksum of each sector after this record's writes.
     New {
         bytes: Span,
         checksums: &'a [u8],
@@ -57,7 +57,7 @@ pub(super) enum UndoEntry<'a> {
 }
 
 impl<'a> UndoEntry<'a> {
-    /// A kind, two numbers and data.
+    /// Appends the entry: one byte for its kind, two 64-bit numbers, and any data.
     pub fn encode(self, record: &mut Vec<u8>) {
         let range = |bytes: Span| [bytes.start(), bytes.len()];
         let (kind, numbers, data): (u8, _, &[u8]) = match self {
@@ -112,8 +112,7 @@ impl<'a> UndoEntry<'a> {
     pub fn all_in(mut record: &'a [u8]) -> Result<Vec<Self>> {
         let mut entries = Vec::new();
         while !record.is_empty() {
-            entries
-                .push(Self::decode(&mut record).ok_or_else(|| damaged("an entry is impossible"))?);
+            entries.push(Self::decode(&mut record).ok_or_else(|| damaged("an entry is invalid"))?);
         }
         Ok(entries)
     }
@@ -272,7 +271,7 @@ impl Index {
         }
     }
 
-    /// Takes in the record at the start of `rest`, if it is whole.
+    /// Adds the record at the start of `rest` to the index, if it is complete.
     fn record_at(&mut self, file: &dyn Device, mut rest: Span) -> Result<Option<Span>> {
         let head = read(file, rest.take(RECORD_HEAD as u64))?;
         let is_next = |head: &Head| {

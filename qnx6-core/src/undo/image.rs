@@ -8,7 +8,7 @@ use crate::{Error, Result};
 /// The base-2 logarithm of the bytes that are handled at once.
 pub(super) const PIECE_SHIFT: u32 = 20;
 
-/// Stands for the bytes of a sector that could not be read. Zeros would pass for real content.
+/// Replaces the bytes of a sector that could not be read. Zeros would look like real content.
 const FILLER: &[u8; 16] = b"UNREADABLESECTOR";
 
 /// What an image holds in a range, with zeros after its end.
@@ -24,7 +24,7 @@ pub(super) fn read_image(device: &dyn Device, bytes: Span) -> Result<Vec<u8>> {
     Ok(content)
 }
 
-/// As [`read_image`], but a sector that cannot be read becomes [`FILLER`] if `is_tolerated` lets it pass.
+/// Like [`read_image`], but an unreadable sector becomes [`FILLER`] if `is_tolerated` says so.
 pub(super) fn salvage_image(
     device: &dyn Device,
     bytes: Span,

@@ -18,9 +18,9 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! No byte of the image is overwritten before its old value is flushed to the undo file, so a change
-//! that is cut short can be undone. An undo retraces the change backwards, flush by flush, and can
-//! be run again if it is cut short itself.
+//! No byte of the image is overwritten before its old value is flushed to the undo file, so an
+//! interrupted change can be undone. An undo replays the change backwards, flush by flush, and can
+//! be run again if it is interrupted itself.
 
 mod file;
 mod image;

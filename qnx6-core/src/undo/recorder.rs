@@ -34,12 +34,12 @@ struct State {
     has_written: bool,
     /// After an error or the end, nothing more is written.
     is_closed: bool,
-    /// What could not be read. `None` if that is an error.
+    /// The ranges that could not be read, or `None` if an unreadable sector is an error.
     unreadable: Option<SpanSet>,
 }
 
 impl State {
-    /// Reads what the image holds now. Sectors that may fail, and do, are named in `record`.
+    /// Reads what the image holds now. Unreadable sectors, if tolerated, are listed in `record`.
     fn read_old(
         &mut self,
         image: &dyn Device,
@@ -66,6 +66,10 @@ impl Recorder {
     ///
     /// It reads up to 1 GiB of the image, so that an undo can tell whether it has the same one.
     /// A sector that cannot be read is an error, here or before it would be overwritten.
+    ///
+    /// # Errors
+    ///
+    /// `AlreadyExists` if the undo file is not empty, and `Io` if either device fails.
     pub fn new(
         image: impl WritableDevice + 'static,
         file: impl WritableDevice + 'static,
@@ -76,6 +80,10 @@ impl Recorder {
 
     /// As [`Self::new`], for a repair. A sector that cannot be read is recorded as such, and may be
     /// overwritten. An undo cannot give its bytes back, and [says so](super::Undone::lost_bytes).
+    ///
+    /// # Errors
+    ///
+    /// `AlreadyExists` if the undo file is not empty, and `Io` if it cannot be written.
     pub fn despite_bad_sectors(
         image: impl WritableDevice + 'static,
         file: impl WritableDevice + 'static,
@@ -85,6 +93,10 @@ impl Recorder {
     }
 
     /// As [`Self::new`], for an empty image that was just created, and that an undo should remove.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`Self::new`].
     pub fn for_new_file(
         image: impl WritableDevice + 'static,
         file: impl WritableDevice + 'static,
@@ -129,6 +141,10 @@ impl Recorder {
     }
 
     /// Flushes the image, and marks the undo file as whole.
+    ///
+    /// # Errors
+    ///
+    /// `Io` if either device fails, or failed earlier.
     pub fn finish(&self) -> Result<()> {
         self.flush().map_err(|error| Error::io("cannot flush the image", error))?;
         let mut state = lock(&self.state);
@@ -140,7 +156,9 @@ impl Recorder {
     fn step(&self, step: impl FnOnce(&mut State) -> io::Result<()>) -> io::Result<()> {
         let mut state = lock(&self.state);
         if state.is_closed {
-            return Err(io::Error::other("its undo file has ended"));
+            return Err(io::Error::other(
+                "its undo file is closed, so nothing more can be written",
+            ));
         }
         step(&mut state).inspect_err(|_| state.is_closed = true)
     }

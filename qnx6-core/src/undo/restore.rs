@@ -1,4 +1,4 @@
-//! Retraces a change backwards, so that the image passes only through states that it had before.
+//! Replays a change backwards, so that the image passes only through states that it had before.
 
 use super::file::{self, Index, UndoEntry};
 use super::image::{PIECE_SHIFT, pieces_with_data, read_image};
@@ -28,12 +28,18 @@ record! {
 /// It writes nothing if the file is damaged, is of another image, or the image has changed since.
 /// Past 1 GiB of data, only the changed sectors, the superblocks and samples are compared. While it
 /// runs the file is a little longer, unless it is read-only.
+///
+/// # Errors
+///
+/// `InvalidInput` if `file` is not an undo file or does not match the image, `Corrupt` if it is
+/// damaged, `Unsupported` if its version is unknown, and `Io` if either device fails.
 pub fn undo(image: &dyn WritableDevice, file: &dyn WritableDevice) -> Result<Undone> {
     let index = Index::of(file)?;
     let history = History::read(file, &index)?;
     history.verify(image, file, &index)?;
     let has_changed = !history.is_undone(image, file)?;
-    // The mark lets a second run accept torn sectors. Without it an undo still works.
+    // Mark the file as in use, so that a second run accepts torn sectors. An undo also works if the
+    // mark cannot be written.
     let is_marked = has_changed
         && index.open_length().is_some_and(|length| file::set_length(file, length).is_ok());
     if has_changed {

@@ -16,8 +16,8 @@ pub(super) struct Samples {
 }
 
 impl Samples {
-    /// Of a larger image: both ends of it and of the volume, where tables and superblocks are, so
-    /// that any later commit shows; and samples from all over the volume.
+    /// A small image is sampled completely. In a larger one, the samples cover both ends of the
+    /// image and of the volume, where any later commit would show, and places all over the volume.
     pub fn choose(device: &dyn Device, volume: Span) -> Self {
         let whole = Span::between(0, device.size());
         let mut pieces = pieces_with_data(device, whole);

@@ -1,7 +1,8 @@
-//! Decides, before anything is written, whether an undo file is this image's.
+//! Decides, before anything is written, whether an undo file belongs to this image.
 //!
-//! Two things must hold. Each sector that the change touched has a value that it had on the way.
-//! And with the old values laid over it, the image has the checksums that it had at the start.
+//! Two things must hold. Each sector that the change touched must have one of the values that it
+//! had during the change. And with the old values laid over it, the image must have the checksums
+//! that it had at the start.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -31,11 +32,11 @@ pub(super) struct History {
     sizes: BTreeSet<u64>,
     samples: Vec<(Span, u32)>,
     touched: SpanSet,
-    /// What could not be read when the witnesses were taken. Their checksums are of the filler.
+    /// What could not be read when the samples were taken. Their checksums cover the filler.
     unread_at_start: SpanSet,
     /// What could not be read when it was overwritten.
     lost: SpanSet,
-    /// By the end of each.
+    /// Keyed by the end of each range.
     originals: BTreeMap<u64, Original>,
 }
 
@@ -60,7 +61,7 @@ impl History {
                         };
                     }
                     (UndoEntry::Start { .. }, _) | (_, true) => {
-                        return Err(damaged("it does not have one start"));
+                        return Err(damaged("its start entry is missing or repeated"));
                     }
                     (UndoEntry::Sample { bytes, checksum }, _) => {
                         history.samples.push((bytes, checksum))
@@ -108,7 +109,7 @@ impl History {
         self.lost.spans().map(Span::len).sum()
     }
 
-    /// What the image holds now. Only sectors that were unreadable then may be so still.
+    /// Reads the image. Only sectors that were recorded as unreadable may fail.
     fn read_now(&self, image: &dyn Device, bytes: Span) -> Result<Vec<u8>> {
         let known = [&self.unread_at_start, &self.lost];
         salvage_image(image, bytes, |sector| known.iter().any(|set| !set.within(sector).is_empty()))
@@ -164,7 +165,8 @@ impl History {
                 }
             }
         }
-        // A cut can tear a sector, but not into a superblock: that is some later commit's.
+        // A power cut can tear a sector, but cannot make a valid superblock. One that no entry
+        // explains was written by a later commit.
         for bytes in self
             .unexplained(image, file, index)?
             .spans()
@@ -211,7 +213,7 @@ impl History {
         Ok(image.size() == self.size)
     }
 
-    /// The touched sectors whose value no entry has.
+    /// The touched sectors whose present value matches no entry.
     fn unexplained(&self, image: &dyn Device, file: &dyn Device, index: &Index) -> Result<SpanSet> {
         let mut comparison = Comparison {
             history: self,
@@ -244,7 +246,8 @@ impl History {
     }
 }
 
-/// Far more than an honest file needs. A hostile one could name the same range without end.
+/// A limit on the bytes to process, far above what a real undo file needs. A malicious one could
+/// name the same range endlessly.
 pub(super) fn work_allowed(image: &dyn Device, file: &dyn Device) -> Budget {
     let bytes = image.size().saturating_add(file.size()).saturating_add(1 << 20);
     Budget::new(bytes.saturating_mul(64))

@@ -1,7 +1,8 @@
 //! Hands out blocks that the active snapshot does not use.
 //!
-//! A block that a transaction gives up is not handed out again before the commit, unless the same
-//! transaction took it: a power cut would bring back the snapshot that needs it.
+//! A block that a transaction frees is not handed out again before the commit, because a power cut
+//! would bring back the snapshot that needs it. The exception is a block that the same transaction
+//! allocated.
 
 use std::ops::Range;
 
@@ -17,7 +18,7 @@ const GOOD_RUN_BYTES: u64 = 16 << 20;
 #[derive(Debug)]
 enum Base {
     Bitmap(Bitmap),
-    /// For a repair, which believes nothing, and recounts everything at its end.
+    /// An explicit set of blocks, for a repair or a resize. Both write a new bitmap at the end.
     Known(BitSet),
 }
 
@@ -31,9 +32,9 @@ enum State {
 pub(crate) struct Allocator {
     base: Base,
     base_free: u32,
-    /// Taken by this transaction, so they can be changed in place.
+    /// Allocated by this transaction, so they can be changed in place.
     pub fresh: BitSet,
-    /// Given up by this transaction. The active snapshot needs them until the commit.
+    /// Freed by this transaction. The active snapshot needs them until the commit.
     pub freed: BitSet,
     range: Range<u32>,
     cursor: u32,
@@ -41,7 +42,7 @@ pub(crate) struct Allocator {
 }
 
 impl Allocator {
-    /// An allocator that believes the bitmap and the count of free blocks.
+    /// An allocator that trusts the bitmap and the count of free blocks.
     pub fn new(view: &View) -> Result<Self> {
         let bitmap = Bitmap::new(&view.blocks, &view.superblock);
         let covered = bitmap.covered;
@@ -60,7 +61,7 @@ impl Allocator {
         Self::with(Base::Known(busy), free, view, covered)
     }
 
-    /// An allocator of the blocks in a range that are not busy, from its start.
+    /// An allocator that hands out the blocks of a range that are not busy, lowest first.
     pub fn within(range: Range<u32>, busy: BitSet, size: crate::BlockSize) -> Self {
         let base_free =
             range.end.saturating_sub(range.start).saturating_sub(busy.count(range.clone()));
@@ -136,7 +137,7 @@ impl Allocator {
                 best = best.into_iter().chain([run]).max_by_key(ExactSizeIterator::len);
             }
         }
-        // Ask for less from now on, so that only a few searches cover the whole volume.
+        // Accept shorter runs from now on, so that few searches have to scan the whole volume.
         self.good_run = (best.as_ref().map_or(0, |run| run.len() as u64) / 2).max(1);
         Ok(best)
     }
@@ -153,7 +154,8 @@ impl Allocator {
         error!(NoSpace, "{message}").with_remedy(crate::Remedy::MakeRoom)
     }
 
-    /// Gives blocks up, and lists in `reusable` those that this transaction had taken.
+    /// Frees blocks. Those that this transaction allocated are free at once, and are added to
+    /// `reusable`.
     pub fn release(
         &mut self,
         blocks: &Blocks,

@@ -15,7 +15,7 @@ const QUEUED_BUFFERS: usize = 8;
 #[derive(Default)]
 struct Queue {
     waiting: VecDeque<(u64, Vec<u8>)>,
-    /// The ranges of those that wait, after that of the one being written.
+    /// The ranges that are not on the device yet: the one being written, and then those that wait.
     unwritten: VecDeque<Span>,
     /// Buffers to use again: fresh ones would cost a page fault for every page.
     spare: Vec<Vec<u8>>,
@@ -78,7 +78,7 @@ pub(crate) struct WriteBehind {
 }
 
 impl WriteBehind {
-    /// `None` if no thread can be had.
+    /// Returns `None` if the thread cannot be started.
     pub fn new(device: Arc<dyn WritableDevice>) -> Option<Arc<Self>> {
         let (queue, changed) = Default::default();
         let shared = Arc::new(Shared { device, queue, changed });

@@ -1,4 +1,4 @@
-//! Opens a volume for changing, and refuses one that cannot be kept right.
+//! Opens a volume for writing, and refuses one that could not be kept consistent.
 
 use std::sync::Arc;
 
@@ -29,6 +29,10 @@ pub struct Editor {
 
 impl Editor {
     /// Opens a bare volume in a file or a block device, and locks it until this is dropped.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the file cannot be opened and locked for writing, or holds no QNX6 volume.
     #[cfg(any(unix, windows))]
     pub fn open(path: impl AsRef<std::path::Path>) -> Result<Self> {
         let editor = Self::from_device(crate::device::FileDevice::open_writable(path)?);
@@ -72,8 +76,8 @@ impl Editor {
         self.rehearsal_editor()
     }
 
-    /// Runs `work` on an editor whose device takes no write once a read has failed. That failure is
-    /// then the result, whatever `work` made of it.
+    /// Runs `work` on an editor whose device refuses all writes once a read has failed. The read
+    /// error is then the result, even if `work` ignored it.
     pub(crate) fn stop_on_read_error<T>(
         &self,
         work: impl FnOnce(&mut Self) -> Result<T>,
@@ -90,7 +94,7 @@ impl Editor {
         Self { meter: Meter::new(observer), ..self }
     }
 
-    /// Has the next transaction check again, since the active snapshot is not one that it made.
+    /// Makes the next transaction check the volume again, because something else has changed it.
     pub(crate) fn forget_check(&mut self) {
         self.is_checked = false;
     }
@@ -130,19 +134,33 @@ impl Editor {
         fault.map_or(Ok(superblocks), |fault| Err(needs_repair(fault)))
     }
 
-    /// Reads the active snapshot. What it shows stays right through the next commit, but not
-    /// through the transaction after that, which reuses its blocks.
+    /// Opens the active snapshot for reading. It stays valid through the next commit, but the
+    /// transaction after that reuses its blocks.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the device has no valid superblock, or the volume has a feature that forbids
+    /// reading.
     pub fn volume(&self) -> Result<Volume> {
         Volume::new(self.reader(), self.superblocks()?, Snapshot::Active)
     }
 
     /// Starts a transaction on the active snapshot.
+    ///
+    /// # Errors
+    ///
+    /// `Corrupt` if the volume needs a repair first, and `Unsupported` if it has a feature that
+    /// this library cannot write. It also fails if the device cannot be read.
     pub fn transaction(&mut self) -> Result<Transaction<'_>> {
         self.begin(Arc::clone(&self.device))
     }
 
     /// Starts a transaction that writes nothing, not even at its commit, and reads no file's
     /// content. It fails wherever a real one would, short of I/O errors.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`Self::transaction`].
     pub fn rehearsal(&mut self) -> Result<Transaction<'_>> {
         let mut transaction = self.begin(Arc::new(RehearsalDevice::new(self.reader())))?;
         transaction.store.set_skips_content(true);
@@ -151,7 +169,7 @@ impl Editor {
 
     fn begin(&mut self, device: Arc<dyn WritableDevice>) -> Result<Transaction<'_>> {
         let editor = Self { device, meter: self.meter.clone(), ..*self };
-        // The store keeps the strict device, so the rule holds until the commit.
+        // The store keeps this device, so a failed read stops all writes up to the commit.
         let store = editor.stop_on_read_error(|editor| {
             let superblocks = editor.sound_superblocks()?;
             let active = superblocks.get(Snapshot::Active)?.clone();

@@ -11,14 +11,14 @@ use crate::format::{Inode, InodeNumber, Root, checksum, entry};
 use crate::read::listing::Listing;
 use crate::tree::Blocks;
 
-/// Refuses a name that QNX would.
+/// Refuses a name that QNX would refuse.
 pub(crate) fn check_name(name: &[u8]) -> Result<()> {
     if !entry::is_legal_name(name) {
         fail!(InvalidInput, "a name cannot be empty, `.` or `..`, or hold `/` or NUL");
     } else if name.len() > entry::MAX_NAME {
         fail!(
             InvalidInput,
-            "the name has {} bytes, and {} is the most",
+            "the name has {} bytes, and the limit is {}",
             name.len(),
             entry::MAX_NAME
         );
@@ -46,7 +46,7 @@ impl Transaction<'_> {
         self.changeable_dir(dir).map(|(_, listing)| listing)
     }
 
-    /// Changes a directory and its cached listing together, and dates the change.
+    /// Changes a directory and its cached listing together, and updates its times.
     fn edit_dir(
         &mut self,
         dir: InodeNumber,

@@ -1,7 +1,7 @@
 //! Writes an empty volume, as QNX's formatter lays it out.
 //!
-//! The old superblocks go first and the new ones come last, so a format that is cut short leaves no
-//! volume at all, and never one that mixes the two.
+//! The old superblocks are erased first and the new ones are written last. So an interrupted format
+//! leaves no volume at all, and never a mixture of the old and the new.
 
 use std::sync::Arc;
 
@@ -25,6 +25,10 @@ const SIGNATURE_AREA: u64 = 128 << 10;
 
 impl FormatOptions {
     /// Writes an empty volume over whatever the device holds, and returns its superblock.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`Self::plan`], before anything is written, and `Io` if the device fails.
     pub fn format(&self, device: impl WritableDevice + 'static) -> Result<Superblock> {
         let (superblock, slots) = self.write_structures(&device)?;
         slots.publish(&device, &superblock, SlotWrite::Direct)?;
@@ -33,7 +37,11 @@ impl FormatOptions {
     }
 
     /// Formats, and returns a transaction to fill the volume with. The device has no superblock
-    /// until that is committed, so a half-filled volume cannot pass for a whole one.
+    /// until that is committed, so a half-filled volume cannot be mistaken for a complete one.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`Self::plan`], before anything is written, and `Io` if the device fails.
     pub fn format_and_fill(
         &self,
         device: impl WritableDevice + 'static,
@@ -44,7 +52,7 @@ impl FormatOptions {
             Arc::new(FailedReads::default().watch_with_retry(device));
         let store = Store::for_new_volume(device, slots, superblock)?;
         let mut transaction = Transaction::new(store, time)?;
-        // What filled the model must fit again, though it had taken some of the reserve.
+        // The files of the model volume must fit again, even if they took some of its reserve.
         transaction.may_use_reserve = self.model.is_some();
         Ok(transaction)
     }

@@ -1,8 +1,8 @@
 //! The check before the first change.
 //!
-//! The writer believes the bitmap and the link counts, and each commit replaces the previous
-//! snapshot. So on a damaged volume a change could harm a sound file, or destroy the only good copy
-//! of a damaged one. Damage that can do neither leaves the other files changeable.
+//! The writer trusts the bitmap and the link counts, and each commit replaces the previous
+//! snapshot. So on a damaged volume a change could harm an intact file, or destroy the only good
+//! copy of a damaged one. If the damage allows neither, the other files may be changed.
 
 use std::sync::Arc;
 
@@ -53,7 +53,7 @@ fn refuse_if_unsafe(volume: &Volume, report: &passes::Report) -> Result<()> {
         if let Some(problem) = to_files.find(is_new) {
             return refusal(error!(
                 Corrupt,
-                "{problem}; a change would replace the previous snapshot, which lacks this damage"
+                "{problem}; a change would replace the previous snapshot, which does not have this damage"
             ));
         }
     }

@@ -1,5 +1,5 @@
-//! Takes, stores and frees inodes, and decides which may be changed: none that has a part which
-//! this library could not keep right.
+//! Allocates, stores and frees inodes. It refuses to change one that is encrypted, is sparse or has
+//! an ACL, because this library could not keep those consistent.
 
 use super::Transaction;
 use super::store::Zone;
@@ -22,8 +22,8 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// A free inode. One that this transaction freed comes last, so that `diff` and `recover` can
-    /// tell the old file from the new.
+    /// Allocates an inode. Those that this transaction freed are used last, so that `diff` and
+    /// `recover` can tell the old file from the new.
     pub(crate) fn take_inode(&mut self) -> Result<InodeNumber> {
         let superblock = &self.view().superblock;
         let (inodes, free) = (superblock.inodes, superblock.free_inodes);
@@ -53,7 +53,8 @@ impl Transaction<'_> {
     /// Frees an inode that has lost its last name, and its blocks.
     pub(super) fn free_inode(&mut self, number: InodeNumber, mut inode: Inode) -> Result<()> {
         self.store.shrink(&mut inode.root, 0)?;
-        // What stays on record is the committed file, whose blocks really held its content.
+        // The deleted record keeps the committed pointers, because only those blocks are certain to
+        // have held the file's content.
         let mut record = self.base.inode(number)?;
         if record.in_use() {
             record.delete(self.time);
@@ -64,7 +65,7 @@ impl Transaction<'_> {
             Some(free) if free <= superblock.inodes => free,
             _ => fail!(
                 Corrupt,
-                "the superblock counts all inodes as free, and inode {number} was not"
+                "the superblock counts all inodes as free, although inode {number} was in use"
             ),
         };
         self.freed_inodes.insert(number.get());
@@ -72,7 +73,7 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// An inode that this library knows how to keep right.
+    /// Reads an inode, and fails if it has a feature that this library cannot maintain.
     pub(crate) fn changeable(&mut self, number: InodeNumber) -> Result<Inode> {
         let inode = self.view().live_inode(number)?;
         if !self.checked_inodes.contains(number.get()) {

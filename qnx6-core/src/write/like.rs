@@ -28,7 +28,8 @@ impl Model {
         let boot_area = boot_area
             .map_err(|error| Error::io("cannot read the boot area", error))?
             .map(Vec::from);
-        // It reaches the end of its partition if it fills that, or has a superblock there.
+        // The volume extends to the end of its partition if it fills that, or has a superblock
+        // there.
         let superblocks = volume.superblocks();
         let ends_device = superblocks.slots().any(|slot| {
             slot.valid().is_some() && slot.address == Geometry::last_area(device.size())
@@ -39,8 +40,8 @@ impl Model {
         Ok(Self { superblock, block_size: geometry.block_size, size, boot_area, geometry })
     }
 
-    /// Its count of blocks, if the new volume has its size and the same blocks. One of another size
-    /// must fill that, or QNX may refuse it.
+    /// The model's block count, if the new volume has the same size, layout and block size. A
+    /// volume of another size must fill that size, or QNX may refuse it.
     pub fn blocks_in(&self, size: u64, new: &Geometry) -> Option<u32> {
         let is_alike = (new.layout, new.block_size) == (self.geometry.layout, self.block_size);
         (is_alike && size == self.size).then_some(self.geometry.blocks)

@@ -31,7 +31,7 @@ impl Transaction<'_> {
         let Some(record) = entry::encode_long_name(name, order) else {
             fail!(
                 InvalidInput,
-                "the name has {} bytes, and {} is the most",
+                "the name has {} bytes, and the limit is {}",
                 name.len(),
                 entry::MAX_NAME
             );

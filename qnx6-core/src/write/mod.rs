@@ -4,11 +4,11 @@
 //! active snapshot is ever written.** A change to a block goes to a copy, and so does each pointer
 //! block above it, up to the superblock. A commit then has three steps, with a flush after each:
 //!
-//! 1. Both slots get the active superblock. That gives up the previous snapshot, whose blocks are
-//!    the free ones that come next.
+//! 1. Both slots get the active superblock. That discards the previous snapshot, whose blocks may
+//!    be reused from then on.
 //! 2. The copies are written: those of the bitmap and the inode table to their twins, and all others
 //!    to free blocks.
-//! 3. The new superblock goes to the first slot. Its checksum makes that one step.
+//! 3. The new superblock goes to the first slot. Its checksum makes that write atomic.
 //!
 //! ```
 //! # use std::sync::Arc;

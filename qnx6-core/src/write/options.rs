@@ -1,4 +1,4 @@
-//! What a new volume will be: the choices, and QNX's defaults for the rest.
+//! The options for a new volume, and QNX's defaults for those that are not set.
 
 use std::hash::{BuildHasher, RandomState};
 
@@ -112,7 +112,7 @@ impl FormatOptions {
         name_checksums: bool;
         /// Dates the volume and its contents with this time instead of the clock's.
         time: Timestamp;
-        /// Says what the volume will hold, so that the defaults leave room for planned.
+        /// Says what the volume will hold, so that the defaults leave room for it.
         demand: Demand;
     }
 
@@ -124,12 +124,16 @@ impl FormatOptions {
     /// Takes a volume's layout, byte order, block size, counts, groups, reserve, UUID or label and
     /// whole boot area, and its size for a new image. The setters override these; call those for
     /// the layout and the byte order after this.
+    ///
+    /// # Errors
+    ///
+    /// `Io` if the boot area cannot be read.
     pub fn like(self, volume: &Volume) -> Result<Self> {
         let Superblock { layout, byte_order, .. } = *volume.superblock();
         Ok(Self { layout, byte_order, model: Some(Model::of(volume)?), ..self })
     }
 
-    /// The model, for the values that a preset would set in its place.
+    /// The model volume, unless a preset overrides its values.
     fn like_values(&self) -> Option<&Model> {
         self.model.as_ref().filter(|_| self.preset.is_none())
     }
@@ -143,6 +147,10 @@ impl FormatOptions {
 
     /// The size of an image that suits these options: the one that they state, or else one that
     /// holds the [`Demand`] with a tenth to spare.
+    ///
+    /// # Errors
+    ///
+    /// `InvalidInput` if the demand is too large for the block size, or the options are invalid.
     pub fn image_size(&self) -> Result<u64> {
         let size_for = |blocks| self.geometry(blocks).size().next_multiple_of(4096);
         if let Some(size) =
@@ -154,7 +162,8 @@ impl FormatOptions {
         let needed = self.demand.blocks(block_size);
         let wanted = needed.saturating_add(needed / 10).saturating_add(64);
         let mut blocks = wanted;
-        // The system area and the reserve grow with the volume, so this closes in from below.
+        // The system area and the reserve grow with the volume, so enlarge it until everything
+        // fits.
         loop {
             let count = block_count(blocks, block_size)?;
             let planned = self.superblock(self.geometry(count))?;
@@ -166,8 +175,13 @@ impl FormatOptions {
         }
     }
 
-    /// The superblock that a device of this size would get, but for its trees. Nothing is written,
-    /// so this finds bad options before an old volume is destroyed.
+    /// The superblock that a device of this size would get, without the pointers of its trees.
+    /// Nothing is written, so this finds bad options before an old volume is destroyed.
+    ///
+    /// # Errors
+    ///
+    /// `InvalidInput` if the options are invalid or do not fit the device, and `NoSpace` if the
+    /// volume would not hold the [`Demand`].
     pub fn plan(&self, device_size: u64) -> Result<Superblock> {
         let size = self.size.unwrap_or(device_size);
         if size > device_size {
@@ -293,7 +307,7 @@ impl FormatOptions {
             }
             (None, Some(uuid)) => {
                 superblock.id = uuid;
-                // MMI has twelve bytes for either.
+                // The MMI layout has room for only twelve bytes.
                 superblock.id.iter_mut().skip(most).for_each(|byte| *byte = 0);
             }
             (None, None) if is_mmi => {}

@@ -34,7 +34,7 @@ impl RunBuffer {
         self.first.plus(self.size.index(self.filled()))
     }
 
-    /// `None` if it is empty.
+    /// The first block of the run, or `None` if the buffer is empty.
     pub fn first_block(&self) -> Option<BlockNumber> {
         (self.filled() > 0).then_some(self.first)
     }
@@ -48,7 +48,8 @@ impl RunBuffer {
         (self.first..self.end()).contains(&block)
     }
 
-    /// Room for from 1 to `count` blocks from `block`, which must start the run or continue it.
+    /// Reserves space for 1 to `count` blocks from `block`, which must start the run or continue
+    /// it.
     pub fn extend(&mut self, block: BlockNumber, count: u64) -> &mut [u8] {
         if self.filled() == 0 {
             self.first = block;

@@ -20,7 +20,8 @@ pub(crate) enum SlotWrite {
 #[derive(Clone, Debug)]
 pub(crate) struct Slots {
     pub first: u64,
-    /// Usually one. A volume smaller than its partition can have one for Linux and one for QNX.
+    /// The second slots. There is usually one, but a volume that is smaller than its partition can
+    /// have one where Linux looks and another where QNX looks.
     pub seconds: Vec<u64>,
 }
 
@@ -113,7 +114,7 @@ pub(crate) fn replace(device: &dyn WritableDevice, address: u64, new: &Superbloc
     if Superblock::order_of(&before).is_none() { write_and_flush(&before, spare) } else { Ok(()) }
 }
 
-/// Whether the place of a slot's spare copy starts like a superblock, whole or not.
+/// Whether a slot has a spare copy, judged by the magic number alone.
 pub(crate) fn has_spare(device: &dyn Device, slot: u64) -> bool {
     read_array::<4>(device, superblock::spare_of(slot))
         .is_ok_and(|start| Superblock::order_of(&start).is_some())

@@ -1,7 +1,8 @@
 //! A transaction's blocks: copy on write, buffering, and the order of the commit.
 //!
-//! [`Store::copy_on_write`] is the only way to a block that may be changed, and it never gives one of the
-//! active snapshot. So whatever is staged may go to the device at any time, in any order.
+//! [`Store::copy_on_write`] is the only way to get a block that may be changed, and it never
+//! returns one of the active snapshot. So a staged block, which is one that was changed in memory,
+//! may be written to the device at any time and in any order.
 
 use std::io::Read;
 use std::ops::Range;
@@ -163,7 +164,7 @@ impl Store {
         self.space.take(&self.view.blocks, wanted)
     }
 
-    /// Takes one block and stages it, full of one byte.
+    /// Allocates one block and stages it, filled with `byte`.
     pub fn new_block(&mut self, byte: u8) -> Result<BlockNumber> {
         self.limit_staged_memory()?;
         let (block, _) = self.take(1)?;
@@ -182,7 +183,8 @@ impl Store {
         Ok(())
     }
 
-    /// A block with this one's content that may be changed: itself, if this transaction made it.
+    /// Returns a block with the same content that may be changed. That is the block itself if this
+    /// transaction wrote it, and otherwise a copy.
     pub fn copy_on_write(&mut self, block: BlockNumber, zone: Zone) -> Result<BlockNumber> {
         let writable =
             if zone == Zone::Data { &self.space.fresh } else { &self.written_system_blocks };
@@ -209,7 +211,7 @@ impl Store {
         Ok(home)
     }
 
-    /// A free block for a system block to stay in until the next commit.
+    /// Allocates a free block that holds a system block until the next commit.
     fn take_for_system_block(&mut self) -> Result<BlockNumber> {
         let (home, _) = self.take(1)?;
         self.written_system_blocks.insert(home.get());
@@ -226,9 +228,10 @@ impl Store {
         self.view.blocks.edit(block)
     }
 
-    /// Room in the buffer for from 1 to `count` blocks from `block`.
+    /// Reserves space in the write buffer for 1 to `count` blocks, starting at `block`.
     fn run_space(&mut self, block: BlockNumber, count: u64) -> Result<&mut [u8]> {
-        // Staged blocks lie between files. Zeros stand in for them, to keep the run in one piece.
+        // Staged blocks lie between the files' data. Write zeros in their place for now, so that
+        // the run stays one write.
         while self.behind.is_some()
             && let Some(next) = self.run.next_block()
             && next < block
@@ -280,7 +283,8 @@ impl Store {
         )
     }
 
-    /// Keeps memory bounded. No staged block belongs to the active snapshot, so any may go out early.
+    /// Writes the staged blocks once they take too much memory. None of them belongs to the active
+    /// snapshot, so that is safe before the commit.
     fn limit_staged_memory(&mut self) -> Result<()> {
         if self.view.blocks.staged_bytes() < STAGED_BYTES { Ok(()) } else { self.write_staged() }
     }
@@ -294,7 +298,7 @@ impl Store {
         self.write_run()
     }
 
-    /// Changes the bitmap's word for the blocks from `64 * index`.
+    /// Changes the 64 bits of the bitmap that start at block `64 * index`.
     pub fn edit_bitmap(&mut self, index: u32, change: impl FnOnce(u64) -> u64) -> Result<()> {
         let (size, offset) = (self.view.block_size(), u64::from(index) << 3);
         let mut root: Root = self.view.superblock.bitmap;
@@ -305,7 +309,7 @@ impl Store {
         Ok(())
     }
 
-    /// Enters what was taken and given up in the bitmap and the counter.
+    /// Records the allocated and the freed blocks in the bitmap and in the count of free blocks.
     pub fn update_bitmap(&mut self) -> Result<()> {
         let (free, superblock) = (self.space.free_after(), &mut self.view.superblock);
         superblock.free_blocks = match u32::try_from(free) {

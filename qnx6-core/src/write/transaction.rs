@@ -1,5 +1,5 @@
-//! The operations of a transaction, by path. Each is whole or ends the transaction, so a commit
-//! never holds half of one.
+//! The operations of a transaction, by path. Each either completes or ends the transaction, so a
+//! commit never contains half of an operation.
 
 use std::io::{self, Read};
 use std::marker::PhantomData;
@@ -33,6 +33,15 @@ enum Removal {
 /// fails halfway, as for lack of space, ends it: everything after that fails too.
 ///
 /// New files have mode 644 and new directories 755, and both belong to root.
+///
+/// # Errors
+///
+/// Each method lists its own errors by their [`ErrorKind`]. Any change can also fail with:
+///
+/// - `NotFound` or `NotADirectory`, if the path does not lead through existing directories.
+/// - `NoSpace`, if the volume runs out of blocks or inodes.
+/// - `Encrypted` or `Unsupported`, if an inode is encrypted, is sparse or has an ACL.
+/// - `Corrupt`, `Unreadable` or `Io`, if the volume is damaged or its device fails.
 #[derive(Debug)]
 #[must_use = "nothing changes until the transaction is committed"]
 pub struct Transaction<'a> {
@@ -43,7 +52,7 @@ pub struct Transaction<'a> {
     /// The search for a free inode goes on after this one.
     pub(super) last_taken_inode: u32,
     pub(super) freed_inodes: BitSet,
-    /// Inodes that were found fit to change.
+    /// The inodes that are already known to be safe to change.
     pub(crate) checked_inodes: BitSet,
     pub(crate) free_names: Option<Vec<Range<u64>>>,
     pub(super) may_use_reserve: bool,
@@ -55,7 +64,7 @@ pub struct Transaction<'a> {
 impl Transaction<'_> {
     pub(crate) fn new(store: Store, time: Timestamp) -> Result<Self> {
         let superblock = store.view.superblock.clone();
-        // Where inodes were taken in order, the free ones follow the count of those in use.
+        // If inodes were allocated in order, the first free one comes right after those in use.
         let last_taken_inode = superblock.counted_inodes();
         let base = View::new(std::sync::Arc::clone(&store.view.blocks.device), superblock)?;
         let (freed_inodes, checked_inodes, free_names, failure, editor) = Default::default();
@@ -138,6 +147,11 @@ impl Transaction<'_> {
     }
 
     /// Makes the changes the active snapshot, and the state before them the previous one.
+    ///
+    /// # Errors
+    ///
+    /// Fails if an earlier operation ended the transaction, or if the device fails. The volume then
+    /// holds either the old state or the new, never a mixture.
     pub fn commit(mut self) -> Result<()> {
         self.check_not_failed()?;
         self.trim_long_names()?;
@@ -146,18 +160,30 @@ impl Transaction<'_> {
     }
 
     /// The attributes of what a path leads to, with this transaction's changes.
+    ///
+    /// # Errors
+    ///
+    /// `NotFound` if the path does not exist.
     pub fn metadata(&self, path: impl AsRef<[u8]>) -> Result<Metadata> {
         self.check_not_failed()?;
         self.view().resolve(path.as_ref(), Follow::Yes).map(|found| found.metadata())
     }
 
     /// As [`Self::metadata`], but a symbolic link at the end is not followed.
+    ///
+    /// # Errors
+    ///
+    /// `NotFound` if the path does not exist.
     pub fn symlink_metadata(&self, path: impl AsRef<[u8]>) -> Result<Metadata> {
         self.check_not_failed()?;
         self.view().resolve(path.as_ref(), Follow::No).map(|found| found.metadata())
     }
 
     /// The names in a directory, with this transaction's changes.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the path is not a directory, or if one of its entries is damaged.
     pub fn names_in(&self, path: impl AsRef<[u8]>) -> Result<Vec<Vec<u8>>> {
         let listing = self
             .view()
@@ -180,21 +206,37 @@ impl Transaction<'_> {
     }
 
     /// Creates an empty file, which must not exist.
+    ///
+    /// # Errors
+    ///
+    /// `AlreadyExists` if the path exists, and `InvalidInput` if QNX does not allow the name.
     pub fn create_file(&mut self, path: impl AsRef<[u8]>) -> Result<()> {
         self.create(path.as_ref(), New::File)
     }
 
     /// Creates a named pipe.
+    ///
+    /// # Errors
+    ///
+    /// `AlreadyExists` if the path exists, and `InvalidInput` if QNX does not allow the name.
     pub fn create_fifo(&mut self, path: impl AsRef<[u8]>) -> Result<()> {
         self.create(path.as_ref(), New::Fifo)
     }
 
     /// Creates a directory.
+    ///
+    /// # Errors
+    ///
+    /// `AlreadyExists` if the path exists, and `InvalidInput` if QNX does not allow the name.
     pub fn create_dir(&mut self, path: impl AsRef<[u8]>) -> Result<()> {
         self.create(path.as_ref(), New::Directory)
     }
 
     /// Creates a directory and those above it, where they are missing.
+    ///
+    /// # Errors
+    ///
+    /// `AlreadyExists` if part of the path exists and is not a directory.
     pub fn create_dir_all(&mut self, path: impl AsRef<[u8]>) -> Result<()> {
         let mut so_far = Vec::new();
         for name in path.as_ref().split(|&byte| byte == b'/').filter(|name| !name.is_empty()) {
@@ -207,11 +249,20 @@ impl Transaction<'_> {
     }
 
     /// Creates a symbolic link at `path`.
+    ///
+    /// # Errors
+    ///
+    /// `AlreadyExists` if `path` exists, and `InvalidInput` unless the target has 1 to 512 bytes
+    /// and no NUL.
     pub fn symlink(&mut self, target: impl AsRef<[u8]>, path: impl AsRef<[u8]>) -> Result<()> {
         self.create(path.as_ref(), New::Symlink(target.as_ref()))
     }
 
     /// Gives the file at `original` a further name.
+    ///
+    /// # Errors
+    ///
+    /// `IsADirectory` if `original` is a directory, and `AlreadyExists` if `path` exists.
     pub fn hard_link(&mut self, original: impl AsRef<[u8]>, path: impl AsRef<[u8]>) -> Result<()> {
         let number = self.symlink_metadata(original)?.number;
         self.apply(path.as_ref(), |this| {
@@ -224,6 +275,11 @@ impl Transaction<'_> {
     }
 
     /// Renames as POSIX does: a file or an empty directory at `to` is replaced.
+    ///
+    /// # Errors
+    ///
+    /// `IsADirectory` or `NotADirectory` if only one of the two is a directory, `DirectoryNotEmpty`
+    /// if `to` has entries, and `InvalidInput` if a directory would move into itself.
     pub fn rename(&mut self, from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> Result<()> {
         self.apply(from.as_ref(), |this| {
             let (from, to) = (this.place(from.as_ref())?, this.place(to.as_ref())?);
@@ -249,16 +305,28 @@ impl Transaction<'_> {
     }
 
     /// Removes a name of anything but a directory.
+    ///
+    /// # Errors
+    ///
+    /// `IsADirectory` if the path is a directory.
     pub fn remove_file(&mut self, path: impl AsRef<[u8]>) -> Result<()> {
         self.remove(path.as_ref(), Removal::NotDirectory)
     }
 
     /// Removes an empty directory.
+    ///
+    /// # Errors
+    ///
+    /// `DirectoryNotEmpty` if it has entries, and `InvalidInput` for the root and `/.boot`.
     pub fn remove_dir(&mut self, path: impl AsRef<[u8]>) -> Result<()> {
         self.remove(path.as_ref(), Removal::Directory(Contents::Refuse))
     }
 
     /// Removes a directory and all that is in it.
+    ///
+    /// # Errors
+    ///
+    /// `NotADirectory` for any other kind of file, and `InvalidInput` for the root and `/.boot`.
     pub fn remove_dir_all(&mut self, path: impl AsRef<[u8]>) -> Result<()> {
         self.remove(path.as_ref(), Removal::Directory(Contents::Remove))
     }
@@ -310,12 +378,20 @@ impl Transaction<'_> {
     }
 
     /// Creates a file, or replaces its content and keeps its owner, mode and links.
+    ///
+    /// # Errors
+    ///
+    /// `IsADirectory` or `InvalidInput` if the path is not a regular file.
     pub fn write(&mut self, path: impl AsRef<[u8]>, content: impl AsRef<[u8]>) -> Result<()> {
         let content = content.as_ref();
         self.write_from(path, content, content.len() as u64)
     }
 
     /// As [`Self::write`], with exactly `len` bytes streamed from `source`.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`Self::write`], and `Io` if `source` fails or ends early.
     pub fn write_from(
         &mut self,
         path: impl AsRef<[u8]>,
@@ -332,6 +408,10 @@ impl Transaction<'_> {
     }
 
     /// Writes into a file. A gap between its end and `offset` becomes zeros.
+    ///
+    /// # Errors
+    ///
+    /// `IsADirectory` or `InvalidInput` if the path is not a regular file.
     pub fn write_at(
         &mut self,
         path: impl AsRef<[u8]>,
@@ -345,11 +425,19 @@ impl Transaction<'_> {
     }
 
     /// Writes at the end of a file.
+    ///
+    /// # Errors
+    ///
+    /// `IsADirectory` or `InvalidInput` if the path is not a regular file.
     pub fn append(&mut self, path: impl AsRef<[u8]>, bytes: &[u8]) -> Result<()> {
         self.write_at(&path, bytes, self.metadata(&path)?.len())
     }
 
     /// Cuts a file short, or extends it with zeros.
+    ///
+    /// # Errors
+    ///
+    /// `IsADirectory` or `InvalidInput` if the path is not a regular file.
     pub fn set_len(&mut self, path: impl AsRef<[u8]>, len: u64) -> Result<()> {
         self.edit_path(path.as_ref(), |this, inode| {
             this.rewrite(inode, len, len, 0, &mut io::empty())
@@ -357,6 +445,10 @@ impl Transaction<'_> {
     }
 
     /// Sets the permission bits, with setuid, setgid and sticky. A symbolic link is followed.
+    ///
+    /// # Errors
+    ///
+    /// `InvalidInput` if `permissions` is above `0o7777`.
     pub fn set_permissions(&mut self, path: impl AsRef<[u8]>, permissions: u16) -> Result<()> {
         self.edit_path(path.as_ref(), |_, inode| {
             if permissions > crate::format::PERMISSION_BITS {
@@ -368,6 +460,10 @@ impl Transaction<'_> {
     }
 
     /// Sets the owner, the group or both. A symbolic link is followed.
+    ///
+    /// # Errors
+    ///
+    /// `NotFound` if the path does not exist.
     pub fn set_owner(
         &mut self,
         path: impl AsRef<[u8]>,
@@ -381,6 +477,10 @@ impl Transaction<'_> {
     }
 
     /// As [`Self::set_owner`], but of a symbolic link itself.
+    ///
+    /// # Errors
+    ///
+    /// `NotFound` if the path does not exist.
     pub fn set_symlink_owner(
         &mut self,
         path: impl AsRef<[u8]>,
@@ -397,6 +497,10 @@ impl Transaction<'_> {
     }
 
     /// Sets times. A symbolic link is followed.
+    ///
+    /// # Errors
+    ///
+    /// `NotFound` if the path does not exist.
     pub fn set_times(&mut self, path: impl AsRef<[u8]>, times: Times) -> Result<()> {
         self.edit_path(path.as_ref(), |_, inode| {
             inode.created = times.created.unwrap_or(inode.created);

@@ -1,7 +1,7 @@
 //! Erases everything in a volume that is not a live file.
 //!
-//! What shares a block with something live is cleared by ordinary commits. Then both slots get the
-//! active superblock, and only after that are the blocks erased that it does not use.
+//! Leftovers that share a block with live data are cleared by ordinary commits. Then both slots get
+//! the active superblock, and only after that are the unused blocks erased.
 
 use std::ops::Range;
 
@@ -31,7 +31,7 @@ record! {
     }
 }
 
-/// One thing that may hold old bytes.
+/// A place inside a used block that may still hold deleted data.
 #[derive(Clone, Copy)]
 enum Leftover {
     Deleted(InodeNumber),
@@ -64,7 +64,7 @@ impl Inventory {
             if inode.encryption != 0 {
                 result = Err(error!(
                     Encrypted,
-                    "inode {number} is encrypted, so what it leaves unused cannot be told"
+                    "inode {number} is encrypted, so its unused bytes cannot be identified"
                 ));
             } else if inode.is_dir() && result.is_ok() {
                 result = view.scan_entries(inode, &mut |_, target, name| {
@@ -101,7 +101,8 @@ impl Inventory {
         Ok(())
     }
 
-    /// Those that need no free block come first, and then those that give some.
+    /// Lists the leftovers. First come those that can be cleared without a free block, and then
+    /// those whose removal frees blocks, so that a full volume can be trimmed.
     fn leftovers(&self) -> impl Iterator<Item = Leftover> {
         let deleted = self.deleted.members().map(InodeNumber).map(Leftover::Deleted);
         let unused = self
@@ -122,15 +123,21 @@ impl Editor {
     /// inodes, removed names and the unused twins. Files and their times stay as they are.
     ///
     /// The volume must pass a check. It is as safe under a power cut as a commit.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`Self::transaction`], `Corrupt` if the check finds any problem, `Encrypted` if an
+    /// inode is encrypted, and `NoSpace` if there is no free block to copy a changed one to.
     pub fn trim(&mut self) -> Result<Trimmed> {
         let (inodes, (volume, used)) = self.stop_on_read_error(|editor| {
             Ok((editor.clear_leftovers()?, editor.discard_previous()?))
         })?;
-        // Nothing that is read from here on decides anything, so a bad free block is overwritten.
+        // From here on a read only saves a write, so an unreadable free block is simply
+        // overwritten.
         Ok(Trimmed { bytes: self.erase_unused(volume.view(), &used)?, inodes })
     }
 
-    /// Clears what shares a block with something live. Returns the number of deleted inodes.
+    /// Clears the leftovers inside used blocks, and returns the number of deleted inodes.
     fn clear_leftovers(&mut self) -> Result<u64> {
         let volume = Volume::new(self.reader(), self.sound_superblocks()?, Snapshot::Active)?;
         // A block with no owner may be all that is left of a file.
@@ -213,7 +220,7 @@ fn erase(device: &dyn WritableDevice, view: &View, blocks: Range<u32>) -> Result
 }
 
 impl Transaction<'_> {
-    /// Says whether it was done. If not, it needs blocks that only a commit can free.
+    /// Returns `false` if it needs blocks that only a commit can free.
     fn clear_leftover(&mut self, leftover: Leftover) -> Result<bool> {
         let view = self.view();
         let mut names = view.superblock.long_names;
@@ -275,7 +282,8 @@ impl Transaction<'_> {
     }
 }
 
-/// The block in which something ends at `end`, with zeros after that, unless it has them.
+/// The patch that zeroes a tree's block from offset `end` on. There is none if that part is zero
+/// already.
 fn slack_after(view: &View, root: &Root, end: u64) -> Result<Patches> {
     let (size, index) = (view.block_size(), view.block_size().index(end));
     if size.within(end) == 0 {

@@ -68,7 +68,7 @@ impl Mender<'_> {
                 "its type, size and pointers",
             );
         }
-        // A size that the check had to guess is no match for the one that the older version has.
+        // The check had to guess the size, so the older version may be the better one.
         self.mends.has_doubts |= is_corrected;
         let Some(content) = content else { return };
         let (true, Ok(old_tree)) = (older.is_whole, self.view.tree(&before.root)) else { return };

@@ -16,7 +16,7 @@ use crate::tree::{BitSet, Claims, Flow, Place};
 pub(super) enum Fit {
     /// All its blocks are marked and have no owner, so it is live and they are its content.
     Live,
-    /// It has no blocks to tell by.
+    /// It has no blocks, so there is no evidence either way.
     Empty,
     /// Some were freed and none has an owner, so it was changed or deleted.
     Freed,
@@ -30,8 +30,8 @@ pub(super) struct TreeBlocks {
     pub is_whole: bool,
 }
 
-/// A copy that cannot be read is no copy: every failure here is a `None`, and the damage that it
-/// would have mended stays in the report.
+/// The older copies of a volume's metadata. One that cannot be read is treated as absent, and the
+/// damage that it would have mended stays in the report.
 pub(super) struct Copies {
     pub previous: Option<Arc<View>>,
     pub half: Half,

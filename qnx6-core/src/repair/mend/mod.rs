@@ -1,4 +1,5 @@
-//! Finds what the older copies can give for what is damaged. It only reads.
+//! Finds what the older copies still hold of the damaged parts. It only reads. Each thing to be
+//! restored from them is called a mend.
 //!
 //! Copy on write is what makes an older copy trustworthy. A block never changes while a file owns
 //! it, so one that the active bitmap marks and no active file owns still holds what an older record
@@ -30,7 +31,7 @@ use copies::Copies;
 use records::Mender;
 use table::Table;
 
-/// One way to read a damaged system area. The audit decides whether it was the right one.
+/// One interpretation of a damaged system area. The audit decides whether it was the right one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Hypothesis {
     Likeliest,
@@ -145,7 +146,7 @@ impl Mends {
         }
     }
 
-    /// Takes on what the audit asks for, and keeps the commit off the blocks that this needs.
+    /// Adds the changes that the audit asks for, and protects the blocks that they need.
     pub fn amend(&mut self, amendments: Amendments, view: &View) -> Result<()> {
         let reinstated = amendments.reinstated.values().map(|file| &file.record);
         for record in amendments.restored.values().chain(reinstated) {
@@ -159,7 +160,7 @@ impl Mends {
         Ok(())
     }
 
-    /// What is left of them for the commit that moves the system blocks back to the system area.
+    /// The part that still applies to the commit that moves the system blocks back to their homes.
     pub fn for_second_commit(&self) -> Self {
         Self { suspect_homes: self.suspect_homes.clone(), ..Self::default() }
     }

@@ -1,8 +1,8 @@
 //! Goes through every directory for the inodes that its entries still name, and for the names
 //! that it has lost.
 //!
-//! A removal leaves its mark, since the entry keeps its name. So a name of the previous snapshot has
-//! vanished, and was not removed, only if its slot is now blank, noise or out of reach.
+//! A removed entry keeps its name. So a name of the previous snapshot was lost to damage, rather
+//! than removed, only if its slot is now blank, garbage or unreachable.
 
 use super::LostName;
 use super::records::{Mender, Older};
@@ -139,7 +139,7 @@ impl Mender<'_> {
     /// Notes a name for a directory if its file is there or can be restored, and says whether it did.
     fn offer(&mut self, dir: &Directory, name: &[u8], entry: &Entry, origin: Origin) -> bool {
         let is_current = origin == Origin::Remnant;
-        // Nothing tells a file that the last commit deleted from one that it changed, but the count.
+        // Only the count of inodes shows whether the last commit deleted a file or changed it.
         if is_current || self.lacks_inodes {
             self.mend_target(entry.inode, dir.named_before(name));
         }

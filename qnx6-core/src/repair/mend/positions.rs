@@ -89,7 +89,8 @@ fn twin_root(root: &Root, half: Half) -> Root {
     Root { pointers: root.pointers.map(twin), ..*root }
 }
 
-/// The positions of a tree's pointer blocks. Below the root, only one that looks the part counts.
+/// The positions of a tree's pointer blocks. Below the root, a block counts only if its content
+/// looks like pointers.
 fn pointer_blocks(view: &View, half: Half, root: &Root) -> BitSet {
     let mut found = BitSet::default();
     let Ok(tree) = view.system_tree(root) else { return found };

@@ -1,4 +1,4 @@
-//! Brings back inodes whose records are zeros or noise.
+//! Restores inodes whose records are zeros or garbage.
 //!
 //! A record comes back on one of two proofs: its blocks are all marked and have no owner, or a live
 //! entry still names it. So a file that was deleted stays deleted.
@@ -135,7 +135,8 @@ impl<'a> Mender<'a> {
     pub fn restore_named(&mut self, number: InodeNumber, named_before: Option<InodeNumber>) {
         let from = |origin| move |record| Older { record, origin };
         let by_number = self.copies.previous_record(number).map(from(Origin::Previous));
-        // A new inode stands for the file that it replaced. An old one was only renamed over it.
+        // A newly created inode falls back on the file that it replaced. An inode that existed
+        // before was merely renamed over that file, and does not.
         let predecessor = named_before.filter(|&before| before == number || by_number.is_none());
         let by_name = predecessor
             .and_then(|before| self.copies.previous_record(before))

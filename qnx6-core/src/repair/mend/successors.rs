@@ -16,7 +16,7 @@ pub(super) struct Successors {
     by_first_name: HashMap<entry::Raw, Option<BlockNumber>>,
 }
 
-/// An entry but for its inode, which a removal clears.
+/// An entry without its inode number, which a removal clears.
 fn name_of(raw: &entry::Raw, view: &View) -> entry::Raw {
     let mut name = *raw;
     entry::set_inode(&mut name, InodeNumber::NONE, view.order());

@@ -35,7 +35,7 @@ pub(crate) struct Table {
     pub assumes_order: bool,
 }
 
-/// One home of a leaf, and what speaks for it.
+/// One home of a leaf, and the evidence that it is the current one.
 struct Candidate {
     leaf: Leaf,
     /// How many of its records are in use.
@@ -48,14 +48,14 @@ struct Candidate {
     latest: Option<Timestamp>,
 }
 
-/// What tells two homes apart without a look at other leaves, the weightiest first.
+/// The evidence that needs no other leaves. The fields are compared in order.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Score {
     /// Whether the active bitmap marks all its blocks, or cannot tell.
     is_marked: bool,
-    /// Whether it is the previous snapshot's, or shows a sign of the commit after that.
+    /// Whether it is the previous snapshot's home, or shows a sign of the commit after that.
     is_recent: bool,
-    /// A record that was ever used stays in its block.
+    /// How many records were ever used. That number never falls, so the newer home has no fewer.
     ever_used: usize,
     has_no_noise: bool,
 }
@@ -81,7 +81,7 @@ pub(super) fn check_area_is_known(view: &View) -> Result<()> {
     {
         fail!(
             Unsupported,
-            "the volume was made to grow, and the size of its system area cannot be told"
+            "the volume was formatted with room to grow, and the size of its system area cannot be determined"
         );
     }
     Ok(())
@@ -97,7 +97,10 @@ impl Table {
     ) -> Result<Option<Self>> {
         let half = copies.half;
         if half.end() == 0 || half.end() > view.blocks.present {
-            fail!(Unsupported, "the inode table is damaged, and the system area is not all there");
+            fail!(
+                Unsupported,
+                "the inode table is damaged, and part of the system area is missing"
+            );
         }
         let Positions { leaves: positions, spare, assumes_order } =
             Positions::find(view, half, hypothesis == Hypothesis::OtherOrder)?;
@@ -192,7 +195,7 @@ impl Placement for FoundHomes<'_> {
     }
 }
 
-/// The homes of the highest score. The blocks that all of them name are claimed.
+/// The homes with the highest score. The blocks that all of them name are added to `claimed`.
 fn best_of(
     view: &View,
     copies: &mut Copies,

@@ -1,6 +1,7 @@
 //! Changes pointer trees: copies the path to a leaf, and adds and removes levels.
 //!
-//! A tree that leaves here has the smallest level that fits, and unused pointers after its end.
+//! Afterwards a tree has the fewest levels that fit its size, and the pointers past its end are
+//! marked as unused.
 
 use crate::Result;
 use crate::bytes::to_usize;
@@ -60,7 +61,8 @@ impl Store {
         Ok(())
     }
 
-    /// Makes what a pointer names changeable. A hole becomes a block full of `blank`.
+    /// Returns a writable copy of the block that a pointer names. A hole becomes a new block,
+    /// filled with `blank`.
     fn writable_child(
         &mut self,
         root: &mut Root,
@@ -81,7 +83,7 @@ impl Store {
         Ok(new)
     }
 
-    /// Makes the pointer blocks above block `index` changeable, down to the one at `lowest` level.
+    /// Makes the pointer blocks above block `index` writable, down to level `lowest`.
     fn writable_path(
         &mut self,
         root: &mut Root,
@@ -97,7 +99,7 @@ impl Store {
         Ok(holder)
     }
 
-    /// Block `index` of the content, for changing.
+    /// The bytes of block `index` of the content, ready to be changed.
     pub fn edit_leaf(&mut self, root: &mut Root, index: u64, zone: Zone) -> Result<&mut [u8]> {
         let holder = self.writable_path(root, index, 0, zone)?;
         let leaf = self.writable_child(root, holder, self.slot(holder, index, 0), zone, 0)?;
@@ -187,7 +189,7 @@ impl Store {
         self.clear_tail(root)
     }
 
-    /// Marks the pointers past the end as unused. They own nothing, whatever they say.
+    /// Marks the pointers past the end as unused. They may hold stale numbers, but own no blocks.
     fn clear_tail(&mut self, root: &mut Root) -> Result<()> {
         let Some(last) = self.view.block_size().blocks_for(root.size).checked_sub(1) else {
             *root = Root::EMPTY;

@@ -1,4 +1,4 @@
-//! Moves a tree's blocks into a range, by copy on write: the old tree stays whole.
+//! Moves a tree's blocks into a range of the volume. It copies them, so the old tree stays valid.
 
 use crate::Result;
 use crate::bytes::{prefix_mut, to_usize};
@@ -17,7 +17,7 @@ const COPY_BYTES: u64 = 1 << 20;
 pub(crate) struct Destination<'a> {
     pub device: &'a dyn WritableDevice,
     pub space: Allocator,
-    /// The files' blocks, as they will be.
+    /// The blocks that the files use once the moves are done.
     pub used: BitSet,
     pub gauge: Gauge,
 }
@@ -26,11 +26,11 @@ pub(crate) struct Destination<'a> {
 pub(crate) struct Mover<'a> {
     view: &'a View,
     kept: std::ops::Range<u32>,
-    /// With none, the moves are only counted.
+    /// Without a destination, the moves are only counted.
     pub destination: Option<Destination<'a>>,
     /// Whether the blocks are read, as they must be for a destination.
     pub reads_content: bool,
-    /// The new blocks that the moves take.
+    /// How many new blocks the moves have needed so far.
     pub taken: u64,
 }
 
@@ -67,13 +67,13 @@ impl<'a> Mover<'a> {
         Ok(())
     }
 
-    /// Whether the root has changed.
+    /// Moves one tree, and returns whether its root has changed.
     pub fn tree(&mut self, root: &mut Root) -> Result<bool> {
         let len = self.view.block_size().blocks_for(root.size);
         self.row(&mut root.pointers, root.levels, len)
     }
 
-    /// Moves what a row of pointers leads to: `len` blocks of content.
+    /// Moves the `len` blocks of content below a row of pointers, and returns whether any moved.
     fn row(&mut self, pointers: &mut [u32], level: u8, len: u64) -> Result<bool> {
         let before = self.taken;
         let Some(below) = level.checked_sub(1) else {
