@@ -4,7 +4,7 @@ use crate::count::Budget;
 use crate::format::{FileType, Inode, Root};
 use crate::read::system::Half;
 use crate::read::{Bitmap, View};
-use crate::tree::{BitSet, Flow, Place};
+use crate::tree::{BitSet, Flow, RunLocation};
 
 #[derive(Debug, Default)]
 pub(crate) struct Leaks {
@@ -70,7 +70,7 @@ impl Leaks {
         let (Ok(stated), Ok(tree)) = (view.tree(root), view.tree(&whole)) else { return None };
         let leaked = tree.indexes().after(stated.len()).range().map_while(|index| {
             match tree.run_at(index, 1).place {
-                Place::Stored(block) if self.blocks.contains(block.get()) => {
+                RunLocation::Stored(block) if self.blocks.contains(block.get()) => {
                     self.blocks.remove(block.get());
                     Some(index)
                 }

@@ -6,7 +6,7 @@ use crate::count::Budget;
 use crate::format::{BlockNumber, MAX_LEVELS, Owner, Root};
 use crate::read::View;
 use crate::span::Span;
-use crate::tree::{BitSet, Fault, Flow, Node, Place};
+use crate::tree::{BitSet, Fault, Flow, Node, RunLocation};
 
 impl Owner {
     pub(crate) fn report(
@@ -175,7 +175,7 @@ impl<'a> TreeChecker<'a> {
         let bytes =
             || format!("bytes {}-{}", content.start(), content.last().unwrap_or(content.start()));
         let Some(span) = node.stored() else {
-            let Place::Lost(fault) = &node.place else {
+            let RunLocation::Lost(fault) = &node.place else {
                 verdict.holes = verdict.holes.saturating_add(indexes.len());
                 return Flow::Continue;
             };

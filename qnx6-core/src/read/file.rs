@@ -9,7 +9,7 @@ use crate::bytes::{prefix_mut, to_usize};
 use crate::count::Tally;
 use crate::format::BlockNumber;
 use crate::span::Span;
-use crate::tree::{Fault, Place, Run, Tree};
+use crate::tree::{Fault, Run, RunLocation, Tree};
 use crate::{Error, Result};
 
 /// An open file. Reads fail where it is damaged; [`File::copy_to`] saves what it can.
@@ -99,9 +99,9 @@ impl Iterator for Extents<'_> {
         let run = self.file.run_at(self.rest.start(), self.rest.len());
         let bytes = blocks.size().bytes_of(self.rest.take(run.count)).before(self.file.len());
         let (kind, block) = match run.place {
-            Place::Stored(block) => (ExtentKind::Data, Some(block)),
-            Place::Hole => (ExtentKind::Hole, None),
-            Place::Lost(_) => (ExtentKind::Unreadable, None),
+            RunLocation::Stored(block) => (ExtentKind::Data, Some(block)),
+            RunLocation::Hole => (ExtentKind::Hole, None),
+            RunLocation::Lost(_) => (ExtentKind::Unreadable, None),
         };
         let image_offset = block.map(|block| blocks.image_offset(block));
         Some(Extent { offset: bytes.start(), size: bytes.len(), kind, block, image_offset })
@@ -145,7 +145,7 @@ impl File {
     }
 
     pub(crate) fn run_at(&self, index: u64, most: u64) -> Run {
-        let lost = |count, error| Run { count, place: Place::Lost(Fault::Unreadable(error)) };
+        let lost = |count, error| Run { count, place: RunLocation::Lost(Fault::Unreadable(error)) };
         let wanted = Span::between(index, u64::MAX).first(most);
         let readable = match self.first_withheld(wanted) {
             Some(withheld) if withheld.start() == index => {
@@ -156,7 +156,7 @@ impl File {
         };
         match self.tree() {
             Ok(tree) => match tree.extent_at(index, readable.len()) {
-                Run { count, place: Place::Hole } if self.are_holes_losses() => {
+                Run { count, place: RunLocation::Hole } if self.are_holes_losses() => {
                     lost(count, erased())
                 }
                 run => run,
@@ -197,7 +197,7 @@ impl File {
             Some(self.bytes().skip(offset).first(len as u64)).filter(|bytes| !bytes.is_empty())?;
         let indexes = blocks.size().covering(wanted);
         match self.run_at(indexes.start(), indexes.len()) {
-            Run { count, place: Place::Stored(block) } if count == indexes.len() => {
+            Run { count, place: RunLocation::Stored(block) } if count == indexes.len() => {
                 let address = blocks.geometry.address_in(block, blocks.size().within(offset));
                 blocks.device.lend(address, to_usize(wanted.len()))
             }

@@ -9,7 +9,7 @@ use super::table::Scanned;
 use crate::count::Tally;
 use crate::format::entry::{self, Name};
 use crate::format::{Inode, InodeNumber, Layout, checksum};
-use crate::tree::{Place, Tree};
+use crate::tree::{RunLocation, Tree};
 use crate::{Error, Escaped, Result, limits};
 
 /// A whole sector of never-used entries before a live one was wiped, not left empty.
@@ -98,7 +98,7 @@ impl Listing {
         }
         // No directory has holes, even on a volume with sparse files, so its pointers were erased.
         let mut extents = tree.extents(tree.indexes());
-        if let Some((hole, _)) = extents.find(|(_, place)| matches!(place, Place::Hole)) {
+        if let Some((hole, _)) = extents.find(|(_, place)| matches!(place, RunLocation::Hole)) {
             let end = view.block_size().bytes_of(hole).before(inode.root.size).end();
             if listing.entries.iter().all(|entry| entry.state != State::Wiped) {
                 listing.remark(entry::slot_at(end)?, State::Wiped);

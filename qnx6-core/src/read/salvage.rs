@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::File;
 use crate::bytes::{prefix_mut, split_mut, to_usize};
 use crate::span::Span;
-use crate::tree::Place;
+use crate::tree::RunLocation;
 use crate::{Error, Result};
 
 const BUFFER: u64 = 128 << 10;
@@ -80,7 +80,7 @@ pub(crate) enum Piece<'a> {
 #[cfg(feature = "host")]
 pub(crate) struct Part {
     bytes: Span,
-    gap: Option<Place>,
+    gap: Option<RunLocation>,
 }
 
 #[cfg(feature = "host")]
@@ -120,7 +120,7 @@ impl File {
         let mut rest = self.bytes();
         while !rest.is_empty() {
             let (stored, place) = self.first_extent(rest.first(LOAN));
-            let done = if !matches!(place, Place::Stored(_)) {
+            let done = if !matches!(place, RunLocation::Stored(_)) {
                 let (gap, place) = self.first_extent(rest);
                 self.note_gap(gap, place, &mut losses);
                 sink(gap.start(), Piece::Zeros(gap.len()))?;
@@ -142,9 +142,9 @@ impl File {
         Ok(losses)
     }
 
-    fn note_gap(&self, gap: Span, place: Place, losses: &mut Losses) {
+    fn note_gap(&self, gap: Span, place: RunLocation, losses: &mut Losses) {
         match place {
-            Place::Lost(fault) => losses.add(gap, || fault.into()),
+            RunLocation::Lost(fault) => losses.add(gap, || fault.into()),
             _ => losses.has_odd_holes = !self.volume.superblock().allows_holes(),
         }
     }
@@ -158,7 +158,7 @@ impl File {
             let wanted = rest.first(most);
             let mut unstored = wanted;
             while !unstored.is_empty()
-                && let (stored, Place::Stored(_)) = self.first_extent(unstored)
+                && let (stored, RunLocation::Stored(_)) = self.first_extent(unstored)
             {
                 unstored.take(stored.len());
             }
@@ -167,7 +167,7 @@ impl File {
                 let (bytes, place) = self.first_extent(rest);
                 // A failing medium may answer differently the second time.
                 part = match place {
-                    Place::Stored(_) => Part { bytes: bytes.first(most), gap: None },
+                    RunLocation::Stored(_) => Part { bytes: bytes.first(most), gap: None },
                     gap => Part { bytes, gap: Some(gap) },
                 };
             }
@@ -196,7 +196,7 @@ impl File {
     }
 
     /// The first part of a range of bytes that is in one place. The range starts a block.
-    fn first_extent(&self, bytes: Span) -> (Span, Place) {
+    fn first_extent(&self, bytes: Span) -> (Span, RunLocation) {
         let size = self.volume.block_size();
         let indexes = size.covering(bytes);
         let run = self.run_at(indexes.start(), indexes.len());
@@ -207,7 +207,7 @@ impl File {
     fn gather(&self, mut buf: &mut [u8], wanted: Span, losses: &mut Losses) -> u64 {
         let mut rest = wanted;
         while !rest.is_empty() {
-            let (bytes, Place::Stored(block)) = self.first_extent(rest) else { break };
+            let (bytes, RunLocation::Stored(block)) = self.first_extent(rest) else { break };
             let (piece, after) = split_mut(buf, bytes.len());
             let blocks = &self.volume.view().blocks;
             blocks.read_around_errors(block, piece, &mut |lost, error| {

@@ -8,7 +8,7 @@ use std::ops::Range;
 use crate::count::Tally;
 use crate::format::{BlockNumber, BlockSize, MAX_LEVELS, Root, Superblock, UNUSED, flags};
 use crate::read::View;
-use crate::tree::{BitSet, Fault, Flow, Place};
+use crate::tree::{BitSet, Fault, Flow, RunLocation};
 use crate::{Error, Result};
 
 /// A breach of the twin rule.
@@ -134,7 +134,7 @@ impl SystemArea {
                     }
                     Ok(())
                 }
-                (_, Place::Lost(fault)) => Err(Fault::into(fault)),
+                (_, RunLocation::Lost(fault)) => Err(Fault::into(fault)),
                 _ => Err(error!(Corrupt, "its block {} is missing", node.index)),
             };
             if result.is_ok() { Flow::Continue } else { Flow::Stop }

@@ -8,7 +8,7 @@ use super::View;
 use crate::bytes::{is_all, prefix_mut, to_usize};
 use crate::format::{BlockNumber, INODE_SIZE, Inode, InodeNumber};
 use crate::span::Span;
-use crate::tree::{Claims, Place, Tree};
+use crate::tree::{Claims, RunLocation, Tree};
 use crate::{Error, Result};
 
 const PIECE: u64 = 64 << 10;
@@ -41,9 +41,9 @@ impl View {
         for (indexes, place) in tree.extents(tree.indexes()) {
             let bytes = self.block_size().bytes_of(indexes).before(size);
             match place {
-                Place::Stored(first) => self.scan_extent(first, bytes, &mut buf, visit),
-                Place::Hole => {}
-                Place::Lost(fault) => visit(Scanned::Lost(records::<N>(bytes), fault.into())),
+                RunLocation::Stored(first) => self.scan_extent(first, bytes, &mut buf, visit),
+                RunLocation::Hole => {}
+                RunLocation::Lost(fault) => visit(Scanned::Lost(records::<N>(bytes), fault.into())),
             }
         }
     }

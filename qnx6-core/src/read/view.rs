@@ -10,7 +10,7 @@ use crate::format::{
     BlockSize, ByteOrder, FileType, INODE_SIZE, Inode, InodeNumber, Root, Superblock, entry,
 };
 use crate::progress::Gauge;
-use crate::tree::{Blocks, Place, Tree};
+use crate::tree::{Blocks, RunLocation, Tree};
 
 /// QNX stops at 512 bytes; this is what Linux can hand to a program.
 const LONGEST_TARGET: u64 = 4095;
@@ -77,9 +77,11 @@ impl View {
         let (size, offset) = (self.block_size(), number.table_offset()?);
         let mut raw = [0; INODE_SIZE];
         match self.system_tree(&self.superblock.inode_table)?.run_at(size.index(offset), 1).place {
-            Place::Stored(block) => self.blocks.read_record(block, size.within(offset), &mut raw),
-            Place::Hole => Ok(()),
-            Place::Lost(fault) => Err(fault.into()),
+            RunLocation::Stored(block) => {
+                self.blocks.read_record(block, size.within(offset), &mut raw)
+            }
+            RunLocation::Hole => Ok(()),
+            RunLocation::Lost(fault) => Err(fault.into()),
         }
         .map_err(|error| error.within(format_args!("inode {number}")))?;
         Ok(Inode::decode(&raw, self.order()))

@@ -9,7 +9,7 @@ use super::item::{Item, Source, push_range};
 use crate::count::{Budget, Tally};
 use crate::format::BlockNumber;
 use crate::span::Span;
-use crate::tree::{BitSet, Claims, Flow, Node, Place, Tree};
+use crate::tree::{BitSet, Claims, Flow, Node, RunLocation, Tree};
 use crate::{Error, File, Metadata, Result, Volume};
 
 /// How many times over the old files may claim the volume's blocks. History does repeat them.
@@ -65,7 +65,7 @@ impl Findings {
         for (run, place) in shared.into_iter().flatten() {
             let own = first.plus(indexes.before(run.start()).len());
             match place {
-                Place::Stored(block) if block == own => {
+                RunLocation::Stored(block) if block == own => {
                     push_range(&mut self.unchanged, run.range())
                 }
                 _ => self.reuse(run),
@@ -171,7 +171,7 @@ impl Assessor {
             }
             let indexes = node.indexes();
             match node.place {
-                Place::Lost(fault) => findings.lose(indexes, fault.into()),
+                RunLocation::Lost(fault) => findings.lose(indexes, fault.into()),
                 _ if may_have_holes() => {}
                 _ => findings.lose(indexes, error!(Corrupt, "some of its pointers are gone")),
             }

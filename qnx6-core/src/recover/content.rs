@@ -9,7 +9,7 @@ use super::change::Sameness;
 use super::side::Reporter;
 use crate::bytes::{prefix_mut, to_usize};
 use crate::span::Span;
-use crate::tree::{Claims, Place};
+use crate::tree::{Claims, RunLocation};
 use crate::{File, InodeNumber, Metadata, Result, Volume};
 
 const PIECE: u64 = 128 << 10;
@@ -59,7 +59,7 @@ impl Opener {
 }
 
 /// The first part of some bytes of a file that lies in one place.
-fn first_run(file: &File, bytes: Span) -> (Span, Place) {
+fn first_run(file: &File, bytes: Span) -> (Span, RunLocation) {
     let size = file.volume.block_size();
     let indexes = size.covering(bytes);
     let run = file.run_at(indexes.start(), indexes.len());
@@ -107,12 +107,16 @@ impl Comparer {
             let (old_run, was) = first_run(&old, rest.first(PIECE));
             let (run, is) = first_run(&new, old_run);
             let done = match (was, is) {
-                (Place::Hole, Place::Hole) => {
+                (RunLocation::Hole, RunLocation::Hole) => {
                     let ((old_hole, _), (new_hole, _)) =
                         (first_run(&old, rest), first_run(&new, rest));
                     old_hole.intersection(new_hole)
                 }
-                (Place::Stored(was), Place::Stored(is)) if are_snapshots && was == is => run,
+                (RunLocation::Stored(was), RunLocation::Stored(is))
+                    if are_snapshots && was == is =>
+                {
+                    run
+                }
                 _ if self.old.read(&old, run)? == self.new.read(&new, run)? => run,
                 _ => return Ok(false),
             };

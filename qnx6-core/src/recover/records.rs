@@ -13,7 +13,7 @@ use crate::format::{INODE_SIZE, Inode};
 use crate::read::View;
 use crate::read::system::SystemArea;
 use crate::read::table::Scanned;
-use crate::tree::Place;
+use crate::tree::RunLocation;
 use crate::{FileType, InodeNumber, Metadata, Result, Superblock, Volume};
 
 /// The status bits that a record can have: in use, and modified.
@@ -114,7 +114,7 @@ fn scan_twins(view: &View, visit: &mut dyn FnMut(InodeNumber, &Inode)) -> Result
     let mut buf = vec![0; 64 << 10];
     let mut result = Ok(());
     for (mut indexes, place) in table.extents(table.indexes()) {
-        let Place::Stored(mut home) = place else { continue };
+        let RunLocation::Stored(mut home) = place else { continue };
         while !indexes.is_empty() {
             // A run that crosses from the lower half to the upper has its twins in two places.
             let end = if home.get() < area.half.get() { area.half.get() } else { area.end() };

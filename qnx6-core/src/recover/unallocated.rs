@@ -10,7 +10,7 @@ use crate::bytes::{prefix_mut, to_usize};
 use crate::count::Tally;
 use crate::device::{Device, image_offset, read_around_errors};
 use crate::span::Span;
-use crate::tree::{BitSet, Place};
+use crate::tree::{BitSet, RunLocation};
 use crate::{BlockNumber, Error, FileType, InodeNumber, Result, Volume};
 
 const PIECE: u64 = 256 << 10;
@@ -95,12 +95,14 @@ pub fn unallocated(
                 .tree(&inode.root)
                 .map(|tree| tree.run_at(size.index(inode.root.size), 1).place)
             {
-                Ok(Place::Stored(block)) if seen.insert(block.get()) => {
+                Ok(RunLocation::Stored(block)) if seen.insert(block.get()) => {
                     result = copy(block, tail, Some(number), reporter)
                 }
                 // The file has no last block of its own.
-                Ok(Place::Stored(_) | Place::Hole) => {}
-                Ok(Place::Lost(fault)) => reporter.report(without_slack(number, fault.into())),
+                Ok(RunLocation::Stored(_) | RunLocation::Hole) => {}
+                Ok(RunLocation::Lost(fault)) => {
+                    reporter.report(without_slack(number, fault.into()))
+                }
                 Err(error) => reporter.report(without_slack(number, error)),
             }
         });

@@ -4,7 +4,7 @@ use crate::bytes::to_usize;
 use crate::format::{BlockNumber, Root};
 use crate::read::View;
 use crate::read::system::Half;
-use crate::tree::{BitSet, Place};
+use crate::tree::{BitSet, RunLocation};
 
 /// The block of each leaf, or `None` where the pointer is missing or cannot be right.
 pub(super) struct SystemLeaves {
@@ -44,7 +44,7 @@ fn pointers(view: &View, root: &Root) -> Vec<Option<BlockNumber>> {
     if let Ok(tree) = view.system_tree(root) {
         for (indexes, place) in tree.extents(tree.indexes().first(count)) {
             blocks.extend((0..indexes.len()).map(|step| match place {
-                Place::Stored(first) => Some(first.plus(step)),
+                RunLocation::Stored(first) => Some(first.plus(step)),
                 _ => None,
             }));
         }

@@ -45,7 +45,7 @@ impl From<Fault> for Error {
 
 /// Where a run of a tree's blocks is.
 #[derive(Clone, Debug)]
-pub(crate) enum Place {
+pub(crate) enum RunLocation {
     /// In consecutive blocks, from this one.
     Stored(BlockNumber),
     Hole,
@@ -56,7 +56,7 @@ pub(crate) enum Place {
 #[derive(Clone, Debug)]
 pub(crate) struct Run {
     pub count: u64,
-    pub place: Place,
+    pub place: RunLocation,
 }
 
 /// A pointer tree whose level fits its size.
@@ -84,16 +84,16 @@ impl<'a> Tree<'a> {
         Span::between(0, self.len())
     }
 
-    fn classify(&self, pointer: u32) -> Place {
-        let Pointer::Block(block) = Pointer::from(pointer) else { return Place::Hole };
+    fn classify(&self, pointer: u32) -> RunLocation {
+        let Pointer::Block(block) = Pointer::from(pointer) else { return RunLocation::Hole };
         if pointer >= self.blocks.geometry.blocks {
-            Place::Lost(Fault::OutOfRange(block))
+            RunLocation::Lost(Fault::OutOfRange(block))
         } else if pointer >= self.blocks.present {
-            Place::Lost(Fault::CutOff(block))
+            RunLocation::Lost(Fault::CutOff(block))
         } else if pointer < self.floor {
-            Place::Lost(Fault::InSystemArea(block))
+            RunLocation::Lost(Fault::InSystemArea(block))
         } else {
-            Place::Stored(block)
+            RunLocation::Stored(block)
         }
     }
 
@@ -105,7 +105,7 @@ impl<'a> Tree<'a> {
         let mut level = self.root.levels;
         let slot = to_usize(index >> size.reach_shift(level));
         let mut run = self.step(self.root.pointers.iter().copied().skip(slot), level, wanted);
-        while let (Place::Stored(block), Some(below)) = (&run.place, level.checked_sub(1)) {
+        while let (RunLocation::Stored(block), Some(below)) = (&run.place, level.checked_sub(1)) {
             level = below;
             let slot = size.slot(index, level);
             run = match self.blocks.cached(*block) {
@@ -127,22 +127,22 @@ impl<'a> Tree<'a> {
             Err(error) => {
                 let covered =
                     self.step(order.pointers(&[0xFF; 512], slot_in_sector), level, wanted);
-                Run { count: covered.count, place: Place::Lost(Fault::Unreadable(error)) }
+                Run { count: covered.count, place: RunLocation::Lost(Fault::Unreadable(error)) }
             }
         }
     }
 
     /// Follows the first of `pointers`, and includes the ones after it that continue its run.
     fn step(&self, mut pointers: impl Iterator<Item = u32>, level: u8, wanted: Span) -> Run {
-        let place = pointers.next().map_or(Place::Hole, |pointer| self.classify(pointer));
+        let place = pointers.next().map_or(RunLocation::Hole, |pointer| self.classify(pointer));
         let mut blocks_after = match place {
-            Place::Stored(first) if level == 0 => first.plus(1).get()..self.blocks.present,
+            RunLocation::Stored(first) if level == 0 => first.plus(1).get()..self.blocks.present,
             _ => 0..0,
         };
         let mut continues = |pointer: u32| match place {
-            Place::Stored(_) => blocks_after.next() == Some(pointer),
-            Place::Hole => Pointer::from(pointer) == Pointer::Hole,
-            Place::Lost(_) => matches!(self.classify(pointer), Place::Lost(_)),
+            RunLocation::Stored(_) => blocks_after.next() == Some(pointer),
+            RunLocation::Hole => Pointer::from(pointer) == Pointer::Hole,
+            RunLocation::Lost(_) => matches!(self.classify(pointer), RunLocation::Lost(_)),
         };
         // One piece of the content for each pointer.
         let mut pieces = wanted.pieces(self.blocks.size().reach_shift(level));
@@ -161,8 +161,9 @@ impl<'a> Tree<'a> {
         while !rest.is_empty() && rest.start().is_multiple_of(per_pointer_block) {
             let next = self.run_at(rest.start(), rest.len());
             match (&run.place, &next.place) {
-                (Place::Stored(first), Place::Stored(next)) if first.plus(run.count) == *next => {}
-                (Place::Hole, Place::Hole) => {}
+                (RunLocation::Stored(first), RunLocation::Stored(next))
+                    if first.plus(run.count) == *next => {}
+                (RunLocation::Hole, RunLocation::Hole) => {}
                 _ => break,
             }
             rest = rest.skip(next.count);
@@ -172,7 +173,7 @@ impl<'a> Tree<'a> {
     }
 
     /// The extents that cover a range of indexes, in order, each with its own indexes.
-    pub fn extents(self, mut indexes: Span) -> impl Iterator<Item = (Span, Place)> {
+    pub fn extents(self, mut indexes: Span) -> impl Iterator<Item = (Span, RunLocation)> {
         std::iter::from_fn(move || {
             let run =
                 (!indexes.is_empty()).then(|| self.extent_at(indexes.start(), indexes.len()))?;
@@ -187,9 +188,9 @@ impl<'a> Tree<'a> {
             fail!(Corrupt, "it has no block {index}");
         }
         match self.run_at(index, 1).place {
-            Place::Stored(block) => Ok(block),
-            Place::Hole => fail!(Corrupt, "its block {index} is missing"),
-            Place::Lost(fault) => Err(fault.into()),
+            RunLocation::Stored(block) => Ok(block),
+            RunLocation::Hole => fail!(Corrupt, "its block {index} is missing"),
+            RunLocation::Lost(fault) => Err(fault.into()),
         }
     }
 
@@ -216,11 +217,11 @@ impl<'a> Tree<'a> {
             let bytes = size.bytes_of(indexes).intersection(wanted);
             let (piece, rest) = split_mut(buf, bytes.len());
             match place {
-                Place::Stored(block) => {
+                RunLocation::Stored(block) => {
                     self.blocks.read(block, size.within(bytes.start()), piece)?
                 }
-                Place::Hole => on_hole().map(|()| piece.fill(0))?,
-                Place::Lost(fault) => return Err(fault.into()),
+                RunLocation::Hole => on_hole().map(|()| piece.fill(0))?,
+                RunLocation::Lost(fault) => return Err(fault.into()),
             }
             buf = rest;
         }

@@ -47,11 +47,11 @@ fn root(blocks: u64, levels: u8, pointers: &[u32]) -> Root {
     root
 }
 
-fn describe(indexes: Span, place: &Place) -> String {
+fn describe(indexes: Span, place: &RunLocation) -> String {
     let place = match place {
-        Place::Stored(block) => format!("at {block}"),
-        Place::Hole => "hole".into(),
-        Place::Lost(fault) => Error::from(fault.clone()).to_string(),
+        RunLocation::Stored(block) => format!("at {block}"),
+        RunLocation::Hole => "hole".into(),
+        RunLocation::Lost(fault) => Error::from(fault.clone()).to_string(),
     };
     format!("{:?} {place}", indexes.range())
 }

@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow;
 
-use super::{Fault, Place, Run, SECTOR_POINTERS, Tree};
+use super::{Fault, Run, RunLocation, SECTOR_POINTERS, Tree};
 use crate::bytes::to_usize;
 use crate::format::BlockNumber;
 use crate::span::Span;
@@ -12,14 +12,14 @@ use crate::span::Span;
 pub(crate) struct Node {
     pub index: u64,
     pub count: u64,
-    pub place: Place,
+    pub place: RunLocation,
     /// Whether a stored place is one pointer block, and not data.
     pub is_pointers: bool,
 }
 
 impl Node {
-    fn new(indexes: Span, place: Place, level: u8) -> Self {
-        let is_pointers = level > 0 && matches!(place, Place::Stored(_));
+    fn new(indexes: Span, place: RunLocation, level: u8) -> Self {
+        let is_pointers = level > 0 && matches!(place, RunLocation::Stored(_));
         Self { index: indexes.start(), count: indexes.len(), place, is_pointers }
     }
 
@@ -31,7 +31,7 @@ impl Node {
     /// Why the device could not give the pointers to this part, if that is why it is lost.
     pub fn read_error(&self) -> Option<crate::Error> {
         match &self.place {
-            Place::Lost(Fault::Unreadable(error)) => Some(error.clone()),
+            RunLocation::Lost(Fault::Unreadable(error)) => Some(error.clone()),
             _ => None,
         }
     }
@@ -39,7 +39,9 @@ impl Node {
     /// The blocks that the node itself takes up.
     pub fn stored(&self) -> Option<std::ops::Range<u32>> {
         match self.place {
-            Place::Stored(block) => Some(block.span(if self.is_pointers { 1 } else { self.count })),
+            RunLocation::Stored(block) => {
+                Some(block.span(if self.is_pointers { 1 } else { self.count }))
+            }
             _ => None,
         }
     }
@@ -79,7 +81,7 @@ impl Tree<'_> {
             let Run { count, place } = self.step(from(slot), level, rest);
             let indexes = rest.take(count);
             let child = match place {
-                Place::Stored(block) => level.checked_sub(1).map(|below| (block, below)),
+                RunLocation::Stored(block) => level.checked_sub(1).map(|below| (block, below)),
                 _ => None,
             };
             match (visitor(Node::new(indexes, place, level)), child) {
@@ -117,7 +119,7 @@ impl Tree<'_> {
             let Some(indexes) = joined else { break };
             let mut sector = [0; 512];
             if let Err(error) = self.blocks.read(block, offset, &mut sector) {
-                let lost = Node::new(indexes, Place::Lost(Fault::Unreadable(error)), level);
+                let lost = Node::new(indexes, RunLocation::Lost(Fault::Unreadable(error)), level);
                 if visitor(lost) == Flow::Stop {
                     return ControlFlow::Break(());
                 }

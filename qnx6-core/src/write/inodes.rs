@@ -6,7 +6,7 @@ use super::store::Zone;
 use crate::Result;
 
 use crate::format::{Inode, InodeNumber, Root};
-use crate::tree::{BitSet, Blocks, Flow, Place};
+use crate::tree::{BitSet, Blocks, Flow, RunLocation};
 
 /// Inodes 1 and 2 have fixed meanings.
 const FIRST_ORDINARY: u32 = 3;
@@ -100,8 +100,8 @@ impl Transaction<'_> {
                     result =
                         Err(error!(Corrupt, "its pointer tree names block {} twice", span.start));
                 }
-                (_, Place::Hole) => holes.push(indexes.range()),
-                (_, Place::Lost(fault)) => result = Err(fault.into()),
+                (_, RunLocation::Hole) => holes.push(indexes.range()),
+                (_, RunLocation::Lost(fault)) => result = Err(fault.into()),
                 _ => {}
             }
             if result.is_ok() { Flow::Continue } else { Flow::Stop }

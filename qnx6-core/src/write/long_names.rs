@@ -6,7 +6,7 @@ use super::Transaction;
 use super::store::Zone;
 use crate::Result;
 use crate::format::entry;
-use crate::tree::{Blocks, Place};
+use crate::tree::{Blocks, RunLocation};
 
 impl Transaction<'_> {
     fn free_name_slots(&mut self) -> Result<&mut Vec<Range<u64>>> {
@@ -47,7 +47,7 @@ impl Transaction<'_> {
     pub(super) fn free_long_name(&mut self, index: u32) -> Result<()> {
         let (index, mut root) = (u64::from(index), self.view().superblock.long_names);
         self.free_name_slots()?;
-        if !matches!(self.view().tree(&root)?.run_at(index, 1).place, Place::Stored(_)) {
+        if !matches!(self.view().tree(&root)?.run_at(index, 1).place, RunLocation::Stored(_)) {
             fail!(Corrupt, "two entries share long name {index}");
         }
         self.store.map(&mut root, index, None, 1)?;

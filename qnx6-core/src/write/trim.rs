@@ -17,7 +17,7 @@ use crate::progress::Task;
 use crate::read::system::SystemArea;
 use crate::read::{Bitmap, View};
 use crate::span::Span;
-use crate::tree::{BitSet, Place};
+use crate::tree::{BitSet, RunLocation};
 use crate::{Error, Remedy, Result, Snapshot, Volume, passes};
 
 record! {
@@ -75,8 +75,9 @@ impl Inventory {
             }
         })?;
         let names = view.tree(&view.superblock.long_names)?;
-        for (indexes, _) in
-            names.extents(names.indexes()).filter(|(_, place)| matches!(place, Place::Stored(_)))
+        for (indexes, _) in names
+            .extents(names.indexes())
+            .filter(|(_, place)| matches!(place, RunLocation::Stored(_)))
         {
             let (Ok(start), Ok(end)) =
                 (u32::try_from(indexes.start()), u32::try_from(indexes.end()))

@@ -10,7 +10,7 @@ use crate::format::{BlockNumber, FileType, Inode, InodeNumber, Root};
 use crate::read::system::Half;
 use crate::read::{Bitmap, View};
 use crate::repair::system_leaves::SystemLeaves;
-use crate::tree::{BitSet, Flow, Place};
+use crate::tree::{BitSet, Flow, RunLocation};
 
 /// How many times over the volume's blocks one inventory may be asked to go. It bounds the work.
 const PASSES: u64 = 256;
@@ -166,10 +166,12 @@ impl<'a> Inventory<'a> {
         let mut blocks_left = Budget::new(self.view.blocks.present);
         tree.visit(&mut |node| {
             match node.place {
-                Place::Stored(block) if node.is_pointers => walk.pointers.push(block),
-                Place::Stored(first) => walk.runs.push(Run { indexes: node.indexes(), first }),
-                Place::Hole => walk.has_holes = true,
-                Place::Lost(_) => walk.has_bad_pointers = true,
+                RunLocation::Stored(block) if node.is_pointers => walk.pointers.push(block),
+                RunLocation::Stored(first) => {
+                    walk.runs.push(Run { indexes: node.indexes(), first })
+                }
+                RunLocation::Hole => walk.has_holes = true,
+                RunLocation::Lost(_) => walk.has_bad_pointers = true,
             }
             let blocks = node.stored().map_or(0, |blocks| blocks.len() as u64);
             if blocks_left.spend(blocks) && work.spend(blocks.max(1)) {

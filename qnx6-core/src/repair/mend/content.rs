@@ -12,7 +12,7 @@ use crate::passes::inodes::Rebuild;
 use crate::passes::trees::{Segment, Source};
 use crate::repair::{Origin, Restoration};
 use crate::span::Span;
-use crate::tree::{BitSet, Place, Tree};
+use crate::tree::{BitSet, RunLocation, Tree};
 
 /// A file's content, with its gaps filled as far as they can be.
 #[derive(Default)]
@@ -122,7 +122,7 @@ impl Mender<'_> {
         let tree = self.view.tree(&now.root).ok()?;
         let is_doubtful = own.is_whole && own.runs.iter().any(|run| self.is_doubtful(run.clone()));
         let segments = tree.extents(tree.indexes()).filter_map(|(indexes, place)| match place {
-            Place::Stored(block) => Some(Segment { indexes, source: Source::Keep(block) }),
+            RunLocation::Stored(block) => Some(Segment { indexes, source: Source::Keep(block) }),
             _ => None,
         });
         is_doubtful.then(|| Rebuild {
@@ -151,7 +151,7 @@ impl Mender<'_> {
         };
         let shared = indexes.intersection(old_tree.indexes());
         for (extent, place) in old_tree.extents(shared) {
-            let Place::Stored(first) = place else {
+            let RunLocation::Stored(first) = place else {
                 self.leave(part(extent), patched);
                 continue;
             };

@@ -9,7 +9,7 @@ use crate::format::{BlockNumber, FileType, INODE_SIZE, Inode, InodeNumber, Root}
 use crate::read::listing::Listing;
 use crate::read::system::{Half, SystemArea};
 use crate::read::{Bitmap, View};
-use crate::tree::{BitSet, Claims, Flow, Place};
+use crate::tree::{BitSet, Claims, Flow, RunLocation};
 
 /// How an older record agrees with the active snapshot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -103,7 +103,8 @@ impl Copies {
         tree.visit(&mut |node| {
             match node.stored() {
                 Some(run) if self.work.spend(run.len() as u64) => tree_blocks.runs.push(run),
-                None if matches!(node.place, Place::Hole) && view.superblock.allows_holes() => {}
+                None if matches!(node.place, RunLocation::Hole)
+                    && view.superblock.allows_holes() => {}
                 _ => tree_blocks.is_whole = false,
             }
             if self.work.is_overdrawn() { Flow::Stop } else { Flow::Continue }

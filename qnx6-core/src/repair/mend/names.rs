@@ -10,7 +10,7 @@ use crate::format::{BlockNumber, Inode, InodeNumber, Root, entry};
 use crate::passes::inodes::Known;
 use crate::read::listing::{Entry, Listing, State};
 use crate::repair::{Origin, Restoration};
-use crate::tree::{BitSet, Place};
+use crate::tree::{BitSet, RunLocation};
 
 /// A directory, and its entries in the previous snapshot.
 struct Directory {
@@ -176,7 +176,7 @@ impl Mender<'_> {
                 .filter(|&index| index > 0 || found.is_empty())
                 .collect::<Vec<_>>()
             {
-                let Place::Stored(block) = tree.run_at(index, 1).place else { continue };
+                let RunLocation::Stored(block) = tree.run_at(index, 1).place else { continue };
                 let successor = match self.copies.is_leaked(block) {
                     true => Some(block),
                     false if older.origin == Origin::Previous => self.successors().of(view, block),

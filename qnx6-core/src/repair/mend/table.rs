@@ -16,7 +16,7 @@ use crate::read::View;
 use crate::read::system::{Half, SystemPlan, TreePlan};
 use crate::repair::system_leaves::SystemLeaves;
 use crate::repair::{Origin, Restoration};
-use crate::tree::{BitSet, Place};
+use crate::tree::{BitSet, RunLocation};
 use crate::write::store::Store;
 use crate::write::trees::layout::{LeafContent, Placement, write_system_tree};
 
@@ -114,14 +114,14 @@ impl Table {
             let previous = before.as_ref().and_then(|before| *before.get(index)?);
             let previous = previous.filter(|previous| homes.contains(previous));
             let pointer = match stated.run_at(index as u64, 1).place {
-                Place::Stored(home) => Some(home),
+                RunLocation::Stored(home) => Some(home),
                 _ => None,
             };
             // A wiped pointer block names block 0, which is also some leaf's home.
             let is_wiped = pointer == Some(BlockNumber(0))
                 && matches!(
                     stated.run_at(index as u64 ^ 1, 1).place,
-                    Place::Stored(BlockNumber(0))
+                    RunLocation::Stored(BlockNumber(0))
                 );
             match pointer.filter(|_| !is_wiped) {
                 Some(home) if homes.contains(&home) => homes = vec![home],

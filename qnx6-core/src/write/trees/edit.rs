@@ -7,7 +7,7 @@ use crate::Result;
 use crate::bytes::to_usize;
 use crate::format::{BlockNumber, Pointer, ROOT_POINTERS, Root, UNUSED};
 use crate::span::Span;
-use crate::tree::{Flow, Place};
+use crate::tree::{Flow, RunLocation};
 use crate::write::store::{Store, Zone};
 
 /// What holds a row of pointers: a pointer block, or with `None` the root.
@@ -165,10 +165,10 @@ impl Store {
             let (kept, cut) = (node.indexes().before(keep).len(), node.indexes().after(keep).len());
             match node.place {
                 _ if cut == 0 => return Flow::Skip,
-                Place::Stored(block) if !node.is_pointers => {
+                RunLocation::Stored(block) if !node.is_pointers => {
                     spans.push(block.plus(kept).span(cut));
                 }
-                Place::Stored(block) if kept == 0 => spans.push(block.span(1)),
+                RunLocation::Stored(block) if kept == 0 => spans.push(block.span(1)),
                 _ => {}
             }
             Flow::Continue
