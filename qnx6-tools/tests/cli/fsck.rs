@@ -94,7 +94,7 @@ fn a_check_mentions_a_resize_that_was_cut_short() {
     let device = cuts::Recorder::new(&image, None);
     let resize = ResizeOptions::new().room(Room::File).inodes(160);
     resize.resize(&mut Editor::from_device(device.clone())).unwrap();
-    let mut states = cuts::states(&image, &device.steps(), 1).into_iter().map(|(_, state)| state);
+    let mut states = cuts::states(&image, &device.steps(), 1).map(|(_, state)| state);
     let is_cut = |state: &Vec<u8>| is_unfinished(&Volume::from_device(state.clone()).unwrap());
     assert!(!is_cut(&image) && !is_cut(&device.memory.to_vec()));
     let scratch = Scratch::new();
