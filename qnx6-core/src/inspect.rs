@@ -88,7 +88,7 @@ pub fn inode(volume: &Volume, number: InodeNumber) -> Result<InodeRecord> {
 pub fn stored_bytes(volume: &Volume, record: &InodeRecord) -> Result<File> {
     let view = volume.view();
     Claims::new(&view.blocks).claim(&view.tree(&record.metadata.record.root)?)?;
-    File::new(volume, record.metadata)
+    File::new(volume.files(), record.metadata)
 }
 
 /// The blocks of the system area. Block k and block k plus half of them are twins.

@@ -30,6 +30,8 @@ mod format;
 mod overlay;
 mod tree;
 
+mod fs;
+
 mod read;
 
 mod passes;
@@ -53,7 +55,8 @@ pub use format::{
     BlockNumber, BlockSize, ByteOrder, FileType, InodeNumber, Layout, Root, Superblock, Timestamp,
 };
 pub use qnx6_storage::{Error, ErrorKind, Escaped, Remedy, Result};
-pub use read::{
-    DirEntry, Extent, ExtentKind, Extents, File, Losses, Metadata, OpenOptions, ReadDir, Slot,
-    Snapshot, Superblocks, Volume, Walk, WalkEntry,
+pub use fs::{
+    DirEntry, Extent, ExtentKind, Extents, File, Files, Losses, Metadata, ReadDir, Usage, Walk,
+    WalkEntry,
 };
+pub use read::{OpenOptions, Slot, Snapshot, Superblocks, Volume};

@@ -13,7 +13,7 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use fuser::{FileAttr, FileType, INodeNo, Notifier};
 
-use crate::namespace::{Namespace, Place};
+use crate::namespace::{Namespace, Node};
 
 /// A larger file takes several requests anyway, and the kernel reads ahead in it.
 const LARGEST_PUSHED: u64 = 64 << 10;
@@ -31,14 +31,14 @@ struct Unread {
 
 /// The reads of small files so far.
 #[derive(Default)]
-struct Tour {
+struct History {
     last_dir: Option<INodeNo>,
     siblings: usize,
-    /// A failing medium is asked for nothing that nobody wants.
+    /// After a failed read nothing more is pushed, to spare a failing disk.
     has_failed: bool,
 }
 
-impl Tour {
+impl History {
     /// How many of the entries that follow a file are worth pushing.
     fn after_read_in(&mut self, dir: INodeNo) -> usize {
         let stays = self.last_dir.replace(dir) == Some(dir);
@@ -53,7 +53,7 @@ pub(crate) struct Ahead {
     pub kernel: Arc<OnceLock<Notifier>>,
     /// Each node has one place here, and a later one takes it over.
     unread: Mutex<Vec<Option<Unread>>>,
-    tour: Mutex<Tour>,
+    history: Mutex<History>,
 }
 
 fn place_of(node: INodeNo) -> usize {
@@ -63,7 +63,7 @@ fn place_of(node: INodeNo) -> usize {
 impl Ahead {
     pub fn new() -> Self {
         let unread = Mutex::new(vec![None; REMEMBERED_FILES]);
-        Self { kernel: Arc::default(), unread, tour: Mutex::default() }
+        Self { kernel: Arc::default(), unread, history: Mutex::default() }
     }
 
     /// These are only guesses, so they are good enough after a panic.
@@ -86,11 +86,11 @@ impl Ahead {
         if let Some(read) = self.take_unread(node)
             && let Some(kernel) = self.kernel.get()
             && let Ok(dir) = names.resolve(read.dir)
-            && let Ok(mut tour) = self.tour.try_lock()
-            && !tour.has_failed
+            && let Ok(mut history) = self.history.try_lock()
+            && !history.has_failed
         {
-            let count = tour.after_read_in(read.dir);
-            tour.has_failed = self.push_after(read, count, dir, kernel).is_err();
+            let count = history.after_read_in(read.dir);
+            history.has_failed = self.push_after(read, count, dir, kernel).is_err();
         }
     }
 
@@ -98,15 +98,15 @@ impl Ahead {
         &self,
         read: Unread,
         count: usize,
-        Place { volume, inode: dir }: Place<'_>,
+        Node { files, inode: dir }: Node<'_>,
         kernel: &Notifier,
     ) -> io::Result<()> {
         let mut content = vec![0; LARGEST_PUSHED as usize];
         // A damaged entry has nothing to push, and the listing has shown it.
-        for entry in volume.read_dir_of(dir)?.skip(read.position + 1).take(count).flatten() {
+        for entry in files.read_dir_of(dir)?.skip(read.position + 1).take(count).flatten() {
             let node = Namespace::node_beside(read.dir, entry.inode());
             if self.take_unread(node).is_some() {
-                let len = volume.open_file_of(entry.inode())?.read_at(&mut content, 0)?;
+                let len = files.open_file_of(entry.inode())?.read_at(&mut content, 0)?;
                 kernel.store(node, 0, &content[..len])?;
             }
         }
@@ -119,8 +119,8 @@ mod tests {
     use super::*;
 
     fn pushed_after_reads_in(dirs: &[u64]) -> Vec<usize> {
-        let mut tour = Tour::default();
-        dirs.iter().map(|&dir| tour.after_read_in(INodeNo(dir))).collect()
+        let mut history = History::default();
+        dirs.iter().map(|&dir| history.after_read_in(INodeNo(dir))).collect()
     }
 
     #[test]

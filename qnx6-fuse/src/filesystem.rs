@@ -18,7 +18,7 @@ use fuser::{
 use qnx6_core::{ExtentKind, File};
 
 use crate::ahead::Ahead;
-use crate::namespace::{Namespace, Place, errno};
+use crate::namespace::{Namespace, Node, errno};
 use crate::usage::Usage;
 
 const FOREVER: Duration = Duration::from_secs(365 * 86400);
@@ -37,7 +37,7 @@ pub(crate) struct Qnx6 {
 }
 
 /// An entry of a directory, which may be listed even though it cannot be read.
-struct Entry {
+struct Named {
     name: Vec<u8>,
     attributes: Result<FileAttr, Errno>,
 }
@@ -52,7 +52,7 @@ struct Listed<'a> {
     next: u64,
 }
 
-type Entries<'a> = Box<dyn Iterator<Item = Entry> + 'a>;
+type Entries<'a> = Box<dyn Iterator<Item = Named> + 'a>;
 
 impl Qnx6 {
     fn find(&self, dir: INodeNo, name: &OsStr) -> Result<FileAttr, Errno> {
@@ -62,9 +62,9 @@ impl Qnx6 {
             let index = self.names.volumes.iter().position(|named| name == named.folder.as_str());
             return self.names.attributes(Namespace::volume_root(index.ok_or(Errno::ENOENT)?));
         }
-        let Place { volume, inode } = self.names.resolve_checked(dir)?;
+        let Node { files, inode } = self.names.resolve_checked(dir)?;
         let name = name.as_bytes();
-        match volume.lookup(inode, name) {
+        match files.lookup(inode, name) {
             Ok(child) => self.names.child(dir, name, child),
             Err(_) if name.starts_with(DAMAGED_NAME.as_bytes()) => Err(Errno::EIO),
             Err(error) => Err(errno(error)),
@@ -104,29 +104,29 @@ impl Qnx6 {
         Ok(())
     }
 
-    fn dots(&self, dir: INodeNo) -> [Entry; DOTS] {
+    fn dots(&self, dir: INodeNo) -> [Named; DOTS] {
         let dot =
-            |name: &str, node| Entry { name: name.into(), attributes: Ok(self.names.dot(node)) };
+            |name: &str, node| Named { name: name.into(), attributes: Ok(self.names.dot(node)) };
         [dot(".", dir), dot("..", self.names.parent(dir))]
     }
 
     fn folders(&self, skip: usize) -> Entries<'_> {
         let volumes = self.names.volumes.iter().enumerate().skip(skip);
-        Box::new(volumes.map(|(index, named)| Entry {
+        Box::new(volumes.map(|(index, named)| Named {
             name: named.folder.clone().into(),
             attributes: self.names.attributes(Namespace::volume_root(index)),
         }))
     }
 
     fn entries(&self, dir: INodeNo, skip: usize) -> Result<Entries<'_>, Errno> {
-        let Place { volume, inode } = self.names.resolve_checked(dir)?;
-        let entries = volume.read_dir_of(inode).map_err(errno)?.skip(skip).zip(skip..);
+        let Node { files, inode } = self.names.resolve_checked(dir)?;
+        let entries = files.read_dir_of(inode).map_err(errno)?.skip(skip).zip(skip..);
         Ok(Box::new(entries.map(move |(entry, position)| match entry {
-            Ok(entry) => Entry {
+            Ok(entry) => Named {
                 name: entry.file_name().into(),
                 attributes: self.names.child(dir, entry.file_name(), entry.inode()),
             },
-            Err(_) => Entry {
+            Err(_) => Named {
                 name: format!("{DAMAGED_NAME}{position}").into(),
                 attributes: Err(Errno::EIO),
             },
@@ -142,13 +142,13 @@ impl Qnx6 {
     }
 
     fn file(&self, node: INodeNo) -> Result<File, Errno> {
-        let Place { volume, inode } = self.names.resolve_checked(node)?;
-        volume.open_file_of(inode).map_err(errno)
+        let Node { files, inode } = self.names.resolve_checked(node)?;
+        files.open_file_of(inode).map_err(errno)
     }
 
     fn link_target(&self, node: INodeNo) -> Result<Vec<u8>, Errno> {
-        let Place { volume, inode } = self.names.resolve_checked(node)?;
-        volume.read_link_of(inode).map_err(errno)
+        let Node { files, inode } = self.names.resolve_checked(node)?;
+        files.read_link_of(inode).map_err(errno)
     }
 
     /// An unreadable range counts as data, so that a copy fails there and does not make a hole.
@@ -179,8 +179,8 @@ impl Qnx6 {
     /// That of a node's volume, or of all volumes for a node that lies in none.
     fn usage(&self, node: INodeNo) -> Usage {
         let volumes = match self.names.resolve(node) {
-            Ok(place) => vec![place.volume],
-            Err(_) => self.names.volumes.iter().map(|named| &named.volume).collect(),
+            Ok(place) => vec![place.files],
+            Err(_) => self.names.volumes.iter().map(|named| &named.files).collect(),
         };
         Usage::of(&volumes)
     }

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::{fmt, io};
 
 use fuser::{Config, InitFlags, MountOption, Session, SessionACL};
-use qnx6_core::{InodeNumber, Volume};
+use qnx6_core::{Files, InodeNumber, Volume};
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 use rustix::mount::MountFlags;
@@ -73,21 +73,46 @@ impl fmt::Debug for Mount {
 }
 
 impl MountOptions {
-    /// Mounts a volume on a directory.
+    /// As [`Self::mount_files`], for a QNX6 volume.
     pub fn mount(&self, volume: Volume, dir: impl AsRef<Path>) -> io::Result<Mount> {
-        // Without its root the mount would be nothing but an error.
-        volume.metadata_of(InodeNumber::ROOT)?;
-        let volumes = vec![NamedVolume { folder: String::new(), volume }];
-        self.attach(Namespace::new(volumes, Top::Volume, self), dir.as_ref())
+        self.mount_files(volume.into(), dir)
     }
 
-    /// Mounts several volumes, each as a folder of the given name.
+    /// As [`Self::mount_folders`], for QNX6 volumes.
     pub fn mount_all(
         &self,
         volumes: Vec<(String, Volume)>,
         dir: impl AsRef<Path>,
     ) -> io::Result<Mount> {
-        let volumes = volumes.into_iter().map(|(folder, volume)| NamedVolume { folder, volume });
+        self.mount_folders(
+            volumes.into_iter().map(|(folder, volume)| (folder, volume.into())).collect(),
+            dir,
+        )
+    }
+
+    /// Mounts a filesystem on a directory.
+    ///
+    /// # Errors
+    ///
+    /// Fails if its root cannot be read, or if the kernel or `fusermount3` refuses the mount.
+    pub fn mount_files(&self, files: Files, dir: impl AsRef<Path>) -> io::Result<Mount> {
+        // Without its root the mount would be nothing but an error.
+        files.metadata_of(InodeNumber::ROOT)?;
+        let volumes = vec![NamedVolume { folder: String::new(), files }];
+        self.attach(Namespace::new(volumes, Top::Volume, self), dir.as_ref())
+    }
+
+    /// Mounts several filesystems, each as a folder of the given name.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the kernel or `fusermount3` refuses the mount.
+    pub fn mount_folders(
+        &self,
+        volumes: Vec<(String, Files)>,
+        dir: impl AsRef<Path>,
+    ) -> io::Result<Mount> {
+        let volumes = volumes.into_iter().map(|(folder, files)| NamedVolume { folder, files });
         self.attach(Namespace::new(volumes.collect(), Top::Folders, self), dir.as_ref())
     }
 

@@ -9,7 +9,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::UNIX_EPOCH;
 
 use fuser::{Errno, FileAttr, FileType as Kind, INodeNo};
-use qnx6_core::{Error, ErrorKind, ExtentKind, FileType, InodeNumber, Metadata, Volume};
+use qnx6_core::{Error, ErrorKind, ExtentKind, FileType, Files, InodeNumber, Metadata};
 
 use crate::MountOptions;
 
@@ -30,20 +30,20 @@ pub(crate) enum Top {
 
 pub(crate) struct NamedVolume {
     pub folder: String,
-    pub volume: Volume,
+    pub files: Files,
 }
 
 /// The one entry through which a directory is shown. Without this, sixty levels of two links each
 /// would be a tree without end.
 #[derive(Clone, Copy, PartialEq, Eq)]
-struct Home {
+struct Anchor {
     parent: INodeNo,
     name_hash: u64,
 }
 
 /// What a node stands for.
-pub(crate) struct Place<'a> {
-    pub volume: &'a Volume,
+pub(crate) struct Node<'a> {
+    pub files: &'a Files,
     pub inode: InodeNumber,
 }
 
@@ -52,7 +52,7 @@ pub(crate) struct Namespace {
     top: Top,
     uid: Option<u32>,
     gid: Option<u32>,
-    homes: Mutex<HashMap<INodeNo, Home>>,
+    anchors: Mutex<HashMap<INodeNo, Anchor>>,
     hasher: RandomState,
 }
 
@@ -85,7 +85,7 @@ impl Namespace {
             top,
             uid: options.uid,
             gid: options.gid,
-            homes: Mutex::default(),
+            anchors: Mutex::default(),
             hasher: RandomState::new(),
         }
     }
@@ -104,7 +104,7 @@ impl Namespace {
         node_of(volume_number(other), inode)
     }
 
-    pub fn resolve(&self, node: INodeNo) -> Result<Place<'_>, Errno> {
+    pub fn resolve(&self, node: INodeNo) -> Result<Node<'_>, Errno> {
         let index = match (self.top, volume_number(node)) {
             (Top::Volume, number) => number,
             (Top::Folders, 0) => return Err(Errno::EISDIR),
@@ -112,24 +112,24 @@ impl Namespace {
         };
         // A damaged node has a number that no volume has.
         let named = self.volumes.get(index as usize).ok_or(Errno::EIO)?;
-        Ok(Place { volume: &named.volume, inode: inode_number(node) })
+        Ok(Node { files: &named.files, inode: inode_number(node) })
     }
 
     /// As [`Self::resolve`], for a request that must fail if another program rewrote the image.
-    pub fn resolve_checked(&self, node: INodeNo) -> Result<Place<'_>, Errno> {
+    pub fn resolve_checked(&self, node: INodeNo) -> Result<Node<'_>, Errno> {
         let place = self.resolve(node)?;
-        place.volume.check_unchanged().map_err(errno)?;
+        place.files.check_unchanged().map_err(errno)?;
         Ok(place)
     }
 
-    /// Only the top and the roots of volumes have no home, and their parent is the top.
+    /// Only the top and the roots of volumes have no anchor, and their parent is the top.
     pub fn parent(&self, dir: INodeNo) -> INodeNo {
-        self.homes().get(&dir).map_or(INodeNo::ROOT, |home| home.parent)
+        self.anchors().get(&dir).map_or(INodeNo::ROOT, |anchor| anchor.parent)
     }
 
     /// Each change is one insertion, so the map is whole even after a panic.
-    fn homes(&self) -> MutexGuard<'_, HashMap<INodeNo, Home>> {
-        self.homes.lock().unwrap_or_else(PoisonError::into_inner)
+    fn anchors(&self) -> MutexGuard<'_, HashMap<INodeNo, Anchor>> {
+        self.anchors.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn attributes(&self, node: INodeNo) -> Result<FileAttr, Errno> {
@@ -137,23 +137,24 @@ impl Namespace {
             let nlink = self.volumes.len() as u32 + 2;
             return Ok(FileAttr { kind: Kind::Directory, perm: 0o555, nlink, ..self.blank(node) });
         }
-        let Place { volume, inode } = self.resolve(node)?;
-        let metadata = volume.metadata_of(inode).map_err(errno)?;
-        self.describe(node, volume, &metadata)
+        let Node { files, inode } = self.resolve(node)?;
+        let metadata = files.metadata_of(inode).map_err(errno)?;
+        self.describe(node, files, &metadata)
     }
 
     /// The attributes of what a directory's entry names.
     pub fn child(&self, dir: INodeNo, name: &[u8], inode: InodeNumber) -> Result<FileAttr, Errno> {
-        let volume = self.resolve(dir)?.volume;
+        let files = self.resolve(dir)?.files;
         let node = Self::node_beside(dir, inode);
-        let metadata = volume.metadata_of(inode).map_err(errno)?;
+        let metadata = files.metadata_of(inode).map_err(errno)?;
         if metadata.is_dir() {
-            let home = Home { parent: dir, name_hash: self.hasher.hash_one(name) };
-            if inode == InodeNumber::ROOT || *self.homes().entry(node).or_insert(home) != home {
+            let anchor = Anchor { parent: dir, name_hash: self.hasher.hash_one(name) };
+            if inode == InodeNumber::ROOT || *self.anchors().entry(node).or_insert(anchor) != anchor
+            {
                 return Err(Errno::EIO);
             }
         }
-        self.describe(node, volume, &metadata)
+        self.describe(node, files, &metadata)
     }
 
     /// Stands in a listing for an entry that cannot be read. Any use of it fails.
@@ -189,7 +190,7 @@ impl Namespace {
     fn describe(
         &self,
         node: INodeNo,
-        volume: &Volume,
+        files: &Files,
         metadata: &Metadata,
     ) -> Result<FileAttr, Errno> {
         let kind = match metadata.file_type() {
@@ -206,7 +207,7 @@ impl Namespace {
         i64::try_from(metadata.len()).map_err(|_| Errno::EIO)?;
         Ok(FileAttr {
             size: metadata.len(),
-            blocks: stored_bytes(volume, metadata) / 512,
+            blocks: stored_bytes(files, metadata) / 512,
             atime: metadata.accessed().into(),
             mtime: metadata.modified().into(),
             ctime: metadata.changed().into(),
@@ -227,15 +228,15 @@ impl Namespace {
 ///
 /// A file that cannot be opened counts as having no holes. Its name and size are still worth
 /// showing, and any read of it gives the error.
-fn stored_bytes(volume: &Volume, metadata: &Metadata) -> u64 {
-    let mut stored = metadata.len().min(volume.capacity());
-    if volume.superblock().allows_holes()
+fn stored_bytes(files: &Files, metadata: &Metadata) -> u64 {
+    let mut stored = metadata.len().min(files.capacity());
+    if files.usage().allows_holes()
         && stored == metadata.len()
-        && let Ok(file) = volume.open_file_of(metadata.inode())
+        && let Ok(file) = files.open_file_of(metadata.inode())
     {
         // Extents lie within the file and do not overlap, so the holes are never more than it.
         let holes = file.extents().filter(|extent| extent.kind() == ExtentKind::Hole);
         stored -= holes.map(|hole| hole.size()).sum::<u64>();
     }
-    stored.next_multiple_of(volume.block_size().get().into())
+    stored.next_multiple_of(files.usage().block_size().into())
 }

@@ -19,26 +19,23 @@ pub(crate) struct Usage {
 }
 
 impl Usage {
-    pub fn of(volumes: &[&Volume]) -> Self {
-        let block_sizes = volumes.iter().map(|volume| volume.block_size().get());
+    pub fn of(volumes: &[&Files]) -> Self {
+        let block_sizes = volumes.iter().map(|files| files.usage().block_size());
         let mut usage = Self { unit: block_sizes.min().unwrap_or(SECTOR), ..Self::default() };
-        for volume in volumes {
-            usage.add(volume);
+        for files in volumes {
+            usage.add(files.usage());
         }
         usage
     }
 
-    fn add(&mut self, volume: &Volume) {
-        let superblock = volume.superblock();
-        let units_per_block = u64::from(superblock.block_size() / self.unit);
-        let blocks = u64::from(superblock.blocks()) * units_per_block;
-        let free = blocks.min(u64::from(superblock.free_blocks()) * units_per_block);
-        let reserved = blocks * u64::from(superblock.reserved_percent()) / 100;
-        self.blocks += blocks;
-        self.free_blocks += free;
+    fn add(&mut self, stated: qnx6_core::Usage) {
+        let units_per_block = u64::from(stated.block_size() / self.unit);
+        self.blocks += stated.blocks() * units_per_block;
+        self.free_blocks += stated.free_blocks() * units_per_block;
         // Once root has used some of the reserve, nothing is available.
-        self.available_blocks += free.saturating_sub(reserved);
-        self.inodes += u64::from(superblock.inodes());
-        self.free_inodes += u64::from(superblock.free_inodes());
+        self.available_blocks +=
+            stated.free_blocks().saturating_sub(stated.reserved_blocks()) * units_per_block;
+        self.inodes += stated.inodes();
+        self.free_inodes += stated.free_inodes();
     }
 }

@@ -7,7 +7,7 @@ use std::borrow::Cow;
 use std::io::{self, BufWriter, StdoutLock, Write};
 
 use qnx6_core::disk::{Disk, Region};
-use qnx6_core::{ErrorKind, Escaped, Snapshot, Volume};
+use qnx6_core::{ErrorKind, Escaped, Files, Snapshot, Volume};
 
 use crate::advice::advised;
 use crate::console::{Console, Failure, Result, stdout};
@@ -29,6 +29,7 @@ pub struct Shown {
     pub folder: Option<String>,
     pub partition: Option<u32>,
     pub region: Region,
+    pub files: Files,
     pub volume: Volume,
     pub console: Console,
     /// The paths that were asked for in it. Without any, all of it is meant.
@@ -83,7 +84,16 @@ impl Place {
         let Self { folder, region, console } = self;
         select::explain(&region, &console);
         let volume = reading.options(snapshot).from_device(disk.device(&region))?;
-        Ok(Shown { folder, partition: region.number(), region, volume, console, paths: Vec::new() })
+        let files = volume.files().clone();
+        Ok(Shown {
+            folder,
+            partition: region.number(),
+            region,
+            files,
+            volume,
+            console,
+            paths: Vec::new(),
+        })
     }
 
     /// `None` if it is one of several and cannot be opened, which has been reported.
@@ -129,7 +139,7 @@ impl Shown {
     /// Fails for a path that is the user's mistake, before there is any output.
     pub fn check_paths(&self) -> Result {
         let mut errors =
-            self.paths.iter().filter_map(|path| self.volume.symlink_metadata(path).err());
+            self.paths.iter().filter_map(|path| self.files.symlink_metadata(path).err());
         errors.find(|error| !error.is_damage()).map_or(Ok(()), |error| Err(error.into()))
     }
 

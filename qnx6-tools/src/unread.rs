@@ -25,7 +25,7 @@ impl<'a> Unread<'a> {
             disk,
             shown,
             has_any,
-            extents_left: shown.volume.capacity() / 64,
+            extents_left: shown.files.capacity() / 64,
             whole: HashSet::new(),
         }
     }
@@ -50,7 +50,7 @@ impl<'a> Unread<'a> {
 
     /// Reports every such file, and returns how many there are. Other damage is left to the check.
     pub fn report_all(mut self) -> usize {
-        let walk = self.has_any.then(|| self.shown.volume.walk("/")).into_iter().flatten();
+        let walk = self.has_any.then(|| self.shown.files.walk("/")).into_iter().flatten();
         walk.flat_map(|walk| walk.sorted())
             .flatten()
             .filter_map(|entry| self.report(&entry))
@@ -61,7 +61,7 @@ impl<'a> Unread<'a> {
         let too_many = "not held against the rescue's map: too many blocks are shared";
         let file = self
             .shown
-            .volume
+            .files
             .open_file_of(entry.metadata().inode())
             .map_err(|error| error.to_string())?;
         let mut ranges = Vec::new();

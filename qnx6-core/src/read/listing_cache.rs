@@ -7,7 +7,6 @@ use super::View;
 use super::listing::Listing;
 use crate::Result;
 use crate::bytes::lock;
-use crate::count::Tally;
 use crate::format::InodeNumber;
 
 /// The bound, not counting the largest listing and the newest.
@@ -19,11 +18,11 @@ pub(crate) struct ListingCache {
     /// What the listings hold together.
     bytes: u64,
     /// It is never dropped for the sake of smaller ones, because it costs the most to load.
-    largest: Weighed,
+    largest: SizedListing,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-struct Weighed {
+struct SizedListing {
     bytes: u64,
     number: InodeNumber,
 }
@@ -39,10 +38,10 @@ impl ListingCache {
     pub fn keep(&mut self, number: InodeNumber, listing: Arc<Listing>) {
         self.take(number);
         let bytes = listing.bytes();
-        self.largest = self.largest.max(Weighed { bytes, number });
+        self.largest = self.largest.max(SizedListing { bytes, number });
         if self.bytes > BYTES + self.largest.bytes {
             self.listings.retain(|held, _| *held == self.largest.number);
-            self.bytes = Tally::of(self.listings.values().map(|kept| kept.bytes())).get();
+            self.bytes = self.listings.values().map(|kept| kept.bytes()).sum();
         }
         self.bytes += bytes;
         self.listings.insert(number, listing);
@@ -59,8 +58,8 @@ impl View {
         Ok(listing)
     }
 
-    /// As [`Self::listing`], for one who will not ask again, so that it need not be kept.
-    pub fn listing_in_passing(&self, number: InodeNumber) -> Result<Arc<Listing>> {
+    /// As [`Self::listing`], for a caller that will not ask again, so that it need not be cached.
+    pub fn listing_once(&self, number: InodeNumber) -> Result<Arc<Listing>> {
         self.kept_listing(number).map_or_else(|| self.load_listing(number), Ok)
     }
 

@@ -9,6 +9,7 @@ use crate::device::Device;
 use crate::format::{
     BlockSize, ByteOrder, FileType, INODE_SIZE, Inode, InodeNumber, Root, Superblock, entry,
 };
+use crate::fs::path;
 use crate::progress::Gauge;
 use crate::tree::{Blocks, RunLocation, Tree};
 
@@ -85,6 +86,10 @@ impl View {
         }
         .map_err(|error| error.within(format_args!("inode {number}")))?;
         Ok(Inode::decode(&raw, self.order()))
+    }
+
+    pub fn resolve(&self, path: &[u8], follow: path::Follow) -> Result<path::Resolved> {
+        path::resolve(self, path, follow)
     }
 
     /// An inode that a directory entry may name.

@@ -1,19 +1,15 @@
-//! The reader's front door: one snapshot by path or by inode number. It cannot write.
+//! Opens one snapshot of a QNX6 volume for reading.
 
+use std::any::Any;
 use std::fmt;
 use std::sync::{Arc, Mutex};
 
-use super::path::Follow;
-use super::{File, Metadata, ReadDir, Snapshot, Superblocks, View, Walk};
-use crate::bytes::{lock, to_usize};
-use crate::count::Tally;
+use super::filesystem::Qnx6;
+use super::{Snapshot, Superblocks, View};
 use crate::device::Device;
-use crate::format::{BlockSize, FileType, InodeNumber, Superblock};
-use crate::tree::{BitSet, Claims};
+use crate::format::{BlockSize, InodeNumber, Superblock};
+use crate::fs::{File, Files, Filesystem, Metadata, ReadDir, Walk};
 use crate::{Error, Result};
-
-/// How much more than the image holds [`Volume::read`] will allocate, for the sake of holes.
-const READ_SLACK: u64 = 64 << 20;
 
 /// How to open a volume.
 ///
@@ -69,19 +65,37 @@ impl OpenOptions {
 
 /// One snapshot of a volume, read-only. Clones are cheap, and share their caches.
 ///
-/// Paths are bytes, and start at the volume's root with or without a `/`. Symbolic links are
-/// followed within the volume only.
+/// Its methods for paths and inodes are those of [`Files`], which any filesystem has.
+///
+/// # Errors
+///
+/// Opening fails with [`NotQnx6`](crate::ErrorKind::NotQnx6) if there is no superblock, and with
+/// [`Corrupt`](crate::ErrorKind::Corrupt) if none is usable. For paths, see [`Files`].
 #[derive(Clone)]
 pub struct Volume {
-    shared: Arc<Shared>,
+    shared: Arc<Qnx6>,
+    files: Files,
 }
 
-struct Shared {
-    view: View,
-    superblocks: Superblocks,
-    snapshot: Snapshot,
-    /// Files larger than the image that were found to owe it to holes.
-    sparse: Mutex<BitSet>,
+impl From<Volume> for Files {
+    fn from(volume: Volume) -> Self {
+        volume.files
+    }
+}
+
+impl From<&Volume> for Files {
+    fn from(volume: &Volume) -> Self {
+        volume.files.clone()
+    }
+}
+
+impl Files {
+    /// The QNX6 volume that these are the files of, if they are of one.
+    pub fn volume(&self) -> Option<Volume> {
+        let filesystem: Arc<dyn Filesystem> = Arc::clone(self.filesystem());
+        let shared = (filesystem as Arc<dyn Any + Send + Sync>).downcast().ok()?;
+        Some(Volume { shared, files: self.clone() })
+    }
 }
 
 impl Volume {
@@ -105,9 +119,13 @@ impl Volume {
         let superblock = superblocks.get(snapshot)?.clone();
         superblock.check_readable()?;
         let view = View::new(device, superblock)?;
-        Ok(Self {
-            shared: Arc::new(Shared { view, superblocks, snapshot, sparse: Mutex::default() }),
-        })
+        let shared = Arc::new(Qnx6 { view, superblocks, snapshot, sparse: Mutex::default() });
+        Ok(Self { files: Files::new(Arc::<Qnx6>::clone(&shared)), shared })
+    }
+
+    /// Its files, through the interface that all filesystems share.
+    pub fn files(&self) -> &Files {
+        &self.files
     }
 
     /// Opens a snapshot of the same volume.
@@ -132,10 +150,7 @@ impl Volume {
     /// Fails if a superblock on the device is no longer the one that was read at opening. Reads
     /// could then mix two states, so a long-lived reader calls this now and then.
     pub fn check_unchanged(&self) -> Result<()> {
-        if self.shared.superblocks.have_changed(&self.view().blocks.device) {
-            fail!(Unreadable, "the image was changed after it was opened");
-        }
-        Ok(())
+        self.files.check_unchanged()
     }
 
     /// Both superblocks.
@@ -155,29 +170,28 @@ impl Volume {
 
     /// How many bytes of the volume's blocks the image holds.
     pub fn capacity(&self) -> u64 {
-        self.view().blocks.present_bytes()
+        self.files.capacity()
     }
 
     /// Why results may be incomplete or old: a bad superblock, or an image that is cut short. Show
     /// these to the user.
     pub fn warnings(&self) -> Vec<Error> {
-        self.shared.superblocks.warnings()
+        self.files.warnings()
     }
 
     /// The attributes of what a path leads to.
     pub fn metadata(&self, path: impl AsRef<[u8]>) -> Result<Metadata> {
-        self.view().resolve(path.as_ref(), Follow::Yes).map(|found| found.metadata())
+        self.files.metadata(path)
     }
 
     /// As [`Self::metadata`], but a symbolic link at the end is not followed.
     pub fn symlink_metadata(&self, path: impl AsRef<[u8]>) -> Result<Metadata> {
-        self.view().resolve(path.as_ref(), Follow::No).map(|found| found.metadata())
+        self.files.symlink_metadata(path)
     }
 
     /// The target of a symbolic link.
     pub fn read_link(&self, path: impl AsRef<[u8]>) -> Result<Vec<u8>> {
-        let link = self.symlink_metadata(&path)?;
-        self.view().link_target(&link.record).map_err(|error| error.at(path.as_ref()))
+        self.files.read_link(path)
     }
 
     /// Lists a directory.
@@ -191,87 +205,47 @@ impl Volume {
     /// # Ok::<(), qnx6_core::Error>(())
     /// ```
     pub fn read_dir(&self, path: impl AsRef<[u8]>) -> Result<ReadDir> {
-        let path = path.as_ref();
-        let entries =
-            self.read_dir_of(self.metadata(path)?.number).map_err(|error| error.at(path))?;
-        Ok(ReadDir { path: path.to_vec(), ..entries })
+        self.files.read_dir(path)
     }
 
     /// Opens a regular file.
     pub fn open_file(&self, path: impl AsRef<[u8]>) -> Result<File> {
-        self.open_metadata(self.metadata(&path)?).map_err(|error| error.at(path.as_ref()))
+        self.files.open_file(path)
     }
 
     /// Reads a whole file into memory. It refuses one that holes make far larger than the image.
     pub fn read(&self, path: impl AsRef<[u8]>) -> Result<Vec<u8>> {
-        let file = self.open_file(&path)?;
-        let (len, mut content) = (file.len(), Vec::new());
-        if len > Tally::of([self.capacity(), READ_SLACK]).get()
-            || content.try_reserve_exact(to_usize(len)).is_err()
-        {
-            let error = error!(LimitExceeded, "its {len} bytes are too many to read at once");
-            return Err(error.at(path.as_ref()));
-        }
-        content.resize(to_usize(len), 0);
-        file.read_at(&mut content, 0).map_err(|error| error.at(path.as_ref()))?;
-        Ok(content)
+        self.files.read(path)
     }
 
     /// Visits a path and all that is below it. A symbolic link at its end is not followed.
     pub fn walk(&self, path: impl AsRef<[u8]>) -> Result<Walk> {
-        let start = self.view().resolve(path.as_ref(), Follow::No)?;
-        Ok(Walk::new(self, start.path(), start.metadata()))
+        self.files.walk(path)
     }
 
     /// The inode that a name in a directory stands for.
     pub fn lookup(&self, dir: InodeNumber, name: impl AsRef<[u8]>) -> Result<InodeNumber> {
-        let found = self.view().listing(dir)?.lookup(name.as_ref())?;
-        found.map(|entry| entry.inode).ok_or_else(|| error!(NotFound, "no such file or directory"))
+        self.files.lookup(dir, name)
     }
 
     /// [`Self::symlink_metadata`] by inode number.
     pub fn metadata_of(&self, inode: InodeNumber) -> Result<Metadata> {
-        Ok(Metadata::new(inode, self.view().live_inode(inode)?))
+        self.files.metadata_of(inode)
     }
 
     /// [`Self::read_link`] by inode number.
     pub fn read_link_of(&self, inode: InodeNumber) -> Result<Vec<u8>> {
-        self.view().link_target(&self.view().live_inode(inode)?)
+        self.files.read_link_of(inode)
     }
 
     /// [`Self::read_dir`] by inode number. The entries' paths start at the directory.
     pub fn read_dir_of(&self, inode: InodeNumber) -> Result<ReadDir> {
-        let listing = self.view().listing(inode)?;
-        let rest = 0..listing.entries.len();
-        Ok(ReadDir { volume: self.clone(), listing, path: b".".to_vec(), rest })
+        self.files.read_dir_of(inode)
     }
 
     /// [`Self::open_file`] by inode number.
     pub fn open_file_of(&self, inode: InodeNumber) -> Result<File> {
-        self.open_metadata(self.metadata_of(inode)?)
-    }
-
-    fn open_metadata(&self, metadata: Metadata) -> Result<File> {
-        let file = self.open_unbounded(metadata)?;
-        if file.len() > self.capacity()
-            && !lock(&self.shared.sparse).contains(metadata.number.get())
-        {
-            Claims::new(&self.view().blocks).claim(&self.view().tree(&metadata.record.root)?)?;
-            lock(&self.shared.sparse).insert(metadata.number.get());
-        }
-        Ok(file)
-    }
-
-    /// Opens a file whose blocks the caller has claimed.
-    pub(crate) fn open_unbounded(&self, metadata: Metadata) -> Result<File> {
-        match metadata.file_type() {
-            FileType::Directory => fail!(IsADirectory, "it is a directory"),
-            FileType::File if metadata.is_encrypted() => {
-                fail!(Encrypted, "its content is encrypted")
-            }
-            FileType::File => File::new(self, metadata),
-            other => fail!(InvalidInput, "it is a {other}, not a regular file"),
-        }
+        self.files.open_file_of(inode)
     }
 }
 

@@ -192,7 +192,8 @@ impl Assessor {
         item.unchanged = bytes(findings.unchanged);
         item.cause = findings.cause;
         item.free_blocks = findings.free_blocks;
-        item.file = Some(File::new(volume, metadata)?.withholding(findings.withheld.into()));
+        item.file =
+            Some(File::new(volume.files(), metadata)?.withholding(bytes(findings.withheld).into()));
         Ok(())
     }
 }

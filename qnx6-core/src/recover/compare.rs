@@ -7,9 +7,9 @@ use std::collections::BTreeSet;
 use std::ops::ControlFlow;
 
 use super::change::Change;
-use super::content::{Comparer, Kinship};
-use super::side::{Reporter, Side};
-use crate::{Error, Metadata, Volume};
+use super::content::{Comparer, Relation};
+use super::side::{Paths, Reporter};
+use crate::{Error, Files, Metadata, Volume};
 
 /// Whether [`compare`] counts a file's times.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,7 +21,7 @@ pub enum Times {
     Compared,
 }
 
-/// Hands each difference to `each`, in order of path. A side that is `None` has no files.
+/// As [`compare_files`], for two QNX6 volumes.
 pub fn compare(
     old: Option<&Volume>,
     new: Option<&Volume>,
@@ -29,14 +29,25 @@ pub fn compare(
     each: &mut dyn FnMut(Change) -> ControlFlow<()>,
     damage: &mut dyn FnMut(Error),
 ) {
-    let mut side = |volume: Option<&Volume>, which: &str| {
+    compare_files(old.map(Volume::files), new.map(Volume::files), times, each, damage);
+}
+
+/// Hands each difference to `each`, in order of path. A side that is `None` has no files.
+pub fn compare_files(
+    old: Option<&Files>,
+    new: Option<&Files>,
+    times: Times,
+    each: &mut dyn FnMut(Change) -> ControlFlow<()>,
+    damage: &mut dyn FnMut(Error),
+) {
+    let mut side = |files: Option<&Files>, which: &str| {
         let mut labelled =
             |error: Error| damage(error.within(format_args!("in the {which} image")));
-        volume.map(|volume| Side::new(volume.clone(), &mut Reporter::new(&mut labelled)))
+        files.map(|files| Paths::of(files, &mut labelled))
     };
     let sides = [side(old, "first"), side(new, "second")];
     let reporter = &mut Reporter::new(damage);
-    let mut comparer = old.zip(new).map(|(old, new)| Comparer::new(old, new, Kinship::Strangers));
+    let mut comparer = old.zip(new).map(|(old, new)| Comparer::new(old, new, Relation::Unrelated));
     let entries = sides.iter().flatten().flat_map(|side| &side.entries);
     let paths: BTreeSet<&[u8]> = entries.map(|entry| &*entry.path).collect();
     let mut changes = paths.into_iter().flat_map(|path| {
@@ -73,7 +84,7 @@ impl Found {
     }
 }
 
-fn look_up(side: Option<&Side>, path: &[u8], reporter: &mut Reporter<'_>) -> Found {
+fn look_up(side: Option<&Paths>, path: &[u8], reporter: &mut Reporter<'_>) -> Found {
     let Some(side) = side else { return Found::Absent };
     match side.inode(path) {
         Some(inode) => side.metadata(inode, reporter).map_or(Found::Unknown, Found::File),

@@ -8,22 +8,23 @@ use std::collections::HashMap;
 use super::change::Sameness;
 use super::side::Reporter;
 use crate::bytes::{prefix_mut, to_usize};
+use crate::fs::Location;
 use crate::span::Span;
-use crate::tree::{Claims, RunLocation};
-use crate::{File, InodeNumber, Metadata, Result, Volume};
+use crate::tree::Claims;
+use crate::{File, Files, InodeNumber, Metadata, Result};
 
 const PIECE: u64 = 128 << 10;
 
 /// How two volumes are related.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Kinship {
+pub(super) enum Relation {
     /// No block is ever changed in place, so between snapshots the same block has the same bytes.
     Snapshots,
-    Strangers,
+    Unrelated,
 }
 
 struct Opener {
-    volume: Volume,
+    files: Files,
     claims: Claims,
     buf: Vec<u8>,
 }
@@ -31,20 +32,19 @@ struct Opener {
 pub(super) struct Comparer {
     old: Opener,
     new: Opener,
-    kinship: Kinship,
+    relation: Relation,
     /// Results for files with several names.
     known: HashMap<[InodeNumber; 2], Sameness>,
 }
 
 impl Opener {
-    fn new(volume: &Volume) -> Self {
-        let claims = Claims::new(&volume.view().blocks);
-        Self { volume: volume.clone(), claims, buf: vec![0; to_usize(PIECE)] }
+    fn new(files: &Files) -> Self {
+        Self { files: files.clone(), claims: files.new_claims(), buf: vec![0; to_usize(PIECE)] }
     }
 
     fn open(&mut self, metadata: &Metadata) -> Result<File> {
-        self.claims.claim(&self.volume.view().tree(&metadata.record.root)?)?;
-        File::new(&self.volume, *metadata)
+        self.files.filesystem().claim(metadata, &mut self.claims)?;
+        File::new(&self.files, *metadata)
     }
 
     fn read(&mut self, file: &File, bytes: Span) -> Result<&[u8]> {
@@ -58,17 +58,9 @@ impl Opener {
     }
 }
 
-/// The first part of some bytes of a file that lies in one place.
-fn first_run(file: &File, bytes: Span) -> (Span, RunLocation) {
-    let size = file.volume.block_size();
-    let indexes = size.covering(bytes);
-    let run = file.run_at(indexes.start(), indexes.len());
-    (bytes.intersection(size.bytes_of(indexes.first(run.count))), run.place)
-}
-
 impl Comparer {
-    pub fn new(old: &Volume, new: &Volume, kinship: Kinship) -> Self {
-        Self { old: Opener::new(old), new: Opener::new(new), kinship, known: HashMap::new() }
+    pub fn new(old: &Files, new: &Files, relation: Relation) -> Self {
+        Self { old: Opener::new(old), new: Opener::new(new), relation, known: HashMap::new() }
     }
 
     /// A file that cannot be compared is reported, and taken as changed. Directories have no content.
@@ -97,26 +89,21 @@ impl Comparer {
     }
 
     pub fn is_same(&mut self, old: &Metadata, new: &Metadata) -> Result<bool> {
-        let are_snapshots = self.kinship == Kinship::Snapshots;
+        let are_snapshots = self.relation == Relation::Snapshots;
         if old.len() != new.len() || (are_snapshots && old.root() == new.root()) {
             return Ok(old.len() == new.len());
         }
         let (old, new) = (self.old.open(old)?, self.new.open(new)?);
         let mut rest = old.bytes();
         while !rest.is_empty() {
-            let (old_run, was) = first_run(&old, rest.first(PIECE));
-            let (run, is) = first_run(&new, old_run);
+            let (old_run, was) = old.locate(rest.first(PIECE));
+            let (run, is) = new.locate(old_run);
             let done = match (was, is) {
-                (RunLocation::Hole, RunLocation::Hole) => {
-                    let ((old_hole, _), (new_hole, _)) =
-                        (first_run(&old, rest), first_run(&new, rest));
+                (Location::Hole, Location::Hole) => {
+                    let ((old_hole, _), (new_hole, _)) = (old.locate(rest), new.locate(rest));
                     old_hole.intersection(new_hole)
                 }
-                (RunLocation::Stored(was), RunLocation::Stored(is))
-                    if are_snapshots && was == is =>
-                {
-                    run
-                }
+                (Location::Stored(was), Location::Stored(is)) if are_snapshots && was == is => run,
                 _ if self.old.read(&old, run)? == self.new.read(&new, run)? => run,
                 _ => return Ok(false),
             };

@@ -100,9 +100,9 @@ impl<'a> Claimant<'a> {
 
 /// All that lies below a contested pointer block is contested too.
 fn contest(item: &mut Item, lost: &[&BitSet]) {
-    let Some(file) = &item.file else { return };
-    let Ok(tree) = file.volume.view().tree(&item.metadata.record.root) else { return };
-    let size = file.volume.block_size();
+    let Some(volume) = item.file.as_ref().and_then(|file| file.files.volume()) else { return };
+    let Ok(tree) = volume.view().tree(&item.metadata.record.root) else { return };
+    let size = volume.block_size();
     let reused: Vec<Span> = item.reused.iter().cloned().map(Span::from).collect();
     let is_lost = |index| lost.iter().fold(0, |word, lost| word | lost.word(index));
     let mut contested = Vec::new();

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
 use super::change::{Change, ChangeKind};
-use super::content::{Comparer, Kinship};
+use super::content::{Comparer, Relation};
 use super::side::{Named, Reporter, Side, parent};
 use crate::read::path;
 use crate::{Error, InodeNumber, Metadata, Result, Snapshot, Volume};
@@ -34,7 +34,7 @@ pub fn diff(
     let reporter = &mut Reporter::new(damage);
     let old = Side::new(volume.with_snapshot(Snapshot::Previous)?, reporter);
     let new = Side::new(volume.with_snapshot(Snapshot::Active)?, reporter);
-    let mut comparer = Comparer::new(&old.volume, &new.volume, Kinship::Snapshots);
+    let mut comparer = Comparer::new(old.volume.files(), new.volume.files(), Relation::Snapshots);
     let sides = Sides { old, new };
     let pairs = sides.pairs(reporter).into_iter();
     let _ = pairs.filter_map(|pair| sides.change(pair, &mut comparer, reporter)).try_for_each(each);
@@ -49,11 +49,11 @@ impl Sides {
         reporter: &mut Reporter<'_>,
     ) -> Option<Change> {
         match (pair.old, pair.new) {
-            (None, Some(new)) if !self.old.may_hide(&new.path) => {
-                Some(Change::added(&new.path, self.new.metadata(new.inode, reporter)?))
+            (None, Some(new)) if !self.old.paths.may_hide(&new.path) => {
+                Some(Change::added(&new.path, self.new.paths.metadata(new.inode, reporter)?))
             }
-            (Some(old), None) if !self.new.may_hide(&old.path) => {
-                Some(Change::removed(&old.path, self.old.metadata(old.inode, reporter)?))
+            (Some(old), None) if !self.new.paths.may_hide(&old.path) => {
+                Some(Change::removed(&old.path, self.old.paths.metadata(old.inode, reporter)?))
             }
             (Some(old), Some(new)) => {
                 let [before, after] = self.both(old, new, reporter)?;
@@ -72,7 +72,10 @@ impl Sides {
     }
 
     fn both(&self, old: &Named, new: &Named, reporter: &mut Reporter<'_>) -> Option<[Metadata; 2]> {
-        Some([self.old.metadata(old.inode, reporter)?, self.new.metadata(new.inode, reporter)?])
+        Some([
+            self.old.paths.metadata(old.inode, reporter)?,
+            self.new.paths.metadata(new.inode, reporter)?,
+        ])
     }
 
     fn is_same_file(&self, old: &Named, new: &Named, reporter: &mut Reporter<'_>) -> bool {
@@ -91,11 +94,11 @@ impl Sides {
 
     /// Pairs the same file at the same path, then the same file elsewhere, then the same path.
     fn pairs(&self, reporter: &mut Reporter<'_>) -> Vec<Pair<'_>> {
-        let mut unpaired: Vec<Option<&Named>> = self.old.entries.iter().map(Some).collect();
+        let mut unpaired: Vec<Option<&Named>> = self.old.paths.entries.iter().map(Some).collect();
         let mut pairs: Vec<Pair<'_>> = Vec::new();
-        for new in &self.new.entries {
+        for new in &self.new.paths.entries {
             let namesake =
-                self.old.position(&new.path).and_then(|position| unpaired.get_mut(position));
+                self.old.paths.position(&new.path).and_then(|position| unpaired.get_mut(position));
             let old =
                 namesake.and_then(|old| old.take_if(|old| self.is_same_file(old, new, reporter)));
             pairs.push(Pair { old, new: Some(new) });
@@ -116,7 +119,7 @@ impl Sides {
 
         for pair in &mut pairs {
             if let Pair { old: None, new: Some(new) } = *pair
-                && let Some(position) = self.old.position(&new.path)
+                && let Some(position) = self.old.paths.position(&new.path)
                 && let Some(replaced) = unpaired.get_mut(position)
             {
                 pair.old = replaced.take_if(|old| {

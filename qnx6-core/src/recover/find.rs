@@ -4,7 +4,7 @@
 //! called free which the volume shows to be another file's.
 
 use super::assess::Assessor;
-use super::content::{Comparer, Kinship};
+use super::content::{Comparer, Relation};
 use super::contest;
 use super::item::{Item, Source};
 use super::long_names::LongNames;
@@ -68,10 +68,11 @@ impl<'a, 'r> Finder<'a, 'r> {
         let Snapshots { active, previous: Some(previous) } = self.snapshots else {
             return Vec::new();
         };
-        let mut comparer = Comparer::new(&previous.volume, &active.volume, Kinship::Snapshots);
+        let mut comparer =
+            Comparer::new(previous.volume.files(), active.volume.files(), Relation::Snapshots);
         let (mut items, mut seen) = (Vec::new(), BitSet::default());
-        for named in previous.entries.iter().filter(|named| seen.insert(named.inode.get())) {
-            let Some(old) = previous.metadata(named.inode, self.reporter) else { continue };
+        for named in previous.paths.entries.iter().filter(|named| seen.insert(named.inode.get())) {
+            let Some(old) = previous.paths.metadata(named.inode, self.reporter) else { continue };
             let later = active.alive(&old, self.reporter);
             // One that cannot be compared is listed, with its own verdict.
             let mut is_same =
@@ -86,7 +87,7 @@ impl<'a, 'r> Finder<'a, 'r> {
                 &self.taken,
                 later.as_ref(),
             );
-            item.is_deleted = later.is_none() && active.position(&named.path).is_none();
+            item.is_deleted = later.is_none() && active.paths.position(&named.path).is_none();
             item.name = named.path.strip_prefix(b"/").unwrap_or(&named.path).to_vec();
             item.path = Some(named.path.to_vec());
             item.free_blocks = Vec::new();

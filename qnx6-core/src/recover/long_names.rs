@@ -45,7 +45,7 @@ type OnEntry<'a> = dyn FnMut(&[u8], Seat, InodeNumber, entry::Name<'_>) + 'a;
 pub(super) fn visit_entries(side: &Side, reporter: &mut Reporter<'_>, visit: &mut OnEntry<'_>) {
     let view = side.volume.view();
     let mut claims = Claims::new(&view.blocks);
-    for named in &side.entries {
+    for named in &side.paths.entries {
         let mut scan = || -> Result<()> {
             let inode = view.inode(named.inode)?;
             if inode.is_dir() {

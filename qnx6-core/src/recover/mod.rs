@@ -33,7 +33,7 @@ mod timeline;
 mod unallocated;
 
 pub use change::{Change, ChangeKind};
-pub use compare::{Times, compare};
+pub use compare::{Times, compare, compare_files};
 pub use diff::diff;
 pub use find::{Recovery, find};
 pub use item::{Item, Source, Verdict};

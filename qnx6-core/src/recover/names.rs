@@ -93,7 +93,7 @@ pub(super) fn removed(
 
 fn tell_fates(names: &mut [RemovedName], snapshots: &Snapshots, reporter: &mut Reporter<'_>) {
     let Snapshots { active, previous } = snapshots;
-    let live = || active.entries.iter().rev();
+    let live = || active.paths.entries.iter().rev();
     let by_name: HashMap<&[u8], &[u8]> =
         live().map(|named| (path::file_name(&named.path), &*named.path)).collect();
     let by_inode: HashMap<InodeNumber, &[u8]> =
@@ -103,7 +103,8 @@ fn tell_fates(names: &mut [RemovedName], snapshots: &Snapshots, reporter: &mut R
     for removed in names {
         let Some(name) = removed.name.as_deref() else { continue };
         let path = path::join(&removed.directory, name);
-        let old = previous.as_ref().and_then(|side| side.metadata(side.inode(&path)?, reporter));
+        let old =
+            previous.as_ref().and_then(|side| side.paths.metadata(side.inode(&path)?, reporter));
         let namesake = by_name.get(name).filter(|&&other| other != path);
         let (fate, moved_to) = match (old, namesake) {
             (Some(old), _) if active.alive(&old, reporter).is_none() => (Fate::Deleted, None),

@@ -59,7 +59,7 @@ impl<'a, 'r> Namer<'a, 'r> {
         let wanted: HashSet<InodeNumber> = items.iter().map(|item| item.metadata.number).collect();
         let live_paths = snapshots.sides().map(|side| {
             let mut paths = HashMap::new();
-            for named in side.entries.iter().filter(|named| wanted.contains(&named.inode)) {
+            for named in side.paths.entries.iter().filter(|named| wanted.contains(&named.inode)) {
                 paths.entry(named.inode).or_insert(&*named.path);
             }
             paths
@@ -105,9 +105,10 @@ impl<'a, 'r> Namer<'a, 'r> {
     /// The blocks of an old directory that nothing else has claimed, each with its offset.
     fn own_blocks(&mut self, directory: &Item) -> Vec<(u64, Vec<u8>)> {
         let is_possible =
-            |file: &&crate::File| file.len() <= file.volume.capacity().min(limits::DIRECTORY_BYTES);
+            |file: &&crate::File| file.len() <= file.files.capacity().min(limits::DIRECTORY_BYTES);
         let Some(file) = directory.file.as_ref().filter(is_possible) else { return Vec::new() };
-        let (size, order) = (file.volume.block_size(), file.volume.view().order());
+        let volume = &self.snapshots.active.volume;
+        let (size, order) = (volume.block_size(), volume.view().order());
         let contested: Vec<Span> = directory.contested.iter().cloned().map(Span::from).collect();
         let stored = file.extents().filter(|extent| extent.block.is_some());
         let places =
@@ -124,7 +125,7 @@ impl<'a, 'r> Namer<'a, 'r> {
             let starts_another = matches!(dot, Some((_, entry::Name::Short(b"."))));
             let is_directory = entries.iter().all(|raw| {
                 let (number, name) = entry::decode(raw, order);
-                number.get() <= file.volume.superblock().inodes
+                number.get() <= volume.superblock().inodes
                     && !matches!(name, entry::Name::BadLength(_))
             });
             if is_directory && if place.start() == 0 { starts_itself } else { !starts_another } {

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use crate::read::Bitmap;
 use crate::read::path;
 use crate::tree::BitSet;
-use crate::{Error, InodeNumber, Metadata, Result, Snapshot, Volume, WalkEntry};
+use crate::{Error, Files, InodeNumber, Metadata, Result, Snapshot, Volume, WalkEntry};
 
 /// Passes damage on to the caller.
 pub(super) struct Reporter<'a> {
@@ -45,17 +45,38 @@ pub(super) struct Named {
     pub inode: InodeNumber,
 }
 
+/// Every path of a filesystem.
 #[derive(Debug)]
-pub(super) struct Side {
-    pub volume: Volume,
+pub(super) struct Paths {
+    files: Files,
     /// In order of path.
     pub entries: Vec<Named>,
     /// Paths at and below which entries may be missing.
     damaged: BTreeSet<Vec<u8>>,
 }
 
+/// One snapshot of a QNX6 volume, with its paths.
+#[derive(Debug)]
+pub(super) struct Side {
+    pub volume: Volume,
+    pub paths: Paths,
+}
+
 impl Side {
     pub fn new(volume: Volume, reporter: &mut Reporter<'_>) -> Self {
+        let paths = Paths::of(volume.files(), &mut |error| reporter.report_in(&volume, error));
+        Self { volume, paths }
+    }
+
+    /// The same file in this snapshot, if it is alive here.
+    pub fn alive(&self, old: &Metadata, reporter: &mut Reporter<'_>) -> Option<Metadata> {
+        let now = reporter.survive(self.volume.view().inode(old.number))?;
+        (now.in_use() && now.is_same_file(&old.record)).then(|| Metadata::new(old.number, now))
+    }
+}
+
+impl Paths {
+    pub fn of(files: &Files, damage: &mut dyn FnMut(Error)) -> Self {
         let (mut entries, mut damaged) = (Vec::new(), BTreeSet::new());
         let mut add = |entry: Result<WalkEntry>| match entry {
             Ok(entry) => {
@@ -63,15 +84,15 @@ impl Side {
             }
             Err(error) => {
                 damaged.insert(error.path().unwrap_or(b"/").to_vec());
-                reporter.report_in(&volume, error);
+                damage(error);
             }
         };
-        match volume.walk("/") {
+        match files.walk("/") {
             Ok(walk) => walk.for_each(add),
             Err(error) => add(Err(error)),
         }
         entries.sort_unstable_by(|left, right| left.path.cmp(&right.path));
-        Self { volume, entries, damaged }
+        Self { files: files.clone(), entries, damaged }
     }
 
     pub fn position(&self, path: &[u8]) -> Option<usize> {
@@ -84,13 +105,7 @@ impl Side {
     }
 
     pub fn metadata(&self, inode: InodeNumber, reporter: &mut Reporter<'_>) -> Option<Metadata> {
-        reporter.survive(self.volume.metadata_of(inode))
-    }
-
-    /// The same file in this snapshot, if it is alive here.
-    pub fn alive(&self, old: &Metadata, reporter: &mut Reporter<'_>) -> Option<Metadata> {
-        let now = reporter.survive(self.volume.view().inode(old.number))?;
-        (now.in_use() && now.is_same_file(&old.record)).then(|| Metadata::new(old.number, now))
+        reporter.survive(self.files.metadata_of(inode))
     }
 
     /// Whether a path that is not here may only be hidden by damage.

@@ -113,13 +113,13 @@ pub fn timeline(
     let Snapshots { active, previous } = &snapshots;
     let mut run = || {
         let live = |named: &Named| {
-            let metadata = active.metadata(named.inode, reporter)?;
+            let metadata = active.paths.metadata(named.inode, reporter)?;
             Some(Event { path: named.path.to_vec(), presence: Presence::Live, metadata })
         };
-        active.entries.iter().filter_map(live).try_for_each(&mut *each)?;
+        active.paths.entries.iter().filter_map(live).try_for_each(&mut *each)?;
         if let Some(previous) = previous {
             let differing = |named| previous_event(named, previous, active, reporter);
-            previous.entries.iter().filter_map(differing).try_for_each(&mut *each)?;
+            previous.paths.entries.iter().filter_map(differing).try_for_each(&mut *each)?;
         }
         old.iter().map(old_event).try_for_each(&mut *each)
     };
@@ -133,8 +133,8 @@ fn previous_event(
     active: &Side,
     reporter: &mut Reporter<'_>,
 ) -> Option<Event> {
-    let metadata = previous.metadata(named.inode, reporter)?;
-    let successor = active.inode(&named.path);
+    let metadata = previous.paths.metadata(named.inode, reporter)?;
+    let successor = active.paths.inode(&named.path);
     let presence = match active.alive(&metadata, reporter) {
         Some(now) if now == metadata && successor == Some(named.inode) => return None,
         None if successor.is_none() => Presence::PreviousDeleted,

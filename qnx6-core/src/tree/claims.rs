@@ -16,7 +16,11 @@ pub(crate) struct Claims {
 
 impl Claims {
     pub fn new(blocks: &Blocks) -> Self {
-        Self { claimed: BitSet::default(), allowed_repeats: Budget::new(blocks.present) }
+        Self::allowing(blocks.present.into())
+    }
+
+    pub fn allowing(repeats: u64) -> Self {
+        Self { claimed: BitSet::default(), allowed_repeats: Budget::new(repeats) }
     }
 
     /// Claims a tree's blocks, and returns how many of them were claimed before.

@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use qnx6_core::{Escaped, File, Volume, limits};
+use qnx6_core::{Escaped, File, Files, limits};
 
 use crate::advice::advised;
 use crate::console::{Console, Failure, Result};
@@ -31,7 +31,7 @@ impl Args {
         let volumes = self.reading.volumes_of_files(&disk, &paths, console)?;
         // The standard handle would search every byte for newlines.
         let (mut out, unfinished) = outfile::standard_output()?;
-        let capacities = volumes.iter().map(|shown| u128::from(shown.volume.capacity()));
+        let capacities = volumes.iter().map(|shown| u128::from(shown.files.capacity()));
         let mut zeros_left = u128::from(self.max_zeros) + capacities.sum::<u128>();
         let mut result = Ok(());
         for path in paths {
@@ -42,7 +42,7 @@ impl Args {
                 result = Err(Failure::Reported);
                 continue;
             };
-            match open(&shown.volume, &inner, &mut zeros_left) {
+            match open(&shown.files, &inner, &mut zeros_left) {
                 Ok(file) => {
                     let (losses, path) = (file.copy_to(&mut out)?, Escaped::new(path));
                     losses.error().inspect(|error| console.damage(format_args!("{path}: {error}")));
@@ -60,8 +60,8 @@ impl Args {
     }
 }
 
-fn open(volume: &Volume, path: &[u8], zeros_left: &mut u128) -> std::result::Result<File, String> {
-    let file = volume.open_file(path).map_err(|error| advised(&error))?;
+fn open(files: &Files, path: &[u8], zeros_left: &mut u128) -> std::result::Result<File, String> {
+    let file = files.open_file(path).map_err(|error| advised(&error))?;
     let zeros = file.metadata().len() - file.stored_len();
     *zeros_left = zeros_left.checked_sub(zeros.into()).ok_or_else(|| {
         let advice = "use `qnx6 extract`, which keeps holes, or raise --max-zeros";

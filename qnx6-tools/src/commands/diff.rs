@@ -165,7 +165,10 @@ impl Args {
         let console = folder.map_or_else(|| console.clone(), |folder| console.within(folder));
         let times = if self.times { Times::Compared } else { Times::Ignored };
         Ok(until_failure(&mut |change| print(out, folder, &change), |each| {
-            recover::compare(old, new, times, each, &mut |error| console.damage(advised(&error)))
+            let [old, new] = sides.each_ref().map(|side| side.as_ref().map(|shown| &shown.files));
+            recover::compare_files(old, new, times, each, &mut |error| {
+                console.damage(advised(&error))
+            })
         })?)
     }
 }

@@ -79,10 +79,13 @@ impl Args {
         let records = outputs.records(&disk)?;
         let listener = Arc::new(Mutex::new(Listener { console: console.clone(), records }));
         let mut extractor = outputs.extractor(Arc::clone(&listener))?;
-        console.start_progress("extracting", volumes.iter().map(used_bytes).sum());
+        console.start_progress(
+            "extracting",
+            volumes.iter().map(|shown| shown.files.usage().used_bytes()).sum(),
+        );
         for shown in &volumes {
             lock(&listener).begin_volume(shown)?;
-            extractor.add(&shown.volume, shown.folder.as_deref(), &shown.paths)?;
+            extractor.add_files(&shown.files, shown.folder.as_deref(), &shown.paths)?;
         }
         lock(&listener).console = console.clone();
         let verdict = finish(extractor)?;
@@ -195,11 +198,4 @@ impl Outputs<'_> {
         let out = self.open(Some(args.dest.as_path()).filter(|dest| dest.as_os_str() != "-"))?;
         Ok(if args.zip { options.to_zip(out, observer) } else { options.to_tar(out, observer) })
     }
-}
-
-/// It only scales the progress bar, so a wrong counter does no harm.
-fn used_bytes(shown: &Shown) -> u64 {
-    let superblock = shown.volume.superblock();
-    u64::from(superblock.blocks().saturating_sub(superblock.free_blocks()))
-        * u64::from(superblock.block_size())
 }

@@ -68,17 +68,17 @@ impl Args {
     }
 
     fn list(&self, volumes: &[Shown], print: &mut Print<'_>) -> Result {
-        for Shown { folder, volume, console, paths, .. } in volumes {
+        for Shown { folder, files, console, paths, .. } in volumes {
             let mut start = paths.first().cloned().unwrap_or_default();
             // As in ls, a link to a directory stands for that directory, except with -l.
-            if !self.long && volume.metadata(&start).is_ok_and(|metadata| metadata.is_dir()) {
+            if !self.long && files.metadata(&start).is_ok_and(|metadata| metadata.is_dir()) {
                 start.push(b'/');
             }
             let is_folder = folder.is_some() && paths.is_empty();
             let depth = if self.recursive { usize::MAX } else { usize::from(!is_folder) };
             let prefix =
                 folder.as_ref().map_or(Vec::new(), |folder| format!("/{folder}").into_bytes());
-            let Some(walk) = console.survive(volume.walk(&start))? else { continue };
+            let Some(walk) = console.survive(files.walk(&start))? else { continue };
             for entry in walk.sorted().max_depth(depth) {
                 let Some(entry) = console.survive(entry)? else { continue };
                 let metadata = entry.metadata();
@@ -86,8 +86,7 @@ impl Args {
                     continue;
                 }
                 let wants_target = metadata.is_symlink() && (self.long || self.json);
-                let target =
-                    wants_target.then(|| volume.read_link_of(metadata.inode())).transpose();
+                let target = wants_target.then(|| files.read_link_of(metadata.inode())).transpose();
                 let target = target.unwrap_or_else(|error| {
                     console.damage(format_args!("{}: {error}", Escaped::new(entry.path())));
                     None

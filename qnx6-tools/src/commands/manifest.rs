@@ -54,7 +54,7 @@ impl Records {
     pub fn begin_volume(&mut self, shown: &Shown) -> io::Result<()> {
         self.end_volume()?;
         let Some(out) = &mut self.manifest else { return Ok(()) };
-        self.problems = Some(shown.volume.warnings());
+        self.problems = Some(shown.files.warnings());
         out.begin_item()?;
         out.field("folder", shown.folder.as_deref())?;
         out.field("partition", shown.partition)?;

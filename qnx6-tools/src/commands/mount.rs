@@ -78,7 +78,7 @@ pub struct Prepared {
 
 impl Args {
     pub fn run(&self, console: &Console) -> Result {
-        self.mount(self.prepare(Caller::User, console)?, console)
+        self.mount_files(self.prepare(Caller::User, console)?, console)
     }
 
     pub fn prepare(&self, caller: Caller, console: &Console) -> Result<Prepared> {
@@ -103,10 +103,12 @@ impl Args {
         std::fs::create_dir_all(&self.dir).map_err(|error| unusable(&self.dir, &error))?;
         // From here on no signal can leave a dead mount behind.
         let signals = Signals::hold(&[libc::SIGINT, libc::SIGTERM]);
-        let named = |shown: Shown| Some((shown.folder?, shown.volume));
+        let named = |shown: Shown| Some((shown.folder?, shown.files));
         let mounted = match volumes.pop_if(|shown| shown.folder.is_none()) {
-            Some(shown) => options.mount(shown.volume, &self.dir),
-            None => options.mount_all(volumes.into_iter().filter_map(named).collect(), &self.dir),
+            Some(shown) => options.mount(shown.files, &self.dir),
+            None => {
+                options.mount_folders(volumes.into_iter().filter_map(named).collect(), &self.dir)
+            }
         };
         let mount = mounted.map_err(|error| {
             if is_new {

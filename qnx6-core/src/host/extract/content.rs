@@ -9,8 +9,8 @@ use sha2::{Digest, Sha256};
 use super::batch::{Context, Leaf};
 use super::held::{Held, is_lent};
 use super::relay::Relay;
+use crate::fs::{Piece, write_zeros};
 use crate::host::Notice;
-use crate::read::{Piece, write_zeros};
 use crate::{File, Losses, threads};
 
 /// A file of this size keeps every core busy by itself.

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use crate::bytes::to_usize;
 use crate::device::Device;
+use crate::fs::Location;
 use crate::span::Span;
 use crate::{File, threads};
 
@@ -30,7 +31,7 @@ struct Read {
 }
 
 fn device_of(file: &File) -> &Arc<dyn Device> {
-    &file.volume.view().blocks.device
+    file.files.filesystem().device()
 }
 
 /// Whether the image is in memory or mapped, so that reading ahead would only add a copy.
@@ -40,9 +41,14 @@ pub(super) fn is_lent(file: &File) -> bool {
 
 /// The addresses of a small file's bytes, if all of them are stored.
 fn addresses(file: &File) -> Option<Vec<Span>> {
-    let geometry = &file.volume.view().blocks.geometry;
-    let address = |extent: crate::Extent| Span::new(geometry.address(extent.block?), extent.size);
-    (file.len() <= LARGEST_HELD).then(|| file.extents().map(address).collect())?
+    let (mut rest, mut spans) =
+        (Some(file.bytes()).filter(|bytes| bytes.len() <= LARGEST_HELD)?, Vec::new());
+    while !rest.is_empty() {
+        let (bytes, Location::Stored(address)) = file.locate(rest) else { return None };
+        spans.push(Span::new(address, bytes.len())?);
+        rest = rest.after(bytes.end());
+    }
+    Some(spans)
 }
 
 impl Held {
@@ -82,14 +88,14 @@ impl Held {
 /// Sorts spans and joins neighbours. The gaps that it takes in add up to no more than the spans.
 fn join(mut spans: Vec<Span>) -> Vec<Span> {
     spans.sort_unstable();
-    let mut gap_room = Span::between(0, spans.iter().map(|span| span.len()).sum());
+    let mut gap_room: u64 = spans.iter().map(|span| span.len()).sum();
     spans.dedup_by(|next, last| {
-        let gap = Span::between(last.end(), next.start()).len();
+        let gap = next.start().saturating_sub(last.end());
         let both = Span::between(last.start(), last.end().max(next.end()));
-        let is_near = gap <= LARGEST_GAP.min(gap_room.len()) && both.len() <= LARGEST_READ;
+        let is_near = gap <= LARGEST_GAP.min(gap_room) && both.len() <= LARGEST_READ;
         let is_joined = is_near || last.overlaps(*next);
         if is_joined {
-            gap_room.take(gap);
+            gap_room = gap_room.saturating_sub(gap);
             *last = both;
         }
         is_joined

@@ -14,7 +14,6 @@ mod folder;
 mod held;
 mod names;
 mod options;
-mod preload;
 mod recovered;
 mod relay;
 mod report;

@@ -61,7 +61,7 @@ impl Extractor<'_> {
         let body = match metadata.file_type() {
             FileType::File => Body::File(file.clone()),
             FileType::Symlink if is_whole => {
-                let target = file.volume.view().link_target(&metadata.record).map_err(at_item)?;
+                let target = file.files.filesystem().link_target(&metadata).map_err(at_item)?;
                 Body::Symlink { metadata, target: target.into() }
             }
             _ => return Ok(false),

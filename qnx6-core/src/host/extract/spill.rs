@@ -8,12 +8,12 @@ use std::io;
 use std::sync::{Arc, Mutex};
 
 use super::batch::MOST_STEPS;
+use crate::Files;
 use crate::bytes::{lock, to_usize};
-use crate::count::{Budget, Tally};
+use crate::count::Budget;
 use crate::device::Device;
 use crate::platform::{self, Scratch};
 use crate::span::Span;
-use crate::{Result, Volume};
 
 /// A page is read from the scratch file at a time, and a stretch from the image.
 const PAGE_SHIFT: u32 = 12;
@@ -27,22 +27,17 @@ const LARGE_READ: usize = 256 << 10;
 /// What a file may take in the destination beyond its bytes.
 const FILE_OVERHEAD_SHIFT: u32 = 13;
 
-/// The same volume, reading through a scratch file if that helps and the output keeps its room.
-pub(super) fn spilling(
-    volume: &Volume,
-    create: impl FnOnce() -> Option<Scratch>,
-) -> Result<Volume> {
-    let (superblock, device) = (volume.superblock(), &volume.view().blocks.device);
-    let files = u64::from(superblock.inodes().abs_diff(superblock.free_inodes()));
+/// The device of a filesystem, read through a scratch file if that helps and leaves the output
+/// enough room.
+pub(super) fn spilling(files: &Files, create: impl FnOnce() -> Option<Scratch>) -> Arc<dyn Device> {
+    let (usage, device) = (files.usage(), Arc::clone(files.filesystem().device()));
+    let count = usage.inodes.saturating_sub(usage.free_inodes);
     let is_mapped = device.lend(0, 1).is_some();
-    let Some(scratch) = (to_usize(files) > MOST_STEPS && !is_mapped).then(create).flatten() else {
-        return Ok(volume.clone());
+    let Some(scratch) = (to_usize(count) > MOST_STEPS && !is_mapped).then(create).flatten() else {
+        return device;
     };
-    let blocks = superblock.blocks().abs_diff(superblock.free_blocks());
-    let output = Tally::of([volume.block_size().bytes(blocks), files << FILE_OVERHEAD_SHIFT]);
-    let spare = Span::between(output.get(), scratch.room).len();
-    let device = Arc::new(Spilling::new(Arc::clone(device), scratch.file, spare / 2));
-    Volume::new(device, volume.superblocks().clone(), volume.snapshot())
+    let output = usage.used_bytes().saturating_add(count << FILE_OVERHEAD_SHIFT);
+    Arc::new(Spilling::new(device, scratch.file, scratch.room.saturating_sub(output) / 2))
 }
 
 struct Spilling {

@@ -6,15 +6,15 @@ use std::sync::Arc;
 use super::Extractor;
 use super::batch::{Body, Leaf, Links, Step};
 use super::dirs::{DirId, Dirs};
-use super::preload::preloaded;
 use super::spill::spilling;
-use crate::count::Tally;
-use crate::read::path::{self, Follow, Resolved};
-use crate::{File, FileType, InodeNumber, Metadata, Remedy, Result, Volume, Walk, WalkEntry};
+use crate::fs::path::{self, Follow, Resolved};
+use crate::{
+    File, FileType, Files, InodeNumber, Metadata, Remedy, Result, Volume, Walk, WalkEntry,
+};
 
 /// One volume's part of an extraction.
 struct Job<'v> {
-    volume: &'v Volume,
+    files: &'v Files,
     walk: Walk,
     linked: HashMap<InodeNumber, Linked>,
 }
@@ -31,39 +31,64 @@ struct Linked {
 const STEP_COST_SHIFT: u32 = 5;
 
 impl Extractor<'_> {
-    /// Extracts `paths` of a volume, or with none all of it, into the output or its subfolder
-    /// `folder`. Each keeps its whole path, as in a tar.
+    /// Extracts every file of a [`Volume`] or of any other [`Files`].
+    ///
+    /// # Errors
+    ///
+    /// Fails only if the output does. Damage is a [`Notice`](crate::host::Notice).
+    pub fn add_all(&mut self, files: impl Into<Files>) -> Result<()> {
+        self.add_files(&files.into(), None, &["/"])
+    }
+
+    /// As [`Self::add_files`], for a QNX6 volume.
     pub fn add(
         &mut self,
         volume: &Volume,
         folder: Option<&str>,
         paths: &[impl AsRef<[u8]>],
     ) -> Result<()> {
+        self.add_files(volume.files(), folder, paths)
+    }
+
+    /// Extracts `paths`, or with none everything, into the output or its subfolder `folder`. Each
+    /// keeps its whole path, as in a tar.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the output does, if a path does not exist, or if `folder` is not one plain name.
+    pub fn add_files(
+        &mut self,
+        files: &Files,
+        folder: Option<&str>,
+        paths: &[impl AsRef<[u8]>],
+    ) -> Result<()> {
         folder.map(str::as_bytes).map_or(Ok(()), crate::write::check_name)?;
         // For a few paths, most of the metadata would be read in vain.
         let wants_all = paths.is_empty() || paths.iter().any(|path| path.as_ref() == b"/");
-        let scratch = || self.destination.scratch();
-        let volume = if wants_all { &preloaded(&spilling(volume, scratch)?)? } else { volume };
-        self.plan_volume(volume, folder, paths)?;
+        let prepare = || {
+            files.filesystem().prepare_whole_read(spilling(files, || self.destination.scratch()))
+        };
+        let prepared = if wants_all { prepare()? } else { None };
+        self.plan_volume(prepared.as_ref().unwrap_or(files), folder, paths)?;
         self.flush(&mut |_, _| {})
     }
 
     fn plan_volume(
         &mut self,
-        volume: &Volume,
+        files: &Files,
         folder: Option<&str>,
         paths: &[impl AsRef<[u8]>],
     ) -> Result<()> {
-        let starts = self.starts(volume, paths)?;
-        let Some(root) = self.survive(volume.symlink_metadata("/"))? else { return Ok(()) };
-        self.allowances.grant(volume.capacity());
+        let starts = self.starts(files, paths)?;
+        let Some(root) = self.survive(files.symlink_metadata("/"))? else { return Ok(()) };
+        self.allowances.grant(files.capacity());
         let top = folder.map_or(Dirs::TOP, |name| self.dirs.add(Dirs::TOP, name.as_bytes(), None));
         self.dirs.get_mut(top).metadata = Some(root);
         self.dirs.get_mut(top).is_root = true;
         self.batch.push(Step::Dir(top));
 
-        let walk = Walk::new(volume, Vec::new(), root);
-        let mut job = Job { volume, walk, linked: HashMap::new() };
+        let walk = Walk::new(files, Vec::new(), root);
+        let mut job = Job { files, walk, linked: HashMap::new() };
         let mut planned: HashMap<InodeNumber, DirId> = HashMap::new();
         for start in starts {
             let mut parent = top;
@@ -72,7 +97,7 @@ impl Extractor<'_> {
             {
                 parent = match planned.get(number) {
                     Some(&id) => id,
-                    None => self.plan_dir(parent, name, Some(volume.metadata_of(*number)?)),
+                    None => self.plan_dir(parent, name, Some(files.metadata_of(*number)?)),
                 };
                 planned.insert(*number, parent);
             }
@@ -83,14 +108,14 @@ impl Extractor<'_> {
     }
 
     /// Where the paths lead, leaving out those that another one covers.
-    fn starts(&mut self, volume: &Volume, paths: &[impl AsRef<[u8]>]) -> Result<Vec<Resolved>> {
+    fn starts(&mut self, files: &Files, paths: &[impl AsRef<[u8]>]) -> Result<Vec<Resolved>> {
         fn names(start: &Resolved) -> Vec<&[u8]> {
             start.steps.iter().map(|step| step.name.as_slice()).collect()
         }
         let all = paths.is_empty().then_some(&b"/"[..]);
         let mut starts = Vec::new();
         for path in paths.iter().map(AsRef::as_ref).chain(all) {
-            starts.extend(self.survive(volume.view().resolve(path, Follow::No))?);
+            starts.extend(self.survive(files.resolve(path, Follow::No))?);
         }
         starts.sort_by(|left, right| names(left).cmp(&names(right)));
         starts.dedup_by(|next, kept| names(next).starts_with(&names(kept)));
@@ -142,7 +167,7 @@ impl Extractor<'_> {
     }
 
     fn plan_leaf(&mut self, job: &mut Job<'_>, parent: DirId, entry: &WalkEntry) -> Result<()> {
-        let mut leaf = Leaf::new(parent, entry.file_name(), body(job.volume, entry.metadata)?);
+        let mut leaf = Leaf::new(parent, entry.file_name(), body(job.files, entry.metadata)?);
         job.walk.charge(leaf.target().map_or(0, <[u8]>::len) as u64)?;
         if let Some(first) = job.linked.get(&entry.metadata.number) {
             job.walk.charge(first.cost)?;
@@ -170,12 +195,11 @@ impl Extractor<'_> {
         let extents = recorded.map_or(0, |file| file.extents().count() as u64);
         let depth = self.dirs.get(first.dir).depth as u64;
         let steps = [depth, extents].map(|count| count << STEP_COST_SHIFT);
-        Tally::of(steps.into_iter().chain([entry.path.len() as u64])).get()
+        steps.into_iter().fold(entry.path.len() as u64, u64::saturating_add)
     }
 
     fn claim(&mut self, job: &mut Job<'_>, entry: &WalkEntry) -> Result<()> {
-        let tree = job.volume.view().tree(&entry.metadata.record.root)?;
-        let repeats = job.walk.claims.claim(&tree)?;
+        let repeats = job.files.filesystem().claim(&entry.metadata, &mut job.walk.claims)?;
         if repeats > 0 {
             let shared = error!(
                 Corrupt,
@@ -193,7 +217,7 @@ impl Extractor<'_> {
         if !must_spell_out && !self.reporter.wants_records {
             return Ok(false);
         }
-        let zeros = file.len().abs_diff(file.stored_len());
+        let zeros = file.len().saturating_sub(file.stored_len());
         if self.allowances.zeros.spend(zeros) {
             return Ok(self.reporter.wants_records);
         }
@@ -208,13 +232,15 @@ impl Extractor<'_> {
     }
 }
 
-fn body(volume: &Volume, metadata: Metadata) -> Result<Body> {
+fn body(files: &Files, metadata: Metadata) -> Result<Body> {
     Ok(match metadata.file_type() {
-        FileType::File => Body::File(volume.open_unbounded(metadata)?),
+        FileType::File => Body::File(files.open_claimed(metadata)?),
         FileType::Symlink => {
-            Body::Symlink { metadata, target: volume.view().link_target(&metadata.record)?.into() }
+            Body::Symlink { metadata, target: files.filesystem().link_target(&metadata)?.into() }
         }
         FileType::Fifo | FileType::Socket => Body::Special(metadata),
-        other => fail!(Corrupt, "it is a {other}, which QNX6 cannot describe, so it is left out"),
+        other => {
+            fail!(Corrupt, "it is a {other}, whose device number is not known, so it is left out")
+        }
     })
 }

@@ -135,10 +135,10 @@ impl Findings {
         let mut unread = Unread::new(disk, shown);
         let mut files = 0;
         let walk =
-            shown.volume.walk("/").map_err(&mut report).into_iter().flat_map(|walk| walk.sorted());
+            shown.files.walk("/").map_err(&mut report).into_iter().flat_map(|walk| walk.sorted());
         for entry in walk.flat_map(|entry| entry.map_err(&mut report)) {
             let (metadata, path) = (entry.metadata(), shown.outer_path(entry.path()));
-            let target = metadata.is_symlink().then(|| shown.volume.read_link_of(metadata.inode()));
+            let target = metadata.is_symlink().then(|| shown.files.read_link_of(metadata.inode()));
             let note = match target {
                 Some(Ok(target)) => format!("-> {}", Escaped::new(&target)),
                 Some(Err(error)) => {

@@ -2,10 +2,9 @@
 
 use std::sync::Arc;
 
-use super::listing::{Listing, State};
-use super::{Metadata, Volume, path};
+use super::{Entries, Files, Metadata, path};
 use crate::bytes::to_usize;
-use crate::count::{Budget, Tally};
+use crate::count::Budget;
 use crate::tree::{BitSet, Claims};
 use crate::{Result, limits};
 
@@ -29,7 +28,7 @@ const PATH_SLACK: u64 = 16 << 20;
 /// ```
 #[derive(Debug)]
 pub struct Walk {
-    volume: Volume,
+    files: Files,
     start: Option<WalkEntry>,
     /// The directory that was yielded last, and is entered next.
     pending: Option<WalkEntry>,
@@ -45,7 +44,7 @@ pub struct Walk {
 
 #[derive(Debug)]
 struct Frame {
-    listing: Arc<Listing>,
+    entries: Arc<dyn Entries>,
     order: std::vec::IntoIter<u32>,
     path_len: usize,
 }
@@ -71,18 +70,18 @@ impl WalkEntry {
 }
 
 impl Walk {
-    pub(crate) fn new(volume: &Volume, path: Vec<u8>, metadata: Metadata) -> Self {
-        let capacity = volume.capacity();
+    pub(crate) fn new(files: &Files, path: Vec<u8>, metadata: Metadata) -> Self {
+        let capacity = files.capacity();
         let slack = (capacity << 5).min(PATH_SLACK);
         let mut walk = Self {
-            volume: volume.clone(),
+            files: files.clone(),
             start: None,
             pending: None,
             stack: Vec::new(),
             path: Vec::new(),
             entered: BitSet::default(),
-            claims: Claims::new(&volume.view().blocks),
-            path_bytes: Budget::new(Tally::of([capacity, capacity, slack]).get()),
+            claims: files.new_claims(),
+            path_bytes: Budget::new(capacity.saturating_mul(2).saturating_add(slack)),
             sorted: false,
             max_depth: usize::MAX,
         };
@@ -126,20 +125,18 @@ impl Walk {
         if dir.depth >= limits::DEPTH {
             fail!(LimitExceeded, "directories nest deeper than the limit of {}", limits::DEPTH);
         }
-        let view = self.volume.view();
-        let repeats = self.claims.claim(&view.directory_tree(&dir.metadata.record)?)?;
-        let listing = view.listing_in_passing(dir.metadata.number)?;
-        let names = listing.entries.iter().map(|entry| listing.name(entry).len() as u64);
-        let prefixes = (0..listing.end).map(|_| dir.path.len() as u64);
-        self.charge(Tally::of(names.chain(prefixes)).get())?;
-        let mut order: Vec<u32> = (0..).take(listing.entries.len()).collect();
+        let filesystem = self.files.filesystem();
+        let repeats = filesystem.claim(&dir.metadata, &mut self.claims)?;
+        let entries = filesystem.list_once(dir.metadata.number)?;
+        let names: u64 =
+            (0..entries.count()).map(|position| entries.name_at(position).len() as u64).sum();
+        self.charge(entries.slots().saturating_mul(dir.path.len() as u64).saturating_add(names))?;
+        let mut order: Vec<u32> = (0..).take(entries.count()).collect();
         if self.sorted {
-            order.sort_by_key(|&position| {
-                listing.entries.get(to_usize(position)).map(|entry| listing.name(entry))
-            });
+            order.sort_by_key(|&position| entries.name_at(to_usize(position)));
         }
         self.path.clone_from(&dir.path);
-        self.stack.push(Frame { listing, order: order.into_iter(), path_len: dir.path.len() });
+        self.stack.push(Frame { entries, order: order.into_iter(), path_len: dir.path.len() });
         if repeats > 0 {
             fail!(
                 Corrupt,
@@ -154,19 +151,16 @@ impl Walk {
             let depth = self.stack.len();
             let frame = self.stack.last_mut()?;
             self.path.truncate(frame.path_len);
-            let Some(entry) = frame
-                .order
-                .next()
-                .and_then(|position| frame.listing.entries.get(to_usize(position)))
-            else {
+            let Some(position) = frame.order.next().map(to_usize) else {
                 self.stack.pop();
                 continue;
             };
-            if entry.state != State::Live {
-                return Some(Err(frame.listing.error(entry).at(&self.path)));
-            }
-            let (path, number) = (path::join(&self.path, frame.listing.name(entry)), entry.inode);
-            return Some(match self.volume.metadata_of(number) {
+            let number = match frame.entries.inode_at(position) {
+                Ok(number) => number,
+                Err(error) => return Some(Err(error.at(&self.path))),
+            };
+            let path = path::join(&self.path, frame.entries.name_at(position));
+            return Some(match self.files.metadata_of(number) {
                 Ok(metadata) if metadata.is_dir() && !self.entered.insert(number.get()) => {
                     let cause = "was reached before: this is a loop or a second link to it";
                     Err(error!(Corrupt, "directory inode {number} {cause}").at(&path))

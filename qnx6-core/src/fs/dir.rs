@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use super::listing::{Listing, State};
-use super::{Metadata, Volume, path};
+use super::{Entries, Files, Metadata, path};
 use crate::Result;
 use crate::format::InodeNumber;
 
@@ -13,11 +12,11 @@ use crate::format::InodeNumber;
 /// constant time.
 #[derive(Clone, Debug)]
 pub struct ReadDir {
-    pub(super) volume: Volume,
-    pub(super) listing: Arc<Listing>,
-    pub(super) path: Vec<u8>,
+    files: Files,
+    entries: Arc<dyn Entries>,
+    path: Vec<u8>,
     /// The positions of the entries that are still to come.
-    pub(super) rest: std::ops::Range<usize>,
+    rest: std::ops::Range<usize>,
 }
 
 impl Iterator for ReadDir {
@@ -33,16 +32,17 @@ impl Iterator for ReadDir {
 }
 
 impl ReadDir {
+    pub(super) fn new(files: &Files, entries: Arc<dyn Entries>, path: &[u8]) -> Self {
+        Self { files: files.clone(), rest: 0..entries.count(), entries, path: path.to_vec() }
+    }
+
     fn entry_after(&mut self, skipped: usize) -> Option<Result<DirEntry>> {
-        let entry = self.listing.entries.get(self.rest.nth(skipped)?)?;
-        Some(match entry.state {
-            State::Live => Ok(DirEntry {
-                volume: self.volume.clone(),
-                path: path::join(&self.path, self.listing.name(entry)),
-                inode: entry.inode,
-            }),
-            _ => Err(self.listing.error(entry).at(&self.path)),
-        })
+        let position = self.rest.nth(skipped)?;
+        let entry = |inode| {
+            let path = path::join(&self.path, self.entries.name_at(position));
+            DirEntry { files: self.files.clone(), path, inode }
+        };
+        Some(self.entries.inode_at(position).map(entry).map_err(|error| error.at(&self.path)))
     }
 }
 
@@ -56,7 +56,7 @@ record! {
         inode: InodeNumber,
     }
     hidden {
-        volume: Volume,
+        files: Files,
     }
 }
 
@@ -69,6 +69,6 @@ impl DirEntry {
 
     /// Reads the inode. A symbolic link is not followed.
     pub fn metadata(&self) -> Result<Metadata> {
-        self.volume.metadata_of(self.inode).map_err(|error| error.at(&self.path))
+        self.files.metadata_of(self.inode).map_err(|error| error.at(&self.path))
     }
 }

@@ -26,7 +26,7 @@ impl Metadata {
         Self { number, record }
     }
 
-    /// The inode's number. Hard links to one file have the same number.
+    /// The inode's number. All the names of a file with hard links have the same.
     pub fn inode(&self) -> InodeNumber {
         self.number
     }

@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
 use crate::bytes::{is_all, lock, split_mut, to_usize};
-use crate::count::{Budget, Tally};
+use crate::count::Budget;
 use crate::device::Device;
 use crate::format::{INODE_SIZE, Inode, Pointer, Root};
 use crate::span::Span;
@@ -30,7 +30,7 @@ const BYTES_AT_ONCE: u64 = 2 << 20;
 pub(super) fn preloaded(volume: &Volume) -> Result<Volume> {
     let view = volume.view();
     let superblock = &view.superblock;
-    let inodes_in_use = superblock.inodes().abs_diff(superblock.free_inodes());
+    let inodes_in_use = superblock.counted_inodes();
     let table_bytes = [INODE_SIZE as u64, SPARSEST_TABLE].into_iter().chain([inodes_in_use.into()]);
     let mut loader = Loader {
         blocks: &view.blocks,
@@ -81,9 +81,9 @@ struct Loader<'a> {
     table: Budget,
     /// One is taken for each inode in use that is seen.
     inodes: Range<u32>,
-    /// A failing medium is not asked twice as often as it must be.
+    /// After a failed read nothing more is loaded, so that a failing disk is not read twice.
     has_failed: bool,
-    /// A sound volume names each block once. An image can hold a thousand that name them for ever.
+    /// How many more blocks may be asked for. A hostile volume can name the same ones without end.
     unasked: Budget,
     wanted: Vec<Wanted>,
     /// The pointer blocks of regular files, which get the memory that is left.
@@ -121,11 +121,11 @@ impl Loader<'_> {
             let runs = round.chunk_by(|last, next| last.block.plus(1) == next.block);
             let mut runs = runs.flat_map(|run| run.chunks(per_read));
             while !self.has_failed && !self.memory.is_overdrawn() {
-                let (mut some, mut bytes) = (Vec::new(), Tally::default());
-                while bytes.get() < BYTES_AT_ONCE
+                let (mut some, mut bytes) = (Vec::new(), 0u64);
+                while bytes < BYTES_AT_ONCE
                     && let Some(run) = runs.find(|run| run.iter().any(|wanted| self.needs(wanted)))
                 {
-                    bytes.add(self.blocks.size().bytes(run.len() as u64));
+                    bytes = bytes.saturating_add(self.blocks.size().bytes(run.len() as u64));
                     some.push(run);
                 }
                 if some.is_empty() {

@@ -4,12 +4,11 @@ use std::io::{self, Read, Seek, SeekFrom};
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Metadata, Volume};
-use crate::bytes::{prefix_mut, to_usize};
-use crate::count::Tally;
+use super::{Files, Holes, Location, Metadata};
+use crate::bytes::{prefix_mut, split_mut, to_usize};
 use crate::format::BlockNumber;
 use crate::span::Span;
-use crate::tree::{Fault, Run, RunLocation, Tree};
+use crate::tree::Fault;
 use crate::{Error, Result};
 
 /// An open file. Reads fail where it is damaged; [`File::copy_to`] saves what it can.
@@ -26,10 +25,10 @@ use crate::{Error, Result};
 /// ```
 #[derive(Clone, Debug)]
 pub struct File {
-    pub(crate) volume: Volume,
+    pub(crate) files: Files,
     metadata: Metadata,
     position: u64,
-    /// In a recovered file: sorted ranges of block indexes that must not be read.
+    /// In a recovered file: sorted ranges of bytes that must not be read.
     withheld: Option<Arc<[Range<u64>]>>,
 }
 
@@ -76,7 +75,7 @@ record! {
 impl Extent {
     /// The bytes of the file that it covers.
     pub fn range(&self) -> Range<u64> {
-        Span::between(self.offset, u64::MAX).first(self.size).range()
+        self.offset..self.offset.saturating_add(self.size)
     }
 }
 
@@ -84,7 +83,7 @@ impl Extent {
 #[derive(Clone, Debug)]
 pub struct Extents<'a> {
     file: &'a File,
-    /// The indexes of the blocks that are still to come.
+    /// The bytes that are still to come.
     rest: Span,
 }
 
@@ -92,31 +91,32 @@ impl Iterator for Extents<'_> {
     type Item = Extent;
 
     fn next(&mut self) -> Option<Extent> {
-        let blocks = &self.file.volume.view().blocks;
+        let filesystem = self.file.files.filesystem();
         if self.rest.is_empty() {
             return None;
         }
-        let run = self.file.run_at(self.rest.start(), self.rest.len());
-        let bytes = blocks.size().bytes_of(self.rest.take(run.count)).before(self.file.len());
-        let (kind, block) = match run.place {
-            RunLocation::Stored(block) => (ExtentKind::Data, Some(block)),
-            RunLocation::Hole => (ExtentKind::Hole, None),
-            RunLocation::Lost(_) => (ExtentKind::Unreadable, None),
+        let (bytes, location) = self.file.locate(self.rest);
+        self.rest = self.rest.after(bytes.end());
+        let (kind, address) = match location {
+            Location::Stored(address) => (ExtentKind::Data, Some(address)),
+            Location::Hole => (ExtentKind::Hole, None),
+            Location::Lost(_) => (ExtentKind::Unreadable, None),
         };
-        let image_offset = block.map(|block| blocks.image_offset(block));
+        let block = address.and_then(|address| filesystem.block_at(address));
+        let image_offset = address.and_then(|address| filesystem.image_offset(address));
         Some(Extent { offset: bytes.start(), size: bytes.len(), kind, block, image_offset })
     }
 }
 
 impl File {
-    /// The caller answers for the tree's having a bounded number of blocks.
-    pub(crate) fn new(volume: &Volume, metadata: Metadata) -> Result<Self> {
-        volume.view().tree(&metadata.record.root)?;
-        Ok(Self { volume: volume.clone(), metadata, position: 0, withheld: None })
+    /// The caller must make sure that the file names a bounded number of blocks.
+    pub(crate) fn new(files: &Files, metadata: Metadata) -> Result<Self> {
+        files.filesystem().check_content(&metadata)?;
+        Ok(Self { files: files.clone(), metadata, position: 0, withheld: None })
     }
 
-    pub(crate) fn withholding(self, indexes: Arc<[Range<u64>]>) -> Self {
-        Self { withheld: Some(indexes), ..self }
+    pub(crate) fn withholding(self, bytes: Arc<[Range<u64>]>) -> Self {
+        Self { withheld: Some(bytes), ..self }
     }
 
     /// The file's attributes.
@@ -128,40 +128,31 @@ impl File {
         self.metadata.len()
     }
 
-    fn tree(&self) -> Result<Tree<'_>> {
-        self.volume.view().tree(&self.metadata.record.root)
-    }
-
     /// The file's bytes.
     pub(crate) fn bytes(&self) -> Span {
         Span::between(0, self.len())
     }
 
-    /// The first withheld part of a range of block indexes.
-    fn first_withheld(&self, indexes: Span) -> Option<Span> {
+    /// The first withheld part of a range of bytes.
+    fn first_withheld(&self, bytes: Span) -> Option<Span> {
         let withheld = self.withheld.as_deref()?;
-        let next = withheld.get(withheld.partition_point(|range| range.end <= indexes.start()))?;
-        Some(indexes.intersection(next.clone().into())).filter(|part| !part.is_empty())
+        let next = withheld.get(withheld.partition_point(|range| range.end <= bytes.start()))?;
+        Some(bytes.intersection(next.clone().into())).filter(|part| !part.is_empty())
     }
 
-    pub(crate) fn run_at(&self, index: u64, most: u64) -> Run {
-        let lost = |count, error| Run { count, place: RunLocation::Lost(Fault::Unreadable(error)) };
-        let wanted = Span::between(index, u64::MAX).first(most);
+    /// The first part of `wanted` that lies in one place. `wanted` is not empty and within the file.
+    pub(crate) fn locate(&self, wanted: Span) -> (Span, Location) {
+        let lost = |error| Location::Lost(Fault::Unreadable(error));
         let readable = match self.first_withheld(wanted) {
-            Some(withheld) if withheld.start() == index => {
-                return lost(withheld.len(), given_away());
+            Some(withheld) if withheld.start() == wanted.start() => {
+                return (withheld, lost(given_away()));
             }
             Some(withheld) => wanted.before(withheld.start()),
             None => wanted,
         };
-        match self.tree() {
-            Ok(tree) => match tree.extent_at(index, readable.len()) {
-                Run { count, place: RunLocation::Hole } if self.are_holes_losses() => {
-                    lost(count, erased())
-                }
-                run => run,
-            },
-            Err(error) => lost(readable.len(), error),
+        match self.files.filesystem().locate(&self.metadata, readable) {
+            (bytes, Location::Hole) if self.are_holes_losses() => (bytes, lost(erased())),
+            located => located,
         }
     }
 
@@ -169,22 +160,35 @@ impl File {
     fn are_holes_losses(&self) -> bool {
         self.withheld.is_none()
             && self.metadata.record.in_use()
-            && self.volume.view().are_holes_losses()
+            && self.files.filesystem().holes() == Holes::Lost
     }
 
     /// Reads from `offset`, and returns how many bytes there were. Only the end of the file makes
     /// that fewer than `buf` holds.
+    ///
+    /// # Errors
+    ///
+    /// Fails if any of those bytes is lost or cannot be read.
     pub fn read_at(&self, buf: &mut [u8], offset: u64) -> Result<usize> {
-        let wanted = self.bytes().skip(offset).first(buf.len() as u64);
-        let buf = prefix_mut(buf, wanted.len());
-        if !buf.is_empty()
-            && self.first_withheld(self.volume.block_size().covering(wanted)).is_some()
-        {
-            return Err(given_away());
+        let (filesystem, mut wanted) =
+            (self.files.filesystem(), self.bytes().skip(offset).first(buf.len() as u64));
+        let mut rest = prefix_mut(buf, wanted.len());
+        let len = rest.len();
+        while !wanted.is_empty() {
+            let (bytes, location) = self.locate(wanted);
+            let piece;
+            (piece, rest) = split_mut(rest, bytes.len());
+            match location {
+                Location::Stored(address) => {
+                    let read = filesystem.device().read_exact_at(piece, address);
+                    read.map_err(|cause| filesystem.read_error(address, cause))?;
+                }
+                Location::Hole => piece.fill(0),
+                Location::Lost(fault) => return Err(fault.into()),
+            }
+            wanted = wanted.after(bytes.end());
         }
-        let on_hole = || if self.are_holes_losses() { Err(erased()) } else { Ok(()) };
-        self.tree()?.read_checking_holes(buf, offset, on_hole)?;
-        Ok(buf.len())
+        Ok(len)
     }
 
     /// Lends what [`Self::read_at`] would read, if it lies in one piece in a mapped image.
@@ -192,14 +196,11 @@ impl File {
     /// Hand the bytes straight to a system call, which fails if the image shrinks meanwhile. Code
     /// that reads them itself would see zeros then.
     pub fn lend(&self, offset: u64, len: usize) -> Option<&[u8]> {
-        let blocks = &self.volume.view().blocks;
         let wanted =
             Some(self.bytes().skip(offset).first(len as u64)).filter(|bytes| !bytes.is_empty())?;
-        let indexes = blocks.size().covering(wanted);
-        match self.run_at(indexes.start(), indexes.len()) {
-            Run { count, place: RunLocation::Stored(block) } if count == indexes.len() => {
-                let address = blocks.geometry.address_in(block, blocks.size().within(offset));
-                blocks.device.lend(address, to_usize(wanted.len()))
+        match self.locate(wanted) {
+            (bytes, Location::Stored(address)) if bytes == wanted => {
+                self.files.filesystem().device().lend(address, to_usize(wanted.len()))
             }
             _ => None,
         }
@@ -212,14 +213,14 @@ impl File {
 
     /// The extents from the block that holds `offset`.
     pub fn extents_from(&self, offset: u64) -> Extents<'_> {
-        let size = self.volume.block_size();
-        Extents { file: self, rest: size.covering(self.bytes()).after(size.index(offset)) }
+        let within_block = offset.checked_rem(self.files.usage().block_size.into()).unwrap_or(0);
+        Extents { file: self, rest: self.bytes().after(offset.saturating_sub(within_block)) }
     }
 
     /// How many of its bytes are stored: its size without holes and unreadable extents.
     pub fn stored_len(&self) -> u64 {
         let stored = self.extents().filter(|extent| extent.kind == ExtentKind::Data);
-        Tally::of(stored.map(|extent| extent.size)).get()
+        stored.map(|extent| extent.size).sum()
     }
 }
 
@@ -234,7 +235,7 @@ fn erased() -> Error {
 impl Read for File {
     fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
         let len = self.read_at(buf, self.position)?;
-        self.position = Span::between(self.position, u64::MAX).skip(len as u64).start();
+        self.position = self.position.saturating_add(len as u64);
         Ok(len)
     }
 }

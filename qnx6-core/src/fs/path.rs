@@ -1,6 +1,6 @@
 //! Resolves paths. Symbolic links never lead out of the volume: `/` is its root, and so is `/..`.
 
-use super::View;
+use super::Namespace;
 use crate::format::{FileType, Inode, InodeNumber};
 use crate::{Result, limits};
 
@@ -47,7 +47,7 @@ pub(crate) fn split(mut path: &[u8]) -> (&[u8], &[u8]) {
         path = shorter;
     }
     let name_len = path.iter().rev().take_while(|&&byte| byte != b'/').count();
-    path.split_at(path.len().abs_diff(name_len))
+    path.split_at(path.len().saturating_sub(name_len))
 }
 
 /// The last component.
@@ -63,53 +63,57 @@ fn components(path: &[u8]) -> impl Iterator<Item = Vec<u8>> {
     slash.into_iter().chain(names).map(<[u8]>::to_vec)
 }
 
-impl View {
-    pub fn resolve(&self, path: &[u8], follow: Follow) -> Result<Resolved> {
-        self.resolve_steps(path, follow).map_err(|error| error.at(path))
-    }
+pub(crate) fn resolve(
+    names: &(impl Namespace + ?Sized),
+    path: &[u8],
+    follow: Follow,
+) -> Result<Resolved> {
+    resolve_steps(names, path, follow).map_err(|error| error.at(path))
+}
 
-    fn resolve_steps(&self, path: &[u8], follow: Follow) -> Result<Resolved> {
-        let mut pending: Vec<Vec<u8>> = components(path).collect();
-        let mut steps: Vec<Step> = Vec::new();
-        let mut hops = 0..limits::SYMLINK_HOPS;
-        let here = |steps: &[Step]| steps.last().map_or(InodeNumber::ROOT, |step| step.number);
-        while let Some(name) = pending.pop() {
-            let dir = here(&steps);
-            if matches!(name.as_slice(), b"." | b"..") {
-                if !self.live_inode(dir)?.is_dir() {
-                    fail!(NotADirectory, "not a directory");
-                } else if name == b".." {
-                    steps.pop();
-                }
-                continue;
+fn resolve_steps(
+    names: &(impl Namespace + ?Sized),
+    path: &[u8],
+    follow: Follow,
+) -> Result<Resolved> {
+    let mut pending: Vec<Vec<u8>> = components(path).collect();
+    let mut steps: Vec<Step> = Vec::new();
+    let mut hops = 0..limits::SYMLINK_HOPS;
+    let here = |steps: &[Step]| steps.last().map_or(InodeNumber::ROOT, |step| step.number);
+    while let Some(name) = pending.pop() {
+        let dir = here(&steps);
+        if matches!(name.as_slice(), b"." | b"..") {
+            if !names.attributes(dir)?.is_dir() {
+                fail!(NotADirectory, "not a directory");
+            } else if name == b".." {
+                steps.pop();
             }
-            let Some(entry) = self.listing(dir)?.lookup(&name)? else {
-                fail!(NotFound, "no such file or directory in the volume");
-            };
-            let inode = self.live_inode(entry.inode)?;
-            if inode.file_type() == FileType::Symlink
-                && (follow == Follow::Yes || !pending.is_empty())
-            {
-                if hops.next().is_none() {
-                    fail!(SymlinkLoop, "too many levels of symbolic links");
-                }
-                let target = self.link_target(&inode)?;
-                if target.starts_with(b"/") {
-                    steps.clear();
-                }
-                pending.extend(components(&target));
-            } else if inode.is_dir()
-                && (entry.inode == InodeNumber::ROOT
-                    || steps.iter().any(|step| step.number == entry.inode))
-            {
-                fail!(Corrupt, "directory inode {} is inside itself: a loop", entry.inode);
-            } else {
-                steps.push(Step { name, number: entry.inode });
-            }
+            continue;
         }
-        let number = here(&steps);
-        Ok(Resolved { number, inode: self.live_inode(number)?, steps })
+        let Some(number) = names.list(dir)?.look_up(&name)? else {
+            fail!(NotFound, "no such file or directory in the volume");
+        };
+        let inode = names.attributes(number)?;
+        if inode.file_type() == FileType::Symlink && (follow == Follow::Yes || !pending.is_empty())
+        {
+            if hops.next().is_none() {
+                fail!(SymlinkLoop, "too many levels of symbolic links");
+            }
+            let target = names.link_target(&inode)?;
+            if target.starts_with(b"/") {
+                steps.clear();
+            }
+            pending.extend(components(&target));
+        } else if inode.is_dir()
+            && (number == InodeNumber::ROOT || steps.iter().any(|step| step.number == number))
+        {
+            fail!(Corrupt, "directory inode {number} is inside itself: a loop");
+        } else {
+            steps.push(Step { name, number });
+        }
     }
+    let number = here(&steps);
+    Ok(Resolved { number, inode: names.attributes(number)?.record, steps })
 }
 
 #[cfg(test)]

@@ -3,14 +3,14 @@
 use std::io::{self, Write};
 use std::ops::Range;
 
-use super::File;
+use super::{File, Location};
 use crate::bytes::{prefix_mut, split_mut, to_usize};
+use crate::device::read_around_errors;
 use crate::span::Span;
-use crate::tree::RunLocation;
 use crate::{Error, Result};
 
 const BUFFER: u64 = 128 << 10;
-const LOAN: u64 = 4 << 20;
+const LARGEST_LENT: u64 = 4 << 20;
 const RANGES_SHOWN: usize = 32;
 
 record! {
@@ -80,7 +80,7 @@ pub(crate) enum Piece<'a> {
 #[cfg(feature = "host")]
 pub(crate) struct Part {
     bytes: Span,
-    gap: Option<RunLocation>,
+    gap: Option<Location>,
 }
 
 #[cfg(feature = "host")]
@@ -119,9 +119,9 @@ impl File {
         let mut buf = vec![0; to_usize(self.len().min(BUFFER))];
         let mut rest = self.bytes();
         while !rest.is_empty() {
-            let (stored, place) = self.first_extent(rest.first(LOAN));
-            let done = if !matches!(place, RunLocation::Stored(_)) {
-                let (gap, place) = self.first_extent(rest);
+            let (stored, place) = self.locate(rest.first(LARGEST_LENT));
+            let done = if !matches!(place, Location::Stored(_)) {
+                let (gap, place) = self.locate(rest);
                 self.note_gap(gap, place, &mut losses);
                 sink(gap.start(), Piece::Zeros(gap.len()))?;
                 gap.len()
@@ -142,10 +142,10 @@ impl File {
         Ok(losses)
     }
 
-    fn note_gap(&self, gap: Span, place: RunLocation, losses: &mut Losses) {
+    fn note_gap(&self, gap: Span, place: Location, losses: &mut Losses) {
         match place {
-            RunLocation::Lost(fault) => losses.add(gap, || fault.into()),
-            _ => losses.has_odd_holes = !self.volume.superblock().allows_holes(),
+            Location::Lost(fault) => losses.add(gap, || fault.into()),
+            _ => losses.has_odd_holes = !self.files.usage().allows_holes,
         }
     }
 
@@ -158,16 +158,16 @@ impl File {
             let wanted = rest.first(most);
             let mut unstored = wanted;
             while !unstored.is_empty()
-                && let (stored, RunLocation::Stored(_)) = self.first_extent(unstored)
+                && let (stored, Location::Stored(_)) = self.locate(unstored)
             {
                 unstored.take(stored.len());
             }
             let mut part = Part { bytes: wanted.before(unstored.start()), gap: None };
             if part.bytes.is_empty() && !rest.is_empty() {
-                let (bytes, place) = self.first_extent(rest);
+                let (bytes, place) = self.locate(rest);
                 // A failing medium may answer differently the second time.
                 part = match place {
-                    RunLocation::Stored(_) => Part { bytes: bytes.first(most), gap: None },
+                    Location::Stored(_) => Part { bytes: bytes.first(most), gap: None },
                     gap => Part { bytes, gap: Some(gap) },
                 };
             }
@@ -195,23 +195,18 @@ impl File {
         (Piece::Bytes(buf), losses)
     }
 
-    /// The first part of a range of bytes that is in one place. The range starts a block.
-    fn first_extent(&self, bytes: Span) -> (Span, RunLocation) {
-        let size = self.volume.block_size();
-        let indexes = size.covering(bytes);
-        let run = self.run_at(indexes.start(), indexes.len());
-        (bytes.first(size.bytes(run.count)), run.place)
-    }
-
     /// Reads a range into `buf`, up to the first run that is not stored. Returns how much that was.
     fn gather(&self, mut buf: &mut [u8], wanted: Span, losses: &mut Losses) -> u64 {
         let mut rest = wanted;
         while !rest.is_empty() {
-            let (bytes, RunLocation::Stored(block)) = self.first_extent(rest) else { break };
+            let (bytes, Location::Stored(address)) = self.locate(rest) else { break };
             let (piece, after) = split_mut(buf, bytes.len());
-            let blocks = &self.volume.view().blocks;
-            blocks.read_around_errors(block, piece, &mut |lost, error| {
-                losses.add(bytes.part(lost), || error)
+            let filesystem = self.files.filesystem();
+            read_around_errors(filesystem.device(), piece, address, &mut |start, len, cause| {
+                let lost = bytes.skip(start as u64).first(len as u64);
+                losses.add(lost, || {
+                    filesystem.read_error(address.saturating_add(start as u64), cause)
+                });
             });
             (buf, rest) = (after, rest.skip(bytes.len()));
         }
