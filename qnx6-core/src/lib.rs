@@ -54,9 +54,9 @@ pub mod host;
 pub use format::{
     BlockNumber, BlockSize, ByteOrder, FileType, InodeNumber, Layout, Root, Superblock, Timestamp,
 };
-pub use qnx6_storage::{Error, ErrorKind, Escaped, Remedy, Result};
 pub use fs::{
     DirEntry, Extent, ExtentKind, Extents, File, Files, Losses, Metadata, ReadDir, Usage, Walk,
     WalkEntry,
 };
+pub use qnx6_storage::{Diagnostic, Error, ErrorKind, Escaped, Property, Remedy, Result};
 pub use read::{OpenOptions, Slot, Snapshot, Superblocks, Volume};

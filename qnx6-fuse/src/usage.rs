@@ -1,6 +1,6 @@
 //! The totals that `df` shows. No more blocks are free than exist, whatever a superblock claims.
 
-use qnx6_core::Volume;
+use qnx6_core::Files;
 
 /// Stands in for a block size when a mount has no volume at all.
 const SECTOR: u32 = 512;

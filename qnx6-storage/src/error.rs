@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::{fmt, io};
 
+use crate::Diagnostic;
 use crate::text::Escaped;
 
 /// The result of everything in this crate that can fail.
@@ -82,6 +83,8 @@ pub enum Remedy {
     LargerFormat,
     /// The size of the disk's sectors must be given.
     StateSectorSize,
+    /// The image was not found, so its path may be mistyped.
+    CheckPath,
 }
 
 /// A failure: its kind, its cause in words and, where there is one, the path inside the volume.
@@ -97,6 +100,7 @@ struct Details {
     path: Option<Vec<u8>>,
     host: Option<Arc<io::Error>>,
     remedy: Option<Remedy>,
+    diagnostic: Option<Diagnostic>,
 }
 
 impl Error {
@@ -108,6 +112,7 @@ impl Error {
             path: None,
             host: None,
             remedy: None,
+            diagnostic: None,
         }))
     }
 
@@ -148,6 +153,17 @@ impl Error {
     pub fn with_remedy(mut self, remedy: Remedy) -> Self {
         self.0.remedy = Some(remedy);
         self
+    }
+
+    #[doc(hidden)]
+    pub fn with_diagnostic(mut self, diagnostic: Diagnostic) -> Self {
+        self.0.diagnostic = Some(diagnostic);
+        self
+    }
+
+    /// What it is about, if it is a warning or ends a partial success.
+    pub fn diagnostic(&self) -> Option<&Diagnostic> {
+        self.0.diagnostic.as_ref()
     }
 
     /// What could help, where that is known.

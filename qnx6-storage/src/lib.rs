@@ -18,6 +18,7 @@ mod error;
 #[macro_use]
 mod record;
 
+mod diagnostic;
 pub mod limits;
 mod stored_hash;
 mod text;
@@ -51,9 +52,13 @@ mod bad_map;
 pub mod container;
 #[doc(hidden)]
 pub mod partition;
+#[cfg(all(any(unix, windows), feature = "host"))]
+#[doc(hidden)]
+pub mod tar;
 
 pub use attributes::{FileType, Timestamp};
 pub use bad_map::BadMap;
+pub use diagnostic::{Diagnostic, Property};
 pub use error::{Error, ErrorKind, Remedy, Result};
 pub use partition::Scheme;
 pub use stored_hash::StoredHash;

@@ -19,6 +19,7 @@ fn words(remedy: Remedy) -> Option<String> {
         Remedy::Offset(offset) => {
             return Some(format!("--offset {offset} reads it, as does --deep"));
         }
+        Remedy::CheckPath => "check the path, and that the image comes first",
         Remedy::Scan => "`qnx6 scan` lists them",
         Remedy::DeepSearch => "--deep searches the whole image for volumes",
         Remedy::EditOutside => "extract the inner image, edit it, and put it back",

@@ -54,12 +54,6 @@ impl From<Error> for Failure {
                 Some(io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) => {
                     "; make room there, or choose another place"
                 }
-                Some(io::ErrorKind::NotFound) if error.message().starts_with("cannot open it") => {
-                    "; check the path, and that the image comes first"
-                }
-                _ if error.message() == "not a QNX6 volume: it has no superblock" => {
-                    "; the image is the first argument"
-                }
                 _ => "",
             };
         Self::Failed(format!("{}{advice}", advised(&error)))

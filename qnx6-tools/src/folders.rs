@@ -16,7 +16,7 @@ use crate::select::{self, Reading, ReadingSnapshot};
 
 /// A volume that is not open yet, and its folder.
 #[derive(Debug)]
-pub struct Place {
+pub struct Unopened {
     pub folder: Option<String>,
     pub region: Region,
     /// It names the folder in each message.
@@ -45,10 +45,15 @@ pub struct Scope {
 }
 
 impl Scope {
-    pub fn places(self, reading: &Reading, disk: &Disk, console: &Console) -> Result<Vec<Place>> {
+    pub fn places(
+        self,
+        reading: &Reading,
+        disk: &Disk,
+        console: &Console,
+    ) -> Result<Vec<Unopened>> {
         let regions = reading.select.regions(disk, reading.depth(), console)?;
         let regions = if self.all { regions } else { vec![select::only(regions)?] };
-        Ok(Place::all(regions, console))
+        Ok(Unopened::all(regions, console))
     }
 
     pub fn volumes(
@@ -62,7 +67,7 @@ impl Scope {
     }
 }
 
-impl Place {
+impl Unopened {
     pub fn all(regions: Vec<Region>, console: &Console) -> Vec<Self> {
         let has_folders = regions.len() > 1;
         let place = |region: Region| {
@@ -114,7 +119,7 @@ impl Place {
 }
 
 fn open_all(
-    places: Vec<Place>,
+    places: Vec<Unopened>,
     reading: &Reading,
     snapshot: Snapshot,
     disk: &Disk,
@@ -208,7 +213,12 @@ impl ReadingSnapshot {
         self.open_for(places, disk, paths)
     }
 
-    fn open_for(&self, mut places: Vec<Place>, disk: &Disk, paths: &[&[u8]]) -> Result<Vec<Shown>> {
+    fn open_for(
+        &self,
+        mut places: Vec<Unopened>,
+        disk: &Disk,
+        paths: &[&[u8]],
+    ) -> Result<Vec<Shown>> {
         let wants_all =
             paths.is_empty() || paths.iter().any(|path| FirstStep::of(path).name.is_empty());
         places.retain(|place| wants_all || paths.iter().any(|path| leads_into(path, place)));
@@ -220,7 +230,7 @@ impl ReadingSnapshot {
     }
 }
 
-fn leads_into(path: &[u8], place: &Place) -> bool {
+fn leads_into(path: &[u8], place: &Unopened) -> bool {
     place.folder.as_ref().is_none_or(|folder| folder.as_bytes() == FirstStep::of(path).name)
 }
 

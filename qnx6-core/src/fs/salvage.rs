@@ -52,7 +52,11 @@ impl Losses {
     pub fn doubt(&self) -> Option<Error> {
         let cause =
             "it has holes, though the volume is not marked as sparse, so blocks may be lost";
-        self.has_odd_holes.then(|| error!(Corrupt, "{cause}").with_remedy(crate::Remedy::Check))
+        self.has_odd_holes.then(|| {
+            error!(Corrupt, "{cause}")
+                .with_remedy(crate::Remedy::Check)
+                .with_diagnostic(crate::Diagnostic::UnexpectedHoles)
+        })
     }
 
     /// An error that lists the ranges and the first cause, unless the file was whole.

@@ -19,7 +19,6 @@
 mod extract;
 mod import;
 mod notice;
-mod tar_header;
 
 pub use extract::{ExtractOptions, Extractor};
 pub use import::{CopyOptions, Source, copy_in};

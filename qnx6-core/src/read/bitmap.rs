@@ -6,7 +6,6 @@ use std::sync::Arc;
 use super::View;
 use super::system::Half;
 use crate::Result;
-use crate::count::Tally;
 use crate::format::{Root, Superblock};
 use crate::tree::{BitSet, Blocks, Claims, Tree};
 
@@ -63,15 +62,16 @@ impl Bitmap {
 
     /// Fails unless the superblock's count of free blocks is one that this bitmap can have.
     pub fn check_count(&mut self, blocks: &Blocks, superblock: &Superblock) -> Result<()> {
-        let mut free = Tally::default();
+        let mut free = 0u64;
         for index in 0..self.words() {
-            free.add((self.word(blocks, index)? | self.padding(index)).count_zeros().into());
+            let bits = self.word(blocks, index)? | self.padding(index);
+            free = free.saturating_add(bits.count_zeros().into());
         }
-        let (free, stated) = (free.get(), superblock.free_blocks);
+        let stated = superblock.free_blocks;
         let uncovered = (self.covered..superblock.blocks).len() as u64;
         // Holes count against free space, and the count may include them.
         let least = if superblock.allows_holes() { 0 } else { free };
-        if !(least..=Tally::of([free, uncovered]).get()).contains(&stated.into()) {
+        if !(least..=free.saturating_add(uncovered)).contains(&stated.into()) {
             fail!(Corrupt, "the bitmap has {free} free blocks, and the superblock says {stated}");
         }
         Ok(())

@@ -6,7 +6,6 @@
 use super::View;
 use super::name_index::{Key, NameIndex, NameRef};
 use super::table::Scanned;
-use crate::count::Tally;
 use crate::format::entry::{self, Name};
 use crate::format::{Inode, InodeNumber, Layout, checksum};
 use crate::tree::{RunLocation, Tree};
@@ -257,7 +256,7 @@ impl Listing {
             size_of_val(self.entries.as_slice()),
             size_of_val(self.removed.as_slice()),
         ];
-        Tally::of(parts.map(|bytes| bytes as u64).into_iter().chain([self.names.bytes()])).get()
+        (parts.into_iter().sum::<usize>() as u64).saturating_add(self.names.bytes())
     }
 }
 

@@ -12,7 +12,7 @@ use crate::bytes::is_all;
 use crate::device::{Device, Window, read_array};
 use crate::format::{BlockNumber, Geometry, Layout, Start, Superblock, boot, superblock};
 use crate::span::Span;
-use crate::{Error, Result};
+use crate::{Diagnostic, Error, Result};
 
 /// One of the two states of a volume.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -125,7 +125,7 @@ impl Superblocks {
         let pair = first.serial().zip(seconds.first().and_then(Slot::serial));
         let pair = pair.filter(|(first, second)| usual_agrees && first.abs_diff(*second) <= 1);
         let is_out_of_turn =
-            |serial: u64| pair.is_some_and(|(own, _)| serial > own && serial.abs_diff(own) > 1);
+            |serial: u64| pair.is_some_and(|(own, _)| serial > own.saturating_add(1));
         for slot in &mut seconds {
             slot.consult_spare(device, known);
             let is_far = Some(slot.address) != usual;
@@ -289,7 +289,7 @@ impl Superblocks {
     pub fn unused_blocks(&self) -> u64 {
         let geometry = self.get(Snapshot::Active).and_then(Superblock::geometry);
         geometry.map_or(0, |geometry| {
-            Span::between(geometry.blocks.into(), geometry.blocks_in(self.device_size)).len()
+            geometry.blocks_in(self.device_size).saturating_sub(geometry.blocks.into())
         })
     }
 
@@ -302,7 +302,9 @@ impl Superblocks {
             ),
             Err(_) => fault,
         };
-        self.faults().map(stale).chain(self.truncation()).collect()
+        let bad =
+            self.faults().map(|fault| stale(fault).with_diagnostic(Diagnostic::BadSuperblock));
+        bad.chain(self.truncation().map(|cut| cut.with_diagnostic(Diagnostic::Truncated))).collect()
     }
 }
 
@@ -315,7 +317,7 @@ pub(super) fn boot_pointer(device: &dyn Device, layout: Layout) -> Option<u64> {
 /// Whether a slot is the end of a twin volume that lies later on the same device.
 fn ends_another(device: &Arc<dyn Device>, slot: &Slot, known: &Superblock) -> bool {
     let (Some(superblock), Ok(geometry)) = (slot.valid(), known.geometry()) else { return false };
-    let shift = Span::between(geometry.data_end(), slot.address).len();
+    let shift = slot.address.saturating_sub(geometry.data_end());
     let twin: Arc<dyn Device> = Arc::new(Window::new(Arc::clone(device), shift, u64::MAX));
     // A twin can start within this volume's extent only where this one was cut short.
     let first = Slot::read(&twin, known.layout.first_superblock(), known.layout, None);

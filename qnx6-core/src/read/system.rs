@@ -5,7 +5,6 @@
 
 use std::ops::Range;
 
-use crate::count::Tally;
 use crate::format::{BlockNumber, BlockSize, MAX_LEVELS, Root, Superblock, UNUSED, flags};
 use crate::read::View;
 use crate::tree::{BitSet, Fault, Flow, RunLocation};
@@ -162,7 +161,7 @@ fn half_of_stored_levels(view: &View) -> u64 {
     };
     let bitmap = blocks(superblock.bitmap_size(size), &superblock.bitmap);
     let table = blocks(superblock.inode_table.size, &superblock.inode_table);
-    Tally::of(bitmap.into_iter().chain(table)).get()
+    bitmap.into_iter().chain(table).fold(0, u64::saturating_add)
 }
 
 /// A volume that was made to grow has room for a larger bitmap, which its root may not show. The
@@ -225,7 +224,7 @@ impl TreePlan {
     fn new(block_size: BlockSize, size: u64, first: u32) -> Result<Self> {
         let pointers = Root::pointer_blocks(block_size, size, Root::levels_for(block_size, size));
         let after = |start: u32, count: u64| {
-            let end = u32::try_from(Tally::of([start.into(), count]).get());
+            let end = u32::try_from(count.saturating_add(start.into()));
             end.map(|end| start..end)
                 .map_err(|_| error!(Corrupt, "no volume holds a system tree of {size} bytes"))
         };

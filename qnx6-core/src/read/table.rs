@@ -83,7 +83,7 @@ impl View {
             return 0;
         }
         let (size, address) = (self.block_size(), self.blocks.geometry.address(block));
-        size.bytes(size.index(Span::between(address, self.blocks.device.next_data(address)).len()))
+        size.bytes(size.index(self.blocks.device.next_data(address).saturating_sub(address)))
     }
 
     /// The index of the leaf of the inode table that holds an inode.

@@ -6,14 +6,14 @@ use std::collections::HashSet;
 use std::ops::Range;
 
 use super::item::{Item, Source, push_range};
-use crate::count::{Budget, Tally};
+use crate::count::Budget;
 use crate::format::BlockNumber;
 use crate::span::Span;
 use crate::tree::{BitSet, Claims, Flow, Node, RunLocation, Tree};
 use crate::{Error, File, Metadata, Result, Volume};
 
 /// How many times over the old files may claim the volume's blocks. History does repeat them.
-const REPEATS: usize = 8;
+const REPEATS: u64 = 8;
 
 pub(super) struct Assessor {
     claimed: BitSet,
@@ -105,7 +105,7 @@ impl Findings {
 impl Assessor {
     pub fn new(volume: &Volume) -> Self {
         let blocks = &volume.view().blocks;
-        let repeats = Budget::new(Tally::of([blocks.present.into(); REPEATS]).get());
+        let repeats = Budget::new(u64::from(blocks.present).saturating_mul(REPEATS));
         Self { claimed: BitSet::default(), repeats, later_versions: Claims::new(blocks) }
     }
 

@@ -110,7 +110,7 @@ fn contest(item: &mut Item, lost: &[&BitSet]) {
         let (Some(blocks), mut indexes) = (node.stored(), node.indexes()) else {
             return Flow::Continue;
         };
-        let bytes = |indexes| size.bytes_of(indexes).before(file.len());
+        let bytes = |indexes| size.bytes_of(indexes).before(item.metadata.len());
         // The assessment did not look below a pointer block that is in use again.
         let covered = bytes(indexes);
         if node.is_pointers

@@ -89,7 +89,7 @@ impl Sides {
     fn is_renamed(&self, old: &[u8], new: &[u8]) -> bool {
         old != new
             && (path::file_name(old) != path::file_name(new)
-                || self.old.inode(parent(old)) != self.new.inode(parent(new)))
+                || self.old.paths.inode(parent(old)) != self.new.paths.inode(parent(new)))
     }
 
     /// Pairs the same file at the same path, then the same file elsewhere, then the same path.

@@ -167,7 +167,8 @@ impl Item {
     }
 
     fn contest_structures(&mut self, file: &File) {
-        let (view, size) = (file.volume.view(), file.volume.block_size());
+        let Some(volume) = file.files.volume() else { return };
+        let (view, size) = (volume.view(), volume.block_size());
         let unchanged: Vec<Span> = self.unchanged.iter().cloned().map(Span::from).collect();
         let mut contested: Vec<Span> = self.contested.drain(..).map(Span::from).collect();
         let mut block = vec![0; size.len()];

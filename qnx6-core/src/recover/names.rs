@@ -9,12 +9,12 @@ use std::sync::Arc;
 use super::long_names::{LongNames, visit_entries};
 use super::side::{Reporter, Snapshots};
 use crate::InodeNumber;
-use crate::count::{Budget, Tally};
+use crate::count::Budget;
 use crate::format::entry::Name;
 use crate::read::path;
 
 /// What the paths that names were moved to may add up to, as a multiple of the volume's size.
-const PATH_BYTES_PER_BYTE: usize = 4;
+const PATH_BYTES_PER_BYTE: u64 = 4;
 
 /// What the evidence says of a removed name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -99,12 +99,13 @@ fn tell_fates(names: &mut [RemovedName], snapshots: &Snapshots, reporter: &mut R
     let by_inode: HashMap<InodeNumber, &[u8]> =
         live().map(|named| (named.inode, &*named.path)).collect();
     let capacity = active.volume.capacity();
-    let mut path_bytes = Budget::new(Tally::of([capacity; PATH_BYTES_PER_BYTE]).get());
+    let mut path_bytes = Budget::new(capacity.saturating_mul(PATH_BYTES_PER_BYTE));
     for removed in names {
         let Some(name) = removed.name.as_deref() else { continue };
         let path = path::join(&removed.directory, name);
-        let old =
-            previous.as_ref().and_then(|side| side.paths.metadata(side.inode(&path)?, reporter));
+        let old = previous
+            .as_ref()
+            .and_then(|side| side.paths.metadata(side.paths.inode(&path)?, reporter));
         let namesake = by_name.get(name).filter(|&&other| other != path);
         let (fate, moved_to) = match (old, namesake) {
             (Some(old), _) if active.alive(&old, reporter).is_none() => (Fate::Deleted, None),

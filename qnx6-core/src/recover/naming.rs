@@ -10,14 +10,14 @@ use super::contest::is_credible;
 use super::item::Item;
 use super::long_names::{LongNames, OldName, Seat};
 use super::side::{Reporter, Snapshots};
-use crate::count::{Budget, Tally};
+use crate::count::Budget;
 use crate::format::entry;
 use crate::read::path;
 use crate::span::Span;
 use crate::{InodeNumber, Metadata, Timestamp, limits};
 
 /// What the paths of old files may add up to, as a multiple of the volume's size.
-const PATH_BYTES_PER_BYTE: usize = 2;
+const PATH_BYTES_PER_BYTE: u64 = 2;
 
 /// One file, whichever of its records is meant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -70,7 +70,7 @@ impl<'a, 'r> Namer<'a, 'r> {
             reporter,
             live_paths: live_paths.collect(),
             sightings: HashMap::new(),
-            path_bytes: Budget::new(Tally::of([capacity; PATH_BYTES_PER_BYTE]).get()),
+            path_bytes: Budget::new(capacity.saturating_mul(PATH_BYTES_PER_BYTE)),
         }
     }
 

@@ -118,7 +118,7 @@ fn scan_twins(view: &View, visit: &mut dyn FnMut(InodeNumber, &Inode)) -> Result
         while !indexes.is_empty() {
             // A run that crosses from the lower half to the upper has its twins in two places.
             let end = if home.get() < area.half.get() { area.half.get() } else { area.end() };
-            let run = indexes.take(end.abs_diff(home.get()).max(1).into());
+            let run = indexes.take(end.saturating_sub(home.get()).max(1).into());
             let bytes = view.block_size().bytes_of(run).before(view.superblock.inode_table.size);
             view.scan_extent::<INODE_SIZE>(area.twin(home), bytes, &mut buf, &mut |scanned| {
                 match scanned {

@@ -7,7 +7,6 @@ use std::io::{self, Write};
 
 use super::side::{Reporter, taken_blocks};
 use crate::bytes::{prefix_mut, to_usize};
-use crate::count::Tally;
 use crate::device::{Device, image_offset, read_around_errors};
 use crate::span::Span;
 use crate::tree::{BitSet, RunLocation};
@@ -62,15 +61,15 @@ pub fn unallocated(
     let (view, size) = (volume.view(), volume.block_size());
     let reporter = &mut Reporter::new(damage);
     let taken = taken_blocks(volume, reporter);
-    let mut written = Tally::default();
+    let mut written = 0u64;
     let mut copy =
         |block, within: Span, inode: Option<InodeNumber>, reporter: &mut Reporter<'_>| {
             let device = &view.blocks.device;
             let bytes = Span::between(view.blocks.geometry.address(block), u64::MAX).part(within);
             copy_range(device, bytes.range(), out, &mut |error| reporter.report(error))?;
             let kind = if inode.is_some() { AreaKind::Slack } else { AreaKind::Free };
-            let (offset, image_offset) = (written.get(), image_offset(device, bytes.start()));
-            written.add(bytes.len());
+            let (offset, image_offset) = (written, image_offset(device, bytes.start()));
+            written = written.saturating_add(bytes.len());
             map(Area { kind, offset, image_offset, size: bytes.len(), block, inode })
                 .map_err(cannot_write)
         };
@@ -80,9 +79,9 @@ pub fn unallocated(
     }
     let (mut result, mut seen) = (Ok(()), BitSet::default());
     if slack {
-        let mut in_use = Tally::default();
+        let mut in_use = 0u64;
         let scanned = view.scan_inodes(&mut |number, inode| {
-            in_use.add(inode.in_use().into());
+            in_use = in_use.saturating_add(inode.in_use().into());
             let tail = Span::between(size.within(inode.root.size) as u64, size.get().into());
             if result.is_err()
                 || !inode.in_use()
@@ -106,16 +105,16 @@ pub fn unallocated(
                 Err(error) => reporter.report(without_slack(number, error)),
             }
         });
-        let counted = view.superblock.inodes().abs_diff(view.superblock.free_inodes());
-        if reporter.survive(scanned).is_some() && in_use.get() < counted.into() {
-            let found = in_use.get();
+        let counted = view.superblock.counted_inodes();
+        if reporter.survive(scanned).is_some() && in_use < counted.into() {
+            let found = in_use;
             reporter.report(error!(
                 Corrupt,
                 "only {found} of the {counted} inodes in use were found, so slack may be missing"
             ));
         }
     }
-    result.map(|()| written.get())
+    result.map(|()| written)
 }
 
 fn without_slack(inode: InodeNumber, cause: Error) -> Error {
@@ -135,19 +134,18 @@ pub fn copy_range(
 ) -> Result<()> {
     let mut rest = Span::from(range);
     let mut buf = vec![0; to_usize(rest.len().min(PIECE))];
-    let (mut lost, mut first_loss) = (Tally::default(), None);
+    let (mut lost, mut first_loss) = (0u64, None);
     while !rest.is_empty() {
         let piece = rest.take(PIECE);
         let bytes = prefix_mut(&mut buf, piece.len());
         read_around_errors(device, bytes, piece.start(), &mut |start, len, error| {
             first_loss
                 .get_or_insert((image_offset(device, piece.skip(start as u64).start()), error));
-            lost.add(len as u64);
+            lost = lost.saturating_add(len as u64);
         });
         out.write_all(bytes).map_err(cannot_write)?;
     }
     if let Some((offset, error)) = first_loss {
-        let lost = lost.get();
         damage(error!(
             Unreadable,
             "{lost} bytes, the first at image offset {offset}, are given as zeros: {error}"

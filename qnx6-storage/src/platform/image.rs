@@ -26,10 +26,13 @@ impl Purpose {
     }
 
     pub fn failed(self, error: io::Error) -> Error {
-        Error::io(
-            if self.writes() { "cannot open it for writing" } else { "cannot open it" },
-            error,
-        )
+        let doing = if self.writes() { "cannot open it for writing" } else { "cannot open it" };
+        match error.kind() {
+            io::ErrorKind::NotFound => {
+                Error::io(doing, error).with_remedy(crate::Remedy::CheckPath)
+            }
+            _ => Error::io(doing, error),
+        }
     }
 
     pub(super) fn busy(self) -> Error {

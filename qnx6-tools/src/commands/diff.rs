@@ -9,7 +9,7 @@ use qnx6_core::{Escaped, Snapshot};
 
 use crate::advice::advised;
 use crate::console::{Console, Failure, Result, until_failure};
-use crate::folders::{Output, Place, Scope, Shown, path_in};
+use crate::folders::{Output, Scope, Shown, Unopened, path_in};
 use crate::numbers;
 use crate::select::{self, Reading, Select};
 
@@ -42,8 +42,8 @@ pub struct Args {
 
 /// The volumes of two images that stand for each other.
 struct Pair {
-    old: Option<Place>,
-    new: Option<Place>,
+    old: Option<Unopened>,
+    new: Option<Unopened>,
 }
 
 impl Args {
@@ -131,8 +131,8 @@ impl Args {
                 .or(old.as_ref())
                 .filter(|_| has_folders)
                 .map(|place| place.region.id());
-            let open = |place: Option<Place>, disk| {
-                let in_folder = |place: Place| Place { folder: folder.clone(), ..place };
+            let open = |place: Option<Unopened>, disk| {
+                let in_folder = |place: Unopened| Unopened { folder: folder.clone(), ..place };
                 place
                     .map(|place| in_folder(place).open(&self.reading, Snapshot::Active, disk))
                     .transpose()
@@ -175,15 +175,15 @@ impl Args {
 
 /// Volumes pair by their folders. Offsets move between versions of a firmware, so those without a
 /// partition's number pair in order, if both images have as many.
-fn pair(old: Vec<Place>, mut new: Vec<Place>, must_match_numbers: bool) -> Result<Vec<Pair>> {
+fn pair(old: Vec<Unopened>, mut new: Vec<Unopened>, must_match_numbers: bool) -> Result<Vec<Pair>> {
     let count_unnumbered =
-        |places: &[Place]| places.iter().filter(|place| place.region.number().is_none()).count();
+        |places: &[Unopened]| places.iter().filter(|place| place.region.number().is_none()).count();
     let unnumbered = [count_unnumbered(&old), count_unnumbered(&new)];
     let are_all_in_order =
         old.len() == new.len() && (old.len() == 1 || unnumbered.contains(&old.len()));
     let mut pairs = Vec::new();
     for place in old {
-        let is_partner = |other: &Place| match [place.region.number(), other.region.number()] {
+        let is_partner = |other: &Unopened| match [place.region.number(), other.region.number()] {
             [Some(own), Some(other)] if must_match_numbers => own == other,
             _ if are_all_in_order => true,
             [None, None] if unnumbered[0] == unnumbered[1] => true,
@@ -195,7 +195,7 @@ fn pair(old: Vec<Place>, mut new: Vec<Place>, must_match_numbers: bool) -> Resul
     // A volume whose table is lost in one image is still in its place.
     for Pair { old, new: partner } in pairs.iter_mut().filter(|pair| pair.new.is_none()) {
         let offset = old.as_ref().map(|place| place.region.offset());
-        let is_partner = |other: &Place| Some(other.region.offset()) == offset;
+        let is_partner = |other: &Unopened| Some(other.region.offset()) == offset;
         *partner = new.iter().position(is_partner).map(|position| new.remove(position));
     }
     if pairs.iter().all(|pair| pair.new.is_none()) {

@@ -78,7 +78,7 @@ pub struct Prepared {
 
 impl Args {
     pub fn run(&self, console: &Console) -> Result {
-        self.mount_files(self.prepare(Caller::User, console)?, console)
+        self.mount(self.prepare(Caller::User, console)?, console)
     }
 
     pub fn prepare(&self, caller: Caller, console: &Console) -> Result<Prepared> {
@@ -105,7 +105,7 @@ impl Args {
         let signals = Signals::hold(&[libc::SIGINT, libc::SIGTERM]);
         let named = |shown: Shown| Some((shown.folder?, shown.files));
         let mounted = match volumes.pop_if(|shown| shown.folder.is_none()) {
-            Some(shown) => options.mount(shown.files, &self.dir),
+            Some(shown) => options.mount_files(shown.files, &self.dir),
             None => {
                 options.mount_folders(volumes.into_iter().filter_map(named).collect(), &self.dir)
             }

@@ -52,7 +52,7 @@ pub fn note_if_smaller(superblocks: &Superblocks, console: &Console) {
 }
 
 /// The part of the disk that the volume may take.
-struct Place {
+struct Available {
     bytes: Range<u64>,
     room: Room,
     /// The other filesystems in it.
@@ -96,7 +96,7 @@ impl Args {
         self.summarise(&disk, &region, &place, &planned)
     }
 
-    fn place(&self, disk: &Disk, region: &Region, console: &Console) -> Result<Place> {
+    fn place(&self, disk: &Disk, region: &Region, console: &Console) -> Result<Available> {
         let end =
             if disk.scheme().is_some() { region.offset() + region.size() } else { disk.size() };
         let bytes = region.offset()..end.min(disk.size());
@@ -118,10 +118,16 @@ impl Args {
                 "no table says where this volume may end; give --size or --minimum".into(),
             ));
         };
-        Ok(Place { bytes, room, neighbours })
+        Ok(Available { bytes, room, neighbours })
     }
 
-    fn summarise(&self, disk: &Disk, region: &Region, place: &Place, resized: &Resized) -> Result {
+    fn summarise(
+        &self,
+        disk: &Disk,
+        region: &Region,
+        place: &Available,
+        resized: &Resized,
+    ) -> Result {
         let (mut out, image) = (std::io::stdout(), Escaped::path(&self.image));
         let now = format!(
             "{} ({} bytes), {} blocks, {} inodes",
@@ -162,7 +168,7 @@ impl Args {
 fn check_neighbours(
     disk: &Disk,
     region: &Region,
-    place: &Place,
+    place: &Available,
     planned: &Resized,
     console: &Console,
 ) -> Result {

@@ -3,8 +3,6 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::count::Tally;
-
 /// Copies cost more than zeros to read and to pack, so they get this share of the limit.
 const COPIES_SHARE: u64 = 8;
 
@@ -24,7 +22,7 @@ impl Allowances {
     /// Each volume may need its own size beyond the limit.
     pub fn grant(&mut self, bytes: u64) {
         for left in [self.zeros.left.get_mut(), self.copies.left.get_mut()] {
-            *left = Tally::of([*left, bytes]).get();
+            *left = left.saturating_add(bytes);
         }
     }
 }

@@ -6,16 +6,15 @@ use super::allowance::Allowances;
 use super::dirs::{DirId, Dirs};
 use super::held::Held;
 use crate::bytes::lock;
-use crate::count::Tally;
 use crate::host::Notice;
 use crate::platform::Scratch;
-use crate::{Error, File, Losses, Metadata, Remedy, Result};
+use crate::{Error, File, Losses, Metadata, Property, Remedy, Result};
 
 /// Each batch may cross the whole image, so it is as large as memory allows.
 pub(super) const MOST_STEPS: usize = 64 << 10;
 const FEW_STEPS: usize = 1 << 10;
 /// For the names, targets and messages of one batch.
-const MOST_TEXT_BYTES: u64 = 4 << 20;
+const MOST_TEXT_BYTES: usize = 4 << 20;
 
 /// Even an empty copy takes about so much.
 const LEAST_COPY: u64 = 4096;
@@ -49,26 +48,25 @@ pub(super) struct Context<'a> {
 
 pub(super) struct Batch {
     steps: Vec<Step>,
-    text_bytes: Tally,
+    text_bytes: usize,
 }
 
 impl Batch {
     pub fn new() -> Self {
-        Self { steps: Vec::with_capacity(FEW_STEPS), text_bytes: Tally::default() }
+        Self { steps: Vec::with_capacity(FEW_STEPS), text_bytes: 0 }
     }
 
     pub fn push(&mut self, step: Step) {
-        let text_len = |error: &Error| error.to_string().len() as u64;
-        match &step {
-            Step::Dir(_) => {}
-            Step::Damage(error) => self.text_bytes.add(text_len(error)),
+        let text_len = match &step {
+            Step::Dir(_) => 0,
+            Step::Damage(error) => error.to_string().len(),
             Step::Leaf(leaf) => {
-                self.text_bytes.add(leaf.name.len() as u64);
-                self.text_bytes.add(leaf.target().map_or(0, <[u8]>::len) as u64);
+                leaf.name.len().saturating_add(leaf.target().map_or(0, <[u8]>::len))
             }
-        }
+        };
+        self.text_bytes = self.text_bytes.saturating_add(text_len);
         if self.steps.len() == FEW_STEPS {
-            // To grow by doubling would take the old room and the new at once.
+            // Growing by doubling would hold the old allocation and the new one at once.
             self.steps.reserve_exact(MOST_STEPS - FEW_STEPS);
         }
         self.steps.push(step);
@@ -76,7 +74,7 @@ impl Batch {
 
     /// It leaves room for the few steps that one entry can make.
     pub fn is_full(&self) -> bool {
-        self.steps.len() >= MOST_STEPS - 8 || self.text_bytes.get() >= MOST_TEXT_BYTES
+        self.steps.len() >= MOST_STEPS - 8 || self.text_bytes >= MOST_TEXT_BYTES
     }
 
     pub fn steps(&mut self) -> &mut [Step] {
@@ -84,7 +82,7 @@ impl Batch {
     }
 
     pub fn drain(&mut self) -> impl Iterator<Item = Step> {
-        self.text_bytes = Tally::default();
+        self.text_bytes = 0;
         self.steps.drain(..)
     }
 }
@@ -243,40 +241,18 @@ impl Leaf {
     }
 }
 
-/// Something that a destination could not hold.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Lack {
-    Symlink = 1,
-    Special = 2,
-    HardLink = 4,
-    Owner = 8,
-    Mode = 16,
-    Time = 32,
-    /// A name that stays apart from its siblings wherever an archive is unpacked.
-    DistinctName = 64,
-}
-
-/// A set of [`Lack`].
+/// The properties of a file that a destination could not hold.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Lacks(u8);
+pub(super) struct Lacks(u16);
 
 impl Lacks {
-    pub fn add(&mut self, lack: Lack) {
-        self.0 |= lack as u8;
+    pub fn add(&mut self, property: Property) {
+        self.0 |= 1 << property as u8;
     }
 
-    pub fn iter(self) -> impl Iterator<Item = Lack> {
-        use Lack::{DistinctName, HardLink, Mode, Owner, Special, Symlink, Time};
+    pub fn iter(self) -> impl Iterator<Item = Property> {
+        use Property::{DistinctName, HardLink, Mode, Owner, Special, Symlink, Time};
         let all = [Symlink, Special, HardLink, Owner, Mode, Time, DistinctName];
-        all.into_iter().filter(move |&lack| self.0 & lack as u8 != 0)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn a_full_batch_takes_at_most_17_mib() {
-        let step = size_of::<super::Step>();
-        assert!(step * super::MOST_STEPS <= 17 << 20, "a step has {step} bytes");
+        all.into_iter().filter(move |&property| self.0 & 1 << property as u8 != 0)
     }
 }

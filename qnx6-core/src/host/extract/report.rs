@@ -4,29 +4,29 @@
 use std::collections::BTreeMap;
 
 use super::ExtractOptions;
-use super::batch::{Body, Lack, Lacks, Leaf, Step};
+use super::batch::{Body, Lacks, Leaf, Step};
 use super::dirs::{DirId, Dirs};
-use crate::count::Tally;
+use crate::Property;
 use crate::host::{Extracted, Notice};
-use crate::{Error, Escaped, Losses, Result};
+use crate::{Diagnostic, Error, Escaped, Losses, Result};
 
 type Observer<'a> = &'a dyn Fn(Notice<'_>);
 
 pub(super) struct Reporter {
     pub wants_records: bool,
-    lacking: BTreeMap<Lack, Lacking>,
-    without_room: Tally,
+    lacking: BTreeMap<Property, Lacking>,
+    without_room: u64,
 }
 
 struct Lacking {
     first: Vec<u8>,
-    count: Tally,
+    count: u64,
 }
 
 impl Reporter {
     pub fn new(options: &ExtractOptions) -> Self {
         let wants_records = options.records;
-        Self { wants_records, lacking: BTreeMap::new(), without_room: Tally::default() }
+        Self { wants_records, lacking: BTreeMap::new(), without_room: 0 }
     }
 
     pub fn step(&mut self, dirs: &Dirs, step: Step, observer: Observer<'_>) {
@@ -40,7 +40,7 @@ impl Reporter {
     fn dir(&mut self, dirs: &Dirs, id: DirId, observer: Observer<'_>) {
         let dir = dirs.get(id);
         if dir.is_left_out && !dirs.get(dir.parent).is_left_out {
-            self.without_room.add(1);
+            self.without_room = self.without_room.saturating_add(1);
             observer(Notice::NoRoom(&path_too_long().at(&dirs.source_path(id, b""))));
         }
         if let Some(substitute) = &dir.substitute {
@@ -77,7 +77,7 @@ impl Reporter {
         match outcome.rare.as_ref().and_then(|rare| rare.refusal.clone()) {
             Some(refusal) if refusal.is_damage() => observer(Notice::Damage(&refusal.at(&path()))),
             Some(refusal) => {
-                self.without_room.add(1);
+                self.without_room = self.without_room.saturating_add(1);
                 observer(Notice::NoRoom(&refusal.at(&path())));
             }
             None => {}
@@ -89,40 +89,41 @@ impl Reporter {
 
     pub fn count(&mut self, lacks: Lacks, path: impl Fn() -> Vec<u8>) {
         for lack in lacks.iter() {
-            let first = || Lacking { first: path(), count: Tally::default() };
-            self.lacking.entry(lack).or_insert_with(first).count.add(1);
+            let first = || Lacking { first: path(), count: 0 };
+            let lacking = self.lacking.entry(lack).or_insert_with(first);
+            lacking.count = lacking.count.saturating_add(1);
         }
     }
 
     pub fn sum_up(&self, observer: Observer<'_>) -> Result<()> {
         for (lack, Lacking { first, count }) in &self.lacking {
             let what = match lack {
-                Lack::Symlink => {
+                Property::Symlink => {
                     "the destination did not take symbolic links, so they are left out"
                 }
-                Lack::Special => {
+                Property::Special => {
                     "the destination did not take FIFOs or sockets, so they are left out"
                 }
-                Lack::HardLink => "the destination did not take hard links, so they are copies",
-                Lack::Owner => "the destination did not take owners",
-                Lack::Mode => "the destination did not take modes",
-                Lack::Time => "the destination did not take exact times",
-                Lack::DistinctName => {
+                Property::HardLink => "the destination did not take hard links, so they are copies",
+                Property::Owner => "the destination did not take owners",
+                Property::Mode => "the destination did not take modes",
+                Property::Time => "the destination did not take exact times",
+                _ => {
                     "some names differ only in case or form, and may replace each other when they \
                     are unpacked; extracting to a folder keeps them apart"
                 }
             };
-            let (count, first) = (count.get(), Escaped::new(first));
-            observer(Notice::Altered(&error!(
-                Unsupported,
-                "{what}: {count} in all, first at {first}"
-            )));
+            let summary =
+                error!(Unsupported, "{what}: {count} in all, first at {}", Escaped::new(first));
+            observer(Notice::Altered(&summary.with_diagnostic(Diagnostic::NotKept(*lack, *count))));
         }
-        match self.without_room.get() {
-            0 => Ok(()),
-            1 => fail!(NoSpace, "the destination lacks 1 file, and has all else"),
-            count => fail!(NoSpace, "the destination lacks {count} files, and has all else"),
-        }
+        let files = match self.without_room {
+            0 => return Ok(()),
+            1 => "1 file".into(),
+            count => format!("{count} files"),
+        };
+        let error = error!(NoSpace, "{files} could not be written; all others were extracted");
+        Err(error.with_diagnostic(Diagnostic::FilesNotWritten(self.without_room)))
     }
 }
 
@@ -132,14 +133,15 @@ pub(super) fn path_too_long() -> Error {
 
 fn renamed(name: &[u8], substitute: &[u8]) -> Error {
     let shown = Escaped::new(substitute);
-    if name.len() > super::names::LONGEST {
+    let error = if name.len() > super::names::LONGEST {
         error!(InvalidInput, "the name is too long for the host, and is shortened to \"{shown}\"")
     } else {
         error!(
             InvalidInput,
             "the destination refuses the name or takes it for another, so it is changed to \"{shown}\""
         )
-    }
+    };
+    error.with_diagnostic(Diagnostic::Renamed(substitute.to_vec()))
 }
 
 fn record(dirs: &Dirs, leaf: Leaf) -> Extracted {

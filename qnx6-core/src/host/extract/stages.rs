@@ -5,7 +5,6 @@ use std::io;
 use super::batch::{Context, Step};
 use super::held::{Held, LARGEST_HELD};
 use crate::File;
-use crate::count::Tally;
 
 const STAGE_BYTES: u64 = 4 << 20;
 
@@ -21,10 +20,14 @@ pub(super) fn write_in_order(
     context: Context<'_>,
     mut write: impl FnMut(&mut Step, Context<'_>) -> io::Result<()>,
 ) -> io::Result<()> {
-    let mut bytes = Tally::default();
+    let mut bytes = 0u64;
     let stages = steps.split_inclusive_mut(|step| {
-        bytes.add(small_file(step).map_or(0, File::len));
-        bytes.get() >= STAGE_BYTES && std::mem::take(&mut bytes).get() > 0
+        bytes = bytes.saturating_add(small_file(step).map_or(0, File::len));
+        let ends_stage = bytes >= STAGE_BYTES;
+        if ends_stage {
+            bytes = 0;
+        }
+        ends_stage
     });
     for stage in stages {
         let held = Held::load(stage.iter().filter_map(small_file));

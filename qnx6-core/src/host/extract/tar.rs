@@ -6,13 +6,14 @@ use std::io::{self, BufWriter, Write};
 
 use zerocopy::{FromZeros, IntoBytes};
 
-use super::batch::{Body, Context, Destination, Lack, Lacks, Leaf, Step};
+use super::batch::{Body, Context, Destination, Lacks, Leaf, Step};
 use super::content;
 use super::dirs::{DirId, Dirs};
-use crate::host::tar_header::{Header, MoreRegions, Number, Region, kind, padding};
-use crate::read::write_zeros;
+use crate::Property;
+use crate::fs::write_zeros;
 use crate::span::Span;
 use crate::{Error, ExtentKind, File, FileType, Metadata, Result};
+use qnx6_storage::tar::header::{Header, MoreRegions, Number, Region, kind, padding};
 
 pub(super) struct Tar<W: Write> {
     out: BufWriter<W>,
@@ -98,7 +99,7 @@ impl<W: Write> Tar<W> {
                 self.start(empty(kind::FIFO), &path, b"")?;
             }
             Body::Special(_) => {
-                leaf.outcome.lacks.add(Lack::Special);
+                leaf.outcome.lacks.add(Property::Special);
                 return Ok(());
             }
         }

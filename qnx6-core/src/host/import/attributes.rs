@@ -4,7 +4,7 @@ use crate::format::{InodeNumber, Timestamp};
 use crate::host::Notice;
 use crate::platform::Attributes;
 use crate::write::Transaction;
-use crate::{Escaped, Result};
+use crate::{Diagnostic, Escaped, Result};
 
 /// Stores the attributes of a host file or an archive member in an inode.
 pub(super) trait Apply {
@@ -42,7 +42,7 @@ impl Apply for Attributes {
                 "{}: its time is outside 1970 to 2106, and is set to the nearest",
                 Escaped::new(name)
             );
-            observer(Notice::Altered(&notice));
+            observer(Notice::Altered(&notice.with_diagnostic(Diagnostic::TimeClamped)));
         }
         change.edit_inode(number, |_, inode| {
             inode.mode = inode.file_type().with_permissions(self.permissions());
@@ -61,7 +61,7 @@ fn nearest(seconds: i64) -> Timestamp {
 pub(super) fn note_odd_name(path: &[u8], observer: &dyn Fn(Notice<'_>)) {
     if crate::read::path::file_name(path).iter().any(u8::is_ascii_control) {
         let notice = error!(InvalidInput, "the name has a control character, and QNX 8 forbids it");
-        observer(Notice::Altered(&notice.at(path)));
+        observer(Notice::Altered(&notice.at(path).with_diagnostic(Diagnostic::ControlCharacter)));
     }
 }
 
@@ -71,7 +71,7 @@ pub(super) fn left_out(name: &[u8], observer: &dyn Fn(Notice<'_>)) {
         "{}: QNX6 holds no devices or sockets, so it is left out",
         Escaped::new(name)
     );
-    observer(Notice::Altered(&notice));
+    observer(Notice::Altered(&notice.with_diagnostic(Diagnostic::LeftOut)));
 }
 
 #[cfg(test)]

@@ -19,14 +19,14 @@ use crate::write::{Demand, Transaction, check_name};
 use crate::{Error, Escaped, Result};
 
 /// A file, a link or a folder of the host.
-struct Entry {
+struct HostFile {
     path: PathBuf,
     metadata: fs::Metadata,
     id: FileId,
     has_other_names: bool,
 }
 
-impl Entry {
+impl HostFile {
     fn new(path: PathBuf, metadata: std::io::Result<fs::Metadata>) -> Result<Self> {
         let failed = |error| Error::at_host(&path, "read it", error);
         let metadata = metadata.map_err(failed)?;
@@ -60,7 +60,7 @@ impl Entry {
 
 struct Child {
     name: Vec<u8>,
-    entry: Entry,
+    entry: HostFile,
 }
 
 fn children(dir: &Path) -> Result<Vec<Child>> {
@@ -70,7 +70,7 @@ fn children(dir: &Path) -> Result<Vec<Child>> {
         let listed = listed.map_err(failed)?;
         let path = platform::path_of_entry(dir, &listed).map_err(failed)?;
         let metadata = platform::metadata_of_entry(&path, &listed);
-        let entry = Entry::new(path, metadata)?;
+        let entry = HostFile::new(path, metadata)?;
         children.push(Child { name: listed.file_name().into_encoded_bytes(), entry });
     }
     children.sort_unstable_by(|left, right| left.name.cmp(&right.name));
@@ -87,7 +87,7 @@ pub fn copy_in(
     observer: &dyn Fn(Notice<'_>),
 ) -> Result<()> {
     let (from, to) = (from.as_ref(), to.as_ref());
-    let source = Entry::new(from.to_owned(), from.symlink_metadata())?;
+    let source = HostFile::new(from.to_owned(), from.symlink_metadata())?;
     let mut copier =
         Copier { options, observer, excluded: options.excluded(), linked: HashMap::new() };
     if copier.excluded.contains(&source.id) {
@@ -156,7 +156,7 @@ impl Copier<'_> {
     fn fill(
         &mut self,
         change: &mut Transaction<'_>,
-        folder: &Entry,
+        folder: &HostFile,
         dir: InodeNumber,
         to: &[u8],
     ) -> Result<()> {
@@ -164,7 +164,9 @@ impl Copier<'_> {
             if self.excluded.contains(&entry.id) {
                 let shown = Escaped::path(&entry.path);
                 let notice = error!(InvalidInput, "{shown}: it is the image, so it is left out");
-                (self.observer)(Notice::Altered(&notice));
+                (self.observer)(Notice::Altered(
+                    &notice.with_diagnostic(crate::Diagnostic::LeftOut),
+                ));
             } else {
                 let to = path::join(to, &name);
                 self.copy(change, &entry, dir, &to).map_err(|error| error.at(&to))?;
@@ -178,7 +180,7 @@ impl Copier<'_> {
     fn copy(
         &mut self,
         change: &mut Transaction<'_>,
-        source: &Entry,
+        source: &HostFile,
         dir: InodeNumber,
         to: &[u8],
     ) -> Result<()> {
@@ -226,7 +228,7 @@ impl Copier<'_> {
         &self,
         change: &mut Transaction<'_>,
         number: InodeNumber,
-        source: &Entry,
+        source: &HostFile,
     ) -> Result<()> {
         let len = source.metadata.len();
         let mut file = fs::File::open(&source.path).map_err(|error| source.failed(error))?;
@@ -248,7 +250,7 @@ impl Copier<'_> {
         &self,
         change: &mut Transaction<'_>,
         number: InodeNumber,
-        source: &Entry,
+        source: &HostFile,
     ) -> Result<()> {
         if !self.options.preserve {
             return Ok(());
@@ -294,7 +296,7 @@ fn make_way(
 fn take_permissions(
     change: &mut Transaction<'_>,
     number: InodeNumber,
-    source: &Entry,
+    source: &HostFile,
 ) -> Result<()> {
     let attributes = platform::attributes_of(&source.path, &source.metadata);
     let permissions = attributes.map_err(|error| source.failed(error))?.permissions() & 0o1777;

@@ -15,7 +15,7 @@ use qnx6_core::{Escaped, Snapshot};
 
 use crate::advice::advised;
 use crate::console::{Console, Failure, Result};
-use crate::folders::Place;
+use crate::folders::Unopened;
 use crate::outfile;
 use crate::select::Reading;
 use activity::Chart;
@@ -65,7 +65,7 @@ impl Args {
         let (file, unfinished) = outfile::create(&self.page, &self.image, self.force)?;
 
         let mut findings = Findings::default();
-        for place in Place::all(regions, console) {
+        for place in Unopened::all(regions, console) {
             let (region, volume_console) = (place.region.clone(), place.console.clone());
             match place.open_quietly(&self.reading, Snapshot::Active, &disk) {
                 Ok(shown) => findings.add(&disk, &shown),

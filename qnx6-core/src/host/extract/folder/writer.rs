@@ -9,8 +9,9 @@ use std::sync::Arc;
 
 use super::handles::Handles;
 use super::naming::{Named, Namer, Obstacle, Parent};
+use crate::Property;
 use crate::host::ExtractOptions;
-use crate::host::extract::batch::{Body, Context, Lack, Lacks, Leaf, Outcome};
+use crate::host::extract::batch::{Body, Context, Lacks, Leaf, Outcome};
 use crate::host::extract::content;
 use crate::host::extract::dirs::{DirId, Dirs};
 use crate::platform::{self, Dir, Kept, Owner, Wanted};
@@ -94,7 +95,7 @@ impl Writer {
                     return Ok(Attempt::Settled);
                 }
                 Err(Obstacle::Refused(_) | Obstacle::Failed(_)) => {
-                    leaf.outcome.lacks.add(Lack::HardLink)
+                    leaf.outcome.lacks.add(Property::HardLink)
                 }
                 Err(obstacle) => return Err(self.obstructed(dirs, leaf.dir, &leaf.name, obstacle)),
             }
@@ -118,7 +119,8 @@ impl Writer {
             Ok(Named { substitute, .. }) => leaf.set_substitute(substitute),
             Err(Obstacle::Refused(_)) => {
                 leaf.outcome = Outcome::default();
-                let lack = if leaf.target().is_some() { Lack::Symlink } else { Lack::Special };
+                let lack =
+                    if leaf.target().is_some() { Property::Symlink } else { Property::Special };
                 leaf.outcome.lacks.add(lack);
                 return Ok(());
             }
@@ -238,8 +240,11 @@ fn lacks_room(error: &io::Error) -> bool {
 }
 
 pub(super) fn add_lacks(lacks: &mut Lacks, kept: Kept) {
-    let attributes =
-        [(kept.owner, Lack::Owner), (kept.permissions, Lack::Mode), (kept.time, Lack::Time)];
+    let attributes = [
+        (kept.owner, Property::Owner),
+        (kept.permissions, Property::Mode),
+        (kept.time, Property::Time),
+    ];
     for (_, lack) in attributes.into_iter().filter(|(is_kept, _)| !is_kept) {
         lacks.add(lack);
     }
@@ -250,8 +255,8 @@ pub(super) fn too_large(file: &crate::File, error: io::Error) -> Error {
     let len = file.len();
     let cause = format_args!("it is left out: the destination cannot hold a file of {len} bytes");
     // Only holes make a file larger than its volume, and no host has a size of 64 bits.
-    let can_be_true = len <= file.volume.capacity()
-        || (file.volume.superblock().allows_holes() && i64::try_from(len).is_ok());
+    let can_be_true = len <= file.files.capacity()
+        || (file.files.usage().allows_holes && i64::try_from(len).is_ok());
     let kind = if can_be_true { ErrorKind::NoSpace } else { ErrorKind::LimitExceeded };
     Error::caused(kind, cause, error)
 }

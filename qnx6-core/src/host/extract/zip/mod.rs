@@ -12,15 +12,15 @@ use std::io::{self, BufWriter, Seek, Write};
 use flate2::{Compress, Compression, FlushCompress, Status};
 use tempfile::SpooledTempFile;
 
-use self::records::{Entry, Method};
+use self::records::{Member, Method};
 use self::reuse::{Stream, Streams};
-use super::batch::{Body, Context, Destination, Lack, Lacks, Leaf, Step};
+use super::batch::{Body, Context, Destination, Lacks, Leaf, Step};
 use super::content;
 use super::contested::Contested;
 use super::dirs::{DirId, Dirs};
 use super::names::{Candidates, looks_generated};
-use crate::count::Tally;
-use crate::read::write_zeros;
+use crate::Property;
+use crate::fs::write_zeros;
 use crate::span::Span;
 use crate::{Error, Metadata, Result};
 
@@ -32,7 +32,7 @@ const LEVEL: Compression = Compression::new(2);
 pub(super) struct Zip<W: Write> {
     out: Packer<W>,
     directory: BufWriter<SpooledTempFile>,
-    count: Tally,
+    count: u64,
     /// The names that look like substitutes, so that none is given twice.
     marked: HashSet<(DirId, Box<[u8]>)>,
     /// The directories that some filesystem would merge with a sibling.
@@ -42,7 +42,7 @@ pub(super) struct Zip<W: Write> {
 /// The output. What is written to it is deflated, and [`Self::put`] passes that by.
 struct Packer<W: Write> {
     out: BufWriter<W>,
-    position: Tally,
+    position: u64,
     deflater: Compress,
     packed: Vec<u8>,
     crc: crc32fast::Hasher,
@@ -51,22 +51,22 @@ struct Packer<W: Write> {
 
 impl<W: Write> Packer<W> {
     fn put(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.position.add(bytes.len() as u64);
+        self.position = self.position.saturating_add(bytes.len() as u64);
         self.out.write_all(bytes)
     }
 
     fn deflate(&mut self, bytes: &[u8], flush: FlushCompress) -> io::Result<Status> {
         self.packed.clear();
         let status = self.deflater.compress_vec(bytes, &mut self.packed, flush)?;
-        self.position.add(self.packed.len() as u64);
+        self.position = self.position.saturating_add(self.packed.len() as u64);
         self.streams.append(&self.packed);
         self.out.write_all(&self.packed).map(|()| status)
     }
 
     /// Gives an entry the content that was deflated for another name of its file.
-    fn repeat(&mut self, stream: Stream, entry: &mut Entry<'_>) -> io::Result<()> {
+    fn repeat(&mut self, stream: Stream, entry: &mut Member<'_>) -> io::Result<()> {
         self.streams.copy(stream, &mut self.out)?;
-        self.position.add(stream.len);
+        self.position = self.position.saturating_add(stream.len);
         (entry.crc, entry.packed_len) = (stream.crc, stream.len);
         self.put(&entry.descriptor())
     }
@@ -78,7 +78,7 @@ impl<W: Write> Packer<W> {
     }
 
     /// Ends an entry's content, and notes its sizes.
-    fn end(&mut self, entry: &mut Entry<'_>) -> io::Result<()> {
+    fn end(&mut self, entry: &mut Member<'_>) -> io::Result<()> {
         self.zeros_up_to(entry.len)?;
         while self.deflate(b"", FlushCompress::Finish)? != Status::StreamEnd {}
         entry.crc = std::mem::take(&mut self.crc).finalize();
@@ -126,20 +126,14 @@ impl<W: Write> Zip<W> {
     pub fn new(out: W) -> Self {
         let out = Packer {
             out: BufWriter::with_capacity(BUFFER, out),
-            position: Tally::default(),
+            position: 0,
             deflater: Compress::new(LEVEL, false),
             packed: Vec::with_capacity(BUFFER),
             crc: crc32fast::Hasher::new(),
             streams: Streams::new(),
         };
         let directory = BufWriter::new(SpooledTempFile::new(DIRECTORY_IN_MEMORY));
-        Self {
-            out,
-            directory,
-            count: Tally::default(),
-            marked: HashSet::new(),
-            contested_dirs: Vec::new(),
-        }
+        Self { out, directory, count: 0, marked: HashSet::new(), contested_dirs: Vec::new() }
     }
 
     fn substitute(
@@ -166,15 +160,15 @@ impl<W: Write> Zip<W> {
     }
 
     /// `None` if the path is too long for a zip.
-    fn entry<'a>(&self, path: &'a [u8], metadata: Option<&'a Metadata>) -> Option<Entry<'a>> {
+    fn entry<'a>(&self, path: &'a [u8], metadata: Option<&'a Metadata>) -> Option<Member<'a>> {
         let Ok(path_len) = path.len().try_into() else { return None };
-        let (method, offset) = (Method::Stored, self.out.position.get());
-        Some(Entry { path, path_len, metadata, method, offset, len: 0, packed_len: 0, crc: 0 })
+        let (method, offset) = (Method::Stored, self.out.position);
+        Some(Member { path, path_len, metadata, method, offset, len: 0, packed_len: 0, crc: 0 })
     }
 
-    fn stored(&mut self, entry: Entry<'_>, content: &[u8]) -> io::Result<()> {
+    fn stored(&mut self, entry: Member<'_>, content: &[u8]) -> io::Result<()> {
         let (len, crc) = (content.len() as u64, crc32fast::hash(content));
-        let entry = Entry { len, packed_len: len, crc, ..entry };
+        let entry = Member { len, packed_len: len, crc, ..entry };
         self.out.put(&entry.local_header())?;
         self.out.put(content)?;
         self.list(&entry)
@@ -182,11 +176,11 @@ impl<W: Write> Zip<W> {
 
     fn deflated(
         &mut self,
-        entry: Entry<'_>,
+        entry: Member<'_>,
         leaf: &mut Leaf,
         context: Context<'_>,
     ) -> io::Result<()> {
-        let mut entry = Entry { method: Method::Deflated, len: leaf.metadata().len(), ..entry };
+        let mut entry = Member { method: Method::Deflated, len: leaf.metadata().len(), ..entry };
         self.out.put(&entry.local_header())?;
         let kept = leaf.links.as_ref().and_then(|links| self.out.streams.of(links));
         if let Some((stream, first)) = kept.zip(leaf.first_name()) {
@@ -211,8 +205,8 @@ impl<W: Write> Zip<W> {
         self.list(&entry)
     }
 
-    fn list(&mut self, entry: &Entry<'_>) -> io::Result<()> {
-        self.count.add(1);
+    fn list(&mut self, entry: &Member<'_>) -> io::Result<()> {
+        self.count = self.count.saturating_add(1);
         self.directory.write_all(&entry.central_header())
     }
 
@@ -240,12 +234,12 @@ impl<W: Write> Zip<W> {
             Body::File(_) => self.deflated(entry, leaf, context)?,
             Body::Symlink { target, .. } => self.stored(entry, target)?,
             Body::Special(_) => {
-                leaf.outcome.lacks.add(Lack::Special);
+                leaf.outcome.lacks.add(Property::Special);
                 return Ok(());
             }
         }
         if leaf.first_name().is_some() {
-            leaf.outcome.lacks.add(Lack::HardLink);
+            leaf.outcome.lacks.add(Property::HardLink);
         }
         leaf.set_written();
         Ok(())
@@ -255,8 +249,8 @@ impl<W: Write> Zip<W> {
         self.directory.flush()?;
         self.directory.rewind()?;
         let len = io::copy(self.directory.get_mut(), &mut self.out.out)?;
-        let directory = Span::inside(u64::MAX, self.out.position.get(), len)?;
-        self.out.put(&records::ending(self.count.get(), directory))?;
+        let directory = Span::inside(u64::MAX, self.out.position, len)?;
+        self.out.put(&records::ending(self.count, directory))?;
         self.out.flush()
     }
 }
@@ -279,7 +273,7 @@ impl<W: Write> Destination for Zip<W> {
             }
             Step::Leaf(leaf) => {
                 if contested.includes(leaf.dir, &leaf.name) {
-                    leaf.outcome.lacks.add(Lack::DistinctName);
+                    leaf.outcome.lacks.add(Property::DistinctName);
                 }
                 self.leaf(dirs, leaf, context)
             }
@@ -289,7 +283,7 @@ impl<W: Write> Destination for Zip<W> {
 
     fn finish(&mut self, _: &Dirs, lacking: &mut dyn FnMut(DirId, Lacks)) -> Result<()> {
         let mut lacks = Lacks::default();
-        lacks.add(Lack::DistinctName);
+        lacks.add(Property::DistinctName);
         self.contested_dirs.iter().for_each(|&dir| lacking(dir, lacks));
         self.end().map_err(failed)
     }

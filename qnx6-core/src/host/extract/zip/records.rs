@@ -27,7 +27,7 @@ pub(super) enum Method {
     Deflated = 8,
 }
 
-pub(super) struct Entry<'a> {
+pub(super) struct Member<'a> {
     pub path: &'a [u8],
     pub path_len: u16,
     /// `None` for a directory that stands for none of a volume.
@@ -49,7 +49,7 @@ fn field(id: u16, content: &[u8]) -> Vec<u8> {
     [&numbers![id, content.len() as u16], content].concat()
 }
 
-impl Entry<'_> {
+impl Member<'_> {
     fn is_large(&self) -> bool {
         self.len >= LARGE
     }

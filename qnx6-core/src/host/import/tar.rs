@@ -1,25 +1,21 @@
 //! Reads a tar into a volume, as `tar -x` would unpack it: a later member replaces an earlier one.
 
-mod pax;
-mod reader;
-mod stream;
-
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io::{self, Read};
 use std::path::Path;
 
-use self::pax::Extra;
-use self::reader::{Kind, Member, Reader};
 use super::CopyOptions;
 use super::attributes::{self, Apply};
 use super::progress::copy_content;
-use crate::count::Tally;
 use crate::host::Notice;
 use crate::platform::{Attributes, Owner};
 use crate::read::path;
 use crate::write::namespace::{New, check_target};
 use crate::write::{Demand, Transaction, check_name};
+use crate::{Diagnostic, Property};
 use crate::{ErrorKind, Escaped, InodeNumber, Result};
+use qnx6_storage::tar::reader::{Kind, Member, Reader};
+use qnx6_storage::tar::stream;
 
 /// Each member's paths start at the volume's root, and are ones that QNX accepts.
 fn each_member(
@@ -60,7 +56,7 @@ fn absolute(relative: &[u8]) -> Result<Vec<u8>> {
 /// Counts a tar, and refuses what QNX would.
 pub(super) fn survey(tar: &Path, demand: &mut Demand) -> Result<()> {
     // The entries of each directory, by its path with a final slash. The root has `.boot`.
-    let mut dirs = HashMap::from([(b"/".to_vec(), Tally::of([1]))]);
+    let mut dirs = HashMap::from([(b"/".to_vec(), 1u64)]);
     each_member(tar, &mut |member, _| {
         let mut is_new = true;
         match &member.kind {
@@ -79,12 +75,13 @@ pub(super) fn survey(tar: &Path, demand: &mut Demand) -> Result<()> {
             let (dir, name) = path::split(path);
             demand.add_name(name);
             is_new = !dirs.contains_key(dir);
-            dirs.entry(dir.to_vec()).or_default().add(1);
+            let entries = dirs.entry(dir.to_vec()).or_default();
+            *entries = entries.saturating_add(1);
             path = dir;
         }
         Ok(())
     })?;
-    dirs.into_values().for_each(|entries| demand.add_dir(entries.get()));
+    dirs.into_values().for_each(|entries| demand.add_dir(entries));
     Ok(())
 }
 
@@ -120,7 +117,7 @@ struct Unpacker<'a> {
     dirs: BTreeMap<InodeNumber, Directory>,
     /// They are left out, and so are their further names.
     devices: HashSet<Vec<u8>>,
-    dropped: BTreeMap<Extra, Dropped>,
+    dropped: BTreeMap<Property, Dropped>,
 }
 
 struct Directory {
@@ -130,7 +127,7 @@ struct Directory {
 
 struct Dropped {
     first: Vec<u8>,
-    count: Tally,
+    count: u64,
 }
 
 impl Unpacker<'_> {
@@ -142,8 +139,9 @@ impl Unpacker<'_> {
     ) -> Result<()> {
         let Member { path, kind, attributes, extras } = member;
         for &extra in extras {
-            let first = || Dropped { first: path.clone(), count: Tally::default() };
-            self.dropped.entry(extra).or_insert_with(first).count.add(1);
+            let first = || Dropped { first: path.clone(), count: 0 };
+            let dropped = self.dropped.entry(extra).or_insert_with(first);
+            dropped.count = dropped.count.saturating_add(1);
         }
         let new = match kind {
             Kind::Directory => return self.add_dir(change, member),
@@ -222,11 +220,17 @@ impl Unpacker<'_> {
             let notice = error!(
                 Unsupported,
                 "the volume holds no {}, so they are dropped: {} in all, first at {}",
-                extra.words(),
-                count.get(),
+                match extra {
+                    Property::AccessLists => "access control lists",
+                    Property::ExtendedAttributes => "extended attributes",
+                    _ => "file flags",
+                },
+                count,
                 Escaped::new(&first)
             );
-            (self.observer)(Notice::Altered(&notice));
+            (self.observer)(Notice::Altered(
+                &notice.with_diagnostic(Diagnostic::NotKept(extra, count)),
+            ));
         }
         self.dirs.into_iter().try_for_each(|(number, Directory { path, attributes })| {
             change.apply(&path, |change| attributes.apply(change, number, &path, self.observer))

@@ -3,28 +3,11 @@
 use std::collections::BTreeSet;
 use std::io;
 
+use crate::Property;
 use crate::span::Span;
 
-/// Something that a tar can say of a file, and QNX6 as we write it cannot.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Extra {
-    AccessLists,
-    ExtendedAttributes,
-    Flags,
-}
-
-impl Extra {
-    pub fn words(self) -> &'static str {
-        match self {
-            Self::AccessLists => "access control lists",
-            Self::ExtendedAttributes => "extended attributes",
-            Self::Flags => "file flags",
-        }
-    }
-}
-
 #[derive(Clone, Debug, Default)]
-pub(super) struct Overrides {
+pub struct Overrides {
     pub path: Option<Vec<u8>>,
     pub target: Option<Vec<u8>>,
     pub size: Option<u64>,
@@ -32,7 +15,7 @@ pub(super) struct Overrides {
     pub gid: Option<u64>,
     pub modified: Option<i64>,
     pub accessed: Option<i64>,
-    pub extras: BTreeSet<Extra>,
+    pub extras: BTreeSet<Property>,
     /// The true name and size of a sparse file. Its header has those of what is stored.
     pub sparse_path: Option<Vec<u8>>,
     pub sparse_size: Option<u64>,
@@ -42,11 +25,11 @@ pub(super) struct Overrides {
     pub sparse_version: Option<u64>,
 }
 
-pub(super) fn malformed(cause: &str) -> io::Error {
+pub fn malformed(cause: &str) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, cause)
 }
 
-pub(super) fn decimal<T: std::str::FromStr>(text: &[u8]) -> io::Result<T> {
+pub fn decimal<T: std::str::FromStr>(text: &[u8]) -> io::Result<T> {
     match str::from_utf8(text).map(str::parse) {
         Ok(Ok(number)) => Ok(number),
         _ => Err(malformed("a number in an extended header is not valid")),
@@ -105,22 +88,22 @@ impl Overrides {
     }
 }
 
-fn extra(key: &[u8], value: &[u8]) -> Option<Extra> {
+fn extra(key: &[u8], value: &[u8]) -> Option<Property> {
     let starts = |prefix: &str| key.starts_with(prefix.as_bytes());
     if starts("SCHILY.acl.") {
         // Three entries for access only repeat the mode.
         let entries = value.split(|byte| b",\n".contains(byte)).filter(|entry| !entry.is_empty());
         let in_mode = if key.ends_with(b"access") { 3 } else { 0 };
-        (entries.count() > in_mode).then_some(Extra::AccessLists)
+        (entries.count() > in_mode).then_some(Property::AccessLists)
     } else if starts("SCHILY.xattr.") || starts("LIBARCHIVE.xattr.") || starts("RHT.security.") {
-        Some(Extra::ExtendedAttributes)
+        Some(Property::ExtendedAttributes)
     } else {
-        (key == b"SCHILY.fflags").then_some(Extra::Flags)
+        (key == b"SCHILY.fflags").then_some(Property::Flags)
     }
 }
 
 /// The stored ranges of a file of `size` bytes, from offsets and lengths in turn.
-pub(super) fn regions(map: &[u64], size: u64) -> io::Result<Vec<Span>> {
+pub fn regions(map: &[u64], size: u64) -> io::Result<Vec<Span>> {
     let bad = || malformed("the map of a sparse file is not valid");
     let (pairs, []) = map.as_chunks() else { return Err(bad()) };
     let mut regions: Vec<Span> = Vec::new();
@@ -161,7 +144,7 @@ mod tests {
     fn a_list_that_repeats_the_mode_is_no_loss() {
         let plain = b"user::rw-\ngroup::r--\nother::r--\n";
         assert_eq!(extra(b"SCHILY.acl.access", plain), None);
-        assert_eq!(extra(b"SCHILY.acl.default", plain), Some(Extra::AccessLists));
+        assert_eq!(extra(b"SCHILY.acl.default", plain), Some(Property::AccessLists));
     }
 
     #[test]

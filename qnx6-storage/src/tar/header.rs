@@ -4,11 +4,11 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use crate::bytes::until_nul;
 
-pub(super) const BLOCK: usize = 512;
-pub(super) const GNU_MAGIC: [u8; 8] = *b"ustar  \0";
+pub const BLOCK: usize = 512;
+pub const GNU_MAGIC: [u8; 8] = *b"ustar  \0";
 
 /// The values of [`Header::kind`].
-pub(super) mod kind {
+pub mod kind {
     pub const FILE: u8 = b'0';
     pub const OLD_FILE: u8 = 0;
     pub const LINK: u8 = b'1';
@@ -32,7 +32,7 @@ pub(super) mod kind {
 
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub(super) struct Header {
+pub struct Header {
     pub name: [u8; 100],
     pub mode: Number<8>,
     pub uid: Number<8>,
@@ -51,7 +51,7 @@ pub(super) struct Header {
 /// magic, so a writer must leave the times empty.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub(super) struct GnuFields {
+pub struct GnuFields {
     pub accessed: Number<12>,
     unused: [u8; 29],
     pub regions: [Region; 4],
@@ -63,7 +63,7 @@ pub(super) struct GnuFields {
 /// Follows the header of a sparse file that has more regions than fit there.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub(super) struct MoreRegions {
+pub struct MoreRegions {
     pub regions: [Region; 21],
     pub has_more_regions: u8,
     padding: [u8; 7],
@@ -72,7 +72,7 @@ pub(super) struct MoreRegions {
 /// A stored range of a sparse file.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub(super) struct Region {
+pub struct Region {
     pub offset: Number<12>,
     pub len: Number<12>,
 }
@@ -82,7 +82,7 @@ const _: () = assert!(size_of::<Header>() == BLOCK && size_of::<MoreRegions>() =
 /// Octal digits; or, after a high bit, a big-endian number in two's complement.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(transparent)]
-pub(super) struct Number<const N: usize>([u8; N]);
+pub struct Number<const N: usize>([u8; N]);
 
 impl<const N: usize> Number<N> {
     /// Eight bytes hold any 32-bit value, and twelve any value.
@@ -159,7 +159,7 @@ impl Header {
 }
 
 /// How many zeros fill the last block of so many bytes.
-pub(super) fn padding(len: u64) -> u64 {
+pub fn padding(len: u64) -> u64 {
     len.wrapping_neg() % 512
 }
 

@@ -8,10 +8,11 @@ use std::io::{self, BufRead, Read};
 
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::pax::{self, Extra, Overrides, decimal, malformed};
+use super::header::{self, BLOCK, GNU_MAGIC, Header, MoreRegions, Number, Region, kind};
+use super::pax::{self, Overrides, decimal, malformed};
 use super::stream::skip_zeros;
+use crate::Property;
 use crate::bytes::{is_all, split_mut, to_usize, until_nul};
-use crate::host::tar_header::{self, BLOCK, GNU_MAGIC, Header, MoreRegions, Number, Region, kind};
 use crate::platform::Attributes;
 use crate::span::Span;
 
@@ -21,7 +22,7 @@ const MOST_HEADER_BYTES: u64 = 8 << 20;
 const MOST_MAP_NUMBERS: usize = 2 << 20;
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Kind {
+pub enum Kind {
     File { len: u64 },
     Directory,
     Symlink { target: Vec<u8> },
@@ -31,15 +32,15 @@ pub(super) enum Kind {
 }
 
 #[derive(Debug)]
-pub(super) struct Member {
+pub struct Member {
     pub path: Vec<u8>,
     pub kind: Kind,
     pub attributes: Attributes,
-    pub extras: BTreeSet<Extra>,
+    pub extras: BTreeSet<Property>,
 }
 
 /// Reading it gives the content of the last member, with zeros for its holes.
-pub(super) struct Reader<R> {
+pub struct Reader<R> {
     /// Limited to what the current member stores.
     source: io::Take<R>,
     padding: u64,
@@ -94,7 +95,7 @@ impl<R: BufRead> Reader<R> {
                     overrides.target = Some(until_nul(&self.text(&header, &mut room)?).into());
                 }
                 kind::SOLARIS_ACL => {
-                    overrides.extras.insert(Extra::AccessLists);
+                    overrides.extras.insert(Property::AccessLists);
                     self.begin_stored(number(&header.size)?);
                 }
                 kind::LABEL => {
@@ -201,8 +202,8 @@ impl<R: BufRead> Reader<R> {
             map.extend([next_number()?, next_number()?]);
             check_map_len(map.len())?;
         }
-        let map_bytes = Span::between(self.source.limit(), stored).len();
-        discard(&mut self.source, tar_header::padding(map_bytes))?;
+        let map_bytes = stored.saturating_sub(self.source.limit());
+        discard(&mut self.source, header::padding(map_bytes))?;
         Ok(map)
     }
 
@@ -228,7 +229,7 @@ impl<R: BufRead> Reader<R> {
 
     fn begin_stored(&mut self, len: u64) {
         self.source.set_limit(len);
-        self.padding = tar_header::padding(len);
+        self.padding = header::padding(len);
     }
 
     fn skip_stored(&mut self) -> io::Result<()> {

@@ -7,7 +7,7 @@ use std::path::Path;
 use flate2::bufread::GzDecoder;
 use zerocopy::FromBytes;
 
-use crate::host::tar_header::Header;
+use super::header::Header;
 use crate::{Error, Escaped, Result};
 
 const BUFFER: usize = 128 << 10;
@@ -28,7 +28,7 @@ const OTHER_PACKERS: [Packer; 7] = [
     Packer { magic: b"PK\x03\x04", unpacker: "unzip" },
 ];
 
-pub(super) fn open(tar: &Path) -> Result<Box<dyn BufRead>> {
+pub fn open(tar: &Path) -> Result<Box<dyn BufRead>> {
     let failed = |error| Error::at_host(tar, "read it", error);
     let mut file = BufReader::with_capacity(BUFFER, File::open(tar).map_err(failed)?);
     let start = file.fill_buf().map_err(failed)?;
@@ -70,7 +70,7 @@ impl<R: BufRead> Read for Gzip<R> {
 }
 
 /// Returns whether nothing else follows them.
-pub(super) fn skip_zeros(source: &mut dyn BufRead) -> io::Result<bool> {
+pub fn skip_zeros(source: &mut dyn BufRead) -> io::Result<bool> {
     loop {
         let bytes = source.fill_buf()?;
         match bytes.iter().take_while(|&&byte| byte == 0).count() {
