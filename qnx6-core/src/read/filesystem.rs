@@ -10,7 +10,7 @@ use crate::device::Device;
 use crate::format::{BlockNumber, InodeNumber};
 use crate::fs::{Entries, Files, Filesystem, Holes, Location, Metadata, Namespace, Usage};
 use crate::span::Span;
-use crate::tree::{BitSet, Blocks, Claims, Fault, Place};
+use crate::tree::{BitSet, Blocks, Claims, Fault, RunLocation};
 use crate::{Error, Result};
 
 #[derive(Debug)]
@@ -121,11 +121,11 @@ impl Filesystem for Qnx6 {
         let indexes = size.covering(wanted);
         let run = tree.extent_at(indexes.start(), indexes.len());
         let location = match run.place {
-            Place::Stored(block) => {
+            RunLocation::Stored(block) => {
                 Location::Stored(geometry.address_in(block, size.within(wanted.start())))
             }
-            Place::Hole => Location::Hole,
-            Place::Lost(fault) => Location::Lost(fault),
+            RunLocation::Hole => Location::Hole,
+            RunLocation::Lost(fault) => Location::Lost(fault),
         };
         (wanted.intersection(size.bytes_of(indexes.first(run.count))), location)
     }

@@ -93,8 +93,9 @@ fn place(
     while !rest.is_empty() {
         let (first, taken) = change.store.take(rest.len().min(size.index(PIECE)))?;
         let piece = prefix_mut(&mut buf, size.bytes(taken));
-        if let Some(from) = from.filter(|_| !change.store.skips_content()) {
-            // Fail on a read error, since a copy with zeros in it would look like the real file.
+        if let Some(from) = from {
+            // A copy with silent zeros in it would pass for the file. A rehearsal reads it too, so
+            // that a bad sector declines the repair and does not stop it halfway.
             change.view().blocks.read(from, 0, piece)?;
         }
         change.store.map(root, rest.take(taken).start(), Some(first), taken)?;

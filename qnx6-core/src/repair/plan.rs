@@ -81,7 +81,7 @@ impl Plan {
     ) -> Result<Rehearsed> {
         let ((active, system), (claimed, _)) =
             (passes::survey_volume(volume)?, mends.view_of(volume)?);
-        let evidence = Evidence::gather(&active, system.half, mends.claims(&claimed))?;
+        let evidence = Evidence::gather(&active, system.half, mends.proposal(&claimed))?;
         self.mends = Some(mends);
         let mut at_risk = Vec::new();
         for _ in 0..MOST_AUDITS {

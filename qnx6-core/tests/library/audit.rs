@@ -173,3 +173,39 @@ fn a_repair_that_cannot_keep_a_file_is_declined_and_names_it() {
     assert!(matches!(repair.outcome(), Outcome::Declined(_)), "{repair:?}");
     assert_eq!(effects(&repair), [("/f4".into(), Effect::Doubtful)]);
 }
+
+#[test]
+fn a_name_that_the_last_commit_gave_to_a_new_inode_keeps_a_version() {
+    let mut writer = with_files(Habits { tick: 1, ..HABITS }, 8);
+    writer.write(1, "spare", Vec::new());
+    writer.commit();
+    writer.unlink(1, "f4");
+    // The first new file takes the freed inode.
+    ["other", "f4"].iter().for_each(|name| writer.write(1, name, pattern(104, 500)));
+    writer.commit();
+    let mut raw = Raw::new(writer.image);
+    let root = raw.pointer("/", 0);
+    fill_block(&mut raw, root, 0);
+    let (repair, volume) = repaired(raw.bytes);
+    assert_eq!(volume.read("/f4").unwrap(), pattern(4, 500));
+    assert!(effects(&repair).contains(&("/f4".into(), Effect::Older)));
+}
+
+#[test]
+fn blocks_that_a_cut_commit_has_reused_do_not_come_back_under_a_name() {
+    for tick in [0, 1] {
+        let mut writer = with_files(Habits { tick, ..HABITS }, 40);
+        writer.write(1, "f4", pattern(104, 500));
+        writer.commit();
+        let mut raw = Raw::new(writer.image.clone());
+        // The next commit writes its blocks, and the power goes before its superblock.
+        writer.write(1, "f30", pattern(130, 1500));
+        writer.commit();
+        let blocks = BLOCK_0..raw.second_superblock();
+        raw.bytes[blocks.clone()].copy_from_slice(&writer.image[blocks]);
+        fill_leaf_of(&mut raw, "/f4", 0);
+        let (repair, volume) = repaired(raw.bytes);
+        assert!(volume.metadata("/f4").is_err());
+        assert!(matches!(repair.affected(), [file] if file.path() == b"/f4"));
+    }
+}

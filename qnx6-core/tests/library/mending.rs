@@ -482,10 +482,11 @@ fn four_mebibytes_of_failed_flash_in_a_large_inode_table_are_repaired() {
         writer.commit();
     }
     let mut figures = Figures::default();
-    for (seed, harm) in (0..).zip([Harm::Noise, Harm::Noise, Harm::Erased]) {
-        let start = (1 + seed as usize) << 19;
+    for (seed, harm) in (0..).zip([Harm::Noise, Harm::Zeros, Harm::Erased, Harm::Noise]) {
+        // The first two take in the leaves that are in use.
+        let start = [20 << 10, 20 << 10, 1 << 20, 2 << 20][seed as usize];
         let trial = Trial { seed, places: vec![(start..start + (4 << 20), harm)] };
         try_both_modes(&writer.image, &trial, &mut figures);
     }
-    assert_eq!((figures.trials, figures.declined), (3, 0));
+    assert_eq!((figures.trials, figures.declined), (4, 0));
 }

@@ -6,7 +6,7 @@ use super::version::{Run, Version, without};
 use crate::Result;
 use crate::bytes::to_usize;
 use crate::count::Budget;
-use crate::format::{BlockNumber, FileType, Inode, InodeNumber, Root};
+use crate::format::{BlockNumber, FileType, Inode, InodeNumber, Root, Timestamp};
 use crate::read::system::Half;
 use crate::read::{Bitmap, View};
 use crate::repair::system_leaves::SystemLeaves;
@@ -63,6 +63,7 @@ pub(super) struct Inventory<'a> {
     pub has_lost_pointers: bool,
     /// The blocks in use, if the bitmap agrees with the superblock and with the files.
     pub bitmap: Option<BitSet>,
+    latest_change: Timestamp,
     work: Cell<Budget>,
 }
 
@@ -78,6 +79,7 @@ impl<'a> Inventory<'a> {
             intact,
             has_lost_pointers: false,
             bitmap: None,
+            latest_change: Timestamp::default(),
             work: Cell::new(Budget::new(u64::from(view.blocks.present).saturating_mul(PASSES))),
         };
         let mut records = Ok(());
@@ -86,22 +88,23 @@ impl<'a> Inventory<'a> {
             view.scan_leaf(index as u64, leaf, &mut |number, record| {
                 if records.is_ok() && this.is_in_use(record) {
                     this.inodes.insert(number.get());
+                    this.latest_change = this.latest_change.max(record.changed);
                     this.directories.extend(record.is_dir().then_some(number));
-                    records = this.claim(&record.root, !view.superblock.allows_holes());
+                    records = this.add_tree(&record.root, !view.superblock.allows_holes());
                 }
             });
         }
         records?;
         // The long names have a hole for each name that was freed.
         for root in [view.superblock.long_names, view.superblock.iclaim, view.superblock.iextra] {
-            this.claim(&root, false)?;
+            this.add_tree(&root, false)?;
         }
         this.all.owned.insert_range(0..half.end());
         this.bitmap = Bitmap::load_verified(view, half).filter(|marked| this.agrees_with(marked));
         Ok(this)
     }
 
-    fn claim(&mut self, root: &Root, holes_are_damage: bool) -> Result<()> {
+    fn add_tree(&mut self, root: &Root, holes_are_damage: bool) -> Result<()> {
         let walk = self.walk(root)?;
         self.all.add(&walk);
         if !walk.has_bad_pointers {
@@ -152,8 +155,46 @@ impl<'a> Inventory<'a> {
             .is_some_and(|marked| runs.iter().all(|run| marked.covers(run.blocks())))
     }
 
+    /// The parts of some runs that the bitmap proves to be in use.
+    pub fn marked_parts(&self, runs: &[Run]) -> Vec<Run> {
+        let parts =
+            self.bitmap.iter().flat_map(|marked| runs.iter().flat_map(|run| run.split(marked)));
+        parts.filter_map(|(part, is_marked)| is_marked.then_some(part)).collect()
+    }
+
+    /// Whether an intact file or the bitmap has one of these blocks.
+    pub fn has_in_use(&self, run: Run) -> bool {
+        self.intact.owned.intersects(run.blocks())
+            || self.bitmap.as_ref().is_some_and(|marked| marked.intersects(run.blocks()))
+    }
+
+    /// Whether this, the previous snapshot, holds system blocks of a commit after the active one.
+    /// They look sound, and contradict its superblock or each other.
+    pub fn shows_later_commit(&self, active: &Self) -> bool {
+        let (view, last) = (self.view, active.view.superblock.commit_time);
+        let has_later_bitmap = match &self.bitmap {
+            Some(marked) => self.intact.owned.words().any(|(index, bits)| {
+                bits & !marked.word(index) & !active.all.owned.word(index) != 0
+            }),
+            None => {
+                Bitmap::new(&view.blocks, &view.superblock).load(&view.blocks).is_ok_and(|marked| {
+                    marked.covers(0..view.floor)
+                        && marked.len() < view.blocks.present.into()
+                        && active.agrees_with(&marked)
+                }) && view.superblock.bitmap != active.view.superblock.bitmap
+            }
+        };
+        // A clock that was set back leaves later times in both snapshots.
+        let has_later_times = view.superblock.commit_time < last
+            && self.latest_change > last
+            && active.latest_change <= last;
+        has_later_bitmap
+            || has_later_times
+            || self.inodes.len() > view.superblock.counted_inodes().into()
+    }
+
     /// Whether the bitmap proves that one of these blocks is free.
-    pub fn frees(&self, runs: &[Run]) -> bool {
+    pub fn calls_any_free(&self, runs: &[Run]) -> bool {
         self.bitmap.is_some() && !self.marks(runs)
     }
 
@@ -204,8 +245,9 @@ impl<'a> Inventory<'a> {
             .and_then(|earlier| Some((earlier, earlier.record(number)?)))
         {
             let before = earlier.walk(&before.root)?.runs;
-            let was_its_own =
-                |run: &Run| !earlier.all.shared.intersects(run.blocks()) && !self.frees(&[*run]);
+            let was_its_own = |run: &Run| {
+                !earlier.all.shared.intersects(run.blocks()) && !self.calls_any_free(&[*run])
+            };
             let (settled, mut rest): (Vec<_>, Vec<_>) = unproved.into_iter().partition(was_its_own);
             rest.extend(without(&settled, &before));
             rest.sort_by_key(|run| run.indexes);

@@ -18,7 +18,7 @@ mod paths;
 mod placement;
 mod version;
 
-pub(super) use evidence::{Claims, Evidence};
+pub(super) use evidence::{Evidence, Proposal};
 
 use super::AffectedFile;
 use super::amend::Amendments;
@@ -126,19 +126,25 @@ impl Audit<'_> {
 
     fn compare_inode(&mut self, number: InodeNumber, written: &BitSet) -> Result<()> {
         let evidence = self.evidence;
-        let (stated, after) = (evidence.active_version(number)?, self.surviving_version(number)?);
+        let (stated, repaired) = (evidence.active_version(number)?, self.repaired_version(number)?);
         let is_file = |version: &&Version| !version.record.is_dir();
-        let kept_blocks = self.repaired_version(number)?.filter(|version| is_file(&version));
-        if kept_blocks
-            .is_some_and(|version| version.runs.iter().any(|run| written.intersects(run.blocks())))
+        if repaired
+            .iter()
+            .filter(is_file)
+            .flat_map(|file| &file.runs)
+            .any(|run| written.intersects(run.blocks()))
         {
             fail!(Corrupt, "a repair would write over the content of inode {number}");
         }
+        let after = repaired.filter(|_| !self.ledger.created.contains(number.get()));
         if let Some(stated) = stated.as_ref().filter(|stated| stated.is_sound()) {
             self.readable.insert(number.get());
             // The entries of a directory are compared one by one.
-            let is_kept =
-                after.as_ref().is_some_and(|after| after.record.is_dir() || after.includes(stated));
+            let dot = || directory::dot_of(evidence.active.view, stated.runs.first()?.first);
+            let is_directory = || stated.record.is_dir() || dot() == Some(number);
+            let is_kept = after.as_ref().is_some_and(|after| {
+                if after.record.is_dir() { is_directory() } else { after.includes(stated) }
+            });
             if !is_kept {
                 self.harmed.insert(number.get());
                 self.verdict.is_rejected = true;
@@ -146,14 +152,14 @@ impl Audit<'_> {
         }
         let Some(after) = after.as_ref().filter(is_file) else { return Ok(()) };
         let is_own = evidence.unproved(number, &after.runs)?.is_empty();
-        let is_complete = evidence.claimed().record(number).is_none_or(|claimed| {
-            let is_retyped_link = claimed.file_type() == FileType::Symlink
+        let is_complete = evidence.proposed().record(number).is_none_or(|proposed| {
+            let is_retyped_link = proposed.file_type() == FileType::Symlink
                 && after.record.file_type() != FileType::Symlink;
-            after.record.root.size >= claimed.root.size && !is_retyped_link
+            after.record.root.size >= proposed.root.size && !is_retyped_link
         });
         let is_previous_whole = |before: Version| !after.runs.is_empty() && after.includes(&before);
         let has_proof = evidence.active.inodes.contains(number.get())
-            || evidence.is_claimed_record_current(number)
+            || evidence.is_proposed_record_current(number)
             || evidence.previous_version(number)?.is_some_and(is_previous_whole);
         if is_own && has_proof && is_complete && after.is_whole {
             self.current.insert(number.get());

@@ -60,8 +60,7 @@ impl Audit<'_> {
                 let is_restored = repaired == Some(before.inode);
                 let is_removed = now.is_none()
                     && (active.accounts_for(before.slot)
-                        || evidence.is_deleted(before.inode)?
-                        || self.has_all_names(before.inode));
+                        || self.has_lost_its_name(before.inode)?);
                 row.previous = (is_restored || !is_removed).then_some(before.inode);
             }
             self.compare_name(&row)?;
@@ -69,9 +68,18 @@ impl Audit<'_> {
         Ok(())
     }
 
+    /// Whether a file's own inode shows that a name of it, whose slot is lost, was removed.
+    fn has_lost_its_name(&self, number: InodeNumber) -> Result<bool> {
+        let was_dir =
+            self.evidence.previous_version(number)?.is_some_and(|before| before.record.is_dir());
+        // A program that saves a file often gives the old name to a new inode.
+        let may_be_replaced = !was_dir && self.evidence.has_new_file_without_name;
+        Ok(!may_be_replaced && (self.evidence.is_deleted(number)? || self.has_all_names(number)))
+    }
+
     /// How many names an inode should have, by its record in the active snapshot.
     fn stated_names(&self, number: InodeNumber) -> Option<u32> {
-        let record = self.evidence.claimed_record(number)?;
+        let record = self.evidence.proposed_record(number)?;
         Some(if record.is_dir() {
             (number != InodeNumber::ROOT).into()
         } else {
@@ -91,16 +99,17 @@ impl Audit<'_> {
     }
 
     fn compare_name(&mut self, row: &Row) -> Result<()> {
-        let named = [row.active_inode(), row.previous, row.after].into_iter().flatten();
-        for number in named.take(1).chain(row.after) {
-            let is_dir = self.after.record(number).is_none_or(|record| record.is_dir());
-            if is_dir {
-                self.paths.add_directory(number, &row.name);
-            }
-        }
+        let is_file = |number: &InodeNumber| {
+            self.after.record(*number).is_some_and(|record| !record.is_dir())
+        };
+        let named = row.active_inode().or(row.previous).into_iter().chain(row.after);
+        let possible_dirs: Vec<InodeNumber> = named.filter(|number| !is_file(number)).collect();
+        possible_dirs.into_iter().for_each(|number| self.paths.add_directory(number, &row.name));
         if let Some(link) = row.active.filter(|link| self.readable.contains(link.inode.get())) {
             let is_kept = row.after == Some(link.inode);
-            if self.harmed.contains(link.inode.get()) || !(is_kept || self.may_lose_name(link)) {
+            if self.harmed.contains(link.inode.get())
+                || !(is_kept || self.may_lose_name(link, row.name.dir))
+            {
                 self.verdict.is_rejected = true;
                 self.paths
                     .add_at_risk(&row.name, if is_kept { Effect::Older } else { Effect::Dropped });
@@ -119,17 +128,44 @@ impl Audit<'_> {
     }
 
     /// Whether an entry that can be read is itself the damage.
-    fn may_lose_name(&self, link: Link) -> bool {
+    fn may_lose_name(&self, link: Link, dir: InodeNumber) -> bool {
         // A ring of directories that the root does not lead to must be cut somewhere.
-        let is_in_ring = self.ledger.reconnected.contains_key(&link.inode)
-            && self.after.record(link.inode).is_some_and(|record| record.is_dir());
-        !link.is_verified || self.has_too_many_names(link.inode) || is_in_ring
+        !link.is_verified || self.has_too_many_names(link.inode) || self.lies_below(dir, link.inode)
+    }
+
+    /// Whether a directory is another one or lies below it, after the repair.
+    fn lies_below(&self, dir: InodeNumber, ancestor: InodeNumber) -> bool {
+        let parent = |&dir: &InodeNumber| {
+            self.after.view.listing(dir).ok()?.parent.filter(|&parent| parent != dir)
+        };
+        std::iter::successors(Some(dir), parent)
+            .take(crate::limits::DEPTH)
+            .any(|dir| dir == ancestor)
+    }
+
+    /// A directory's name that the active snapshot does not show may be from another's block.
+    fn compare_directory_name(&mut self, row: &Row, number: InodeNumber) {
+        let is_new = self.ledger.created.contains(number.get())
+            || self.ledger.reconnected.contains_key(&number);
+        if is_new || row.active_inode() == Some(number) || number == InodeNumber::BOOT {
+            return;
+        }
+        if self.evidence.names_of(number) > 0 && row.previous != Some(number) {
+            self.paths.add_at_risk(&row.name, Effect::Doubtful);
+            self.verdict.amendments.unlinked.push(row.name.clone());
+        } else {
+            self.report(row, Effect::Older);
+        }
     }
 
     /// The version that the previous snapshot can give of a name's file.
     fn older_version(&self, row: &Row) -> Result<Option<Version>> {
         let Some(number) = row.previous else { return Ok(None) };
-        let older = self.evidence.previous_version(number)?.filter(Version::is_sound);
+        // What is left of a directory is worth having, since each of its names is judged alone.
+        let older = self
+            .evidence
+            .previous_version(number)?
+            .filter(|older| older.is_sound() || older.record.is_dir());
         // Where both snapshots have the same record, they have the same damage.
         let stated =
             self.evidence.active.record(number).filter(|_| !self.readable.contains(number.get()));
@@ -140,6 +176,7 @@ impl Audit<'_> {
         let is_new_name = row.active.is_none() && row.previous.is_none();
         let Some(after) = self.repaired_version(number)?.filter(|after| !after.record.is_dir())
         else {
+            self.compare_directory_name(row, number);
             return Ok(());
         };
         if is_new_name && self.ledger.reconnected.contains_key(&number) {
@@ -184,7 +221,10 @@ impl Audit<'_> {
         if row.active.is_none() && row.previous.is_none() {
             return Ok(());
         }
-        if self.ask_for_previous_name(row)? || self.ask_for_previous_inode(row)? {
+        if self.ask_for_active_name(row)
+            || self.ask_for_previous_name(row)?
+            || self.ask_for_previous_inode(row)?
+        {
             self.paths.add_at_risk(&row.name, Effect::Dropped);
             return Ok(());
         }
@@ -194,6 +234,20 @@ impl Audit<'_> {
             .is_some_and(|number| self.ledger.doubtful.contains(number.get()));
         self.report(row, if is_doubtful { Effect::Doubtful } else { Effect::Dropped });
         Ok(())
+    }
+
+    /// Asks for a directory's current name back, if it went to `/lost+found`. Says whether it did.
+    fn ask_for_active_name(&mut self, row: &Row) -> bool {
+        let is_set_aside = |number: &InodeNumber| {
+            self.ledger.reconnected.contains_key(number)
+                && !self.ledger.doubtful.contains(number.get())
+                && self.after.record(*number).is_some_and(|record| record.is_dir())
+                && !self.lies_below(row.name.dir, *number)
+        };
+        let wanted =
+            row.active.filter(|link| link.is_verified).map(|link| link.inode).filter(is_set_aside);
+        self.verdict.amendments.linked.extend(wanted.map(|number| (row.name.clone(), number)));
+        wanted.is_some()
     }
 
     /// Asks for a missing name back, if the previous snapshot can give its file. Says whether it did.

@@ -18,7 +18,7 @@ use std::collections::BTreeMap;
 
 use super::Restoration;
 use super::amend::Amendments;
-use super::audit::Claims;
+use super::audit::Proposal;
 use crate::format::{BlockNumber, Inode, InodeNumber, Owner};
 use crate::passes::inodes::{self, Rebuild, Scan};
 use crate::passes::trees::Purpose;
@@ -135,10 +135,10 @@ impl Mends {
     }
 
     /// What the audit is to verify. `view` is the one that [`Self::view_of`] gives.
-    pub fn claims<'a>(&self, view: &'a View) -> Claims<'a> {
+    pub fn proposal<'a>(&self, view: &'a View) -> Proposal<'a> {
         let mut records = self.corrected.clone();
         records.extend(&self.records);
-        Claims {
+        Proposal {
             table: self.table.as_ref().map(|_| view),
             assumes_order: self.table.as_ref().is_some_and(|table| table.assumes_order),
             records,
