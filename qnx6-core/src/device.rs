@@ -5,4 +5,4 @@
 #[cfg(any(unix, windows))]
 pub use qnx6_storage::device::FileDevice;
 pub(crate) use qnx6_storage::device::helpers::*;
-pub use qnx6_storage::device::{Device, MemoryDevice, Window, WritableDevice};
+pub use qnx6_storage::device::{Device, MemoryDevice, ReaderDevice, Window, WritableDevice};

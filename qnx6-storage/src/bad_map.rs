@@ -3,10 +3,9 @@
 //! Only what the map marks as finished counts as read. A line that is not understood is an error,
 //! since skipping it would change which bytes are believed.
 
-use std::io;
 use std::sync::Arc;
 
-use crate::device::Device;
+use crate::device::{Device, Withheld};
 use crate::span::Span;
 use crate::{Escaped, Result};
 
@@ -83,7 +82,8 @@ impl BadMap {
 
     #[doc(hidden)]
     pub fn apply(&self, device: Arc<dyn Device>) -> impl Device + use<> {
-        Rescued { device, unread: Arc::clone(&self.unread) }
+        let cause = "the rescue's map says that this was not read";
+        Withheld { device, ranges: Arc::clone(&self.unread), cause }
     }
 }
 
@@ -130,41 +130,6 @@ impl Block {
         let [position, size, state] = words else { return None };
         let span = Span::new(integer(position)?, integer(size)?)?;
         is_one_of(state, BLOCK_STATES).then_some(Self { span, is_finished: *state == "+" })
-    }
-}
-
-struct Rescued {
-    device: Arc<dyn Device>,
-    unread: Arc<[Span]>,
-}
-
-impl Rescued {
-    fn is_read(&self, offset: u64, len: usize) -> bool {
-        Span::between(offset, u64::MAX).first(len as u64).first_overlap(&self.unread).is_none()
-    }
-}
-
-impl Device for Rescued {
-    fn size(&self) -> u64 {
-        self.device.size()
-    }
-
-    fn read_exact_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        Span::inside(self.size(), offset, buf.len() as u64)?;
-        if !self.is_read(offset, buf.len()) {
-            return Err(io::Error::other("the rescue's map says that this was not read"));
-        }
-        self.device.read_exact_at(buf, offset)
-    }
-
-    fn next_data(&self, offset: u64) -> u64 {
-        // What was not read is often a hole in the image's file, and is not known to be zeros.
-        let blank = Span::between(offset, self.device.next_data(offset));
-        blank.first_overlap(&self.unread).map_or(blank, |unread| blank.before(unread.start())).end()
-    }
-
-    fn lend(&self, offset: u64, len: usize) -> Option<&[u8]> {
-        self.device.lend(offset, len).filter(|_| self.is_read(offset, len))
     }
 }
 

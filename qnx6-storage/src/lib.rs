@@ -47,7 +47,6 @@ pub mod platform;
 pub mod device;
 
 mod bad_map;
-#[cfg(any(unix, windows))]
 #[doc(hidden)]
 pub mod container;
 #[doc(hidden)]

@@ -8,3 +8,6 @@ pub const PARTITIONS: usize = 1024;
 
 /// How many backing files or parents may lie below a qcow2 or VMDK image.
 pub const BACKING_FILES: usize = 16;
+
+/// How many containers may lie inside one another, such as a qcow2 file inside an E01 image.
+pub const CONTAINER_DEPTH: usize = 8;

@@ -140,7 +140,7 @@ impl Select {
     /// Opens an image for writing, with its partitions.
     pub fn writable_disk(&self, image: &Path) -> Result<(Arc<dyn WritableDevice>, Disk)> {
         let device = disk::open_writable(image)?;
-        Ok((Arc::clone(&device), self.disk_options().from_device(device)))
+        Ok((Arc::clone(&device), self.disk_options().from_raw_device(device)))
     }
 
     /// The one volume, if it is sure to be the one that was meant, and whether `paths` chose it.
@@ -284,8 +284,16 @@ impl Reading {
     }
 
     pub fn disk(&self, image: &Path) -> Result<Disk> {
-        let options = self.select.disk_options().mmap(!self.no_mmap);
-        open_disk(options, image, self.bad_map.as_deref())
+        self.disk_with(self.select.disk_options(), image)
+    }
+
+    /// As [`Self::disk`], for a command that needs a larger cache of unpacked chunks.
+    pub fn disk_with_cache(&self, image: &Path, cache_bytes: u64) -> Result<Disk> {
+        self.disk_with(self.select.disk_options().cache_bytes(cache_bytes), image)
+    }
+
+    fn disk_with(&self, options: DiskOptions, image: &Path) -> Result<Disk> {
+        open_disk(options.mmap(!self.no_mmap), image, self.bad_map.as_deref())
     }
 
     pub fn options(&self, snapshot: Snapshot) -> OpenOptions {

@@ -18,7 +18,6 @@ mod guard;
 mod map;
 mod marks;
 mod nested;
-#[cfg(any(unix, windows))]
 mod outline;
 mod piece;
 mod region;
@@ -35,8 +34,7 @@ use std::sync::Arc;
 
 pub use map::Map;
 use map::Reach;
-#[cfg(any(unix, windows))]
-use qnx6_storage::container;
+use qnx6_storage::container::{self, Acquisition, Location, Opened};
 pub use qnx6_storage::{BadMap, Scheme, StoredHash};
 use region::Medium;
 pub use region::{Content, Found, Region};
@@ -62,6 +60,7 @@ pub enum Depth {
 /// How to open an image.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct DiskOptions {
+    cache_bytes: Option<u64>,
     mmi: bool,
     mmap: bool,
     search_bytes: Option<u64>,
@@ -100,17 +99,34 @@ impl DiskOptions {
         Self { search_bytes: Some(bytes), ..self }
     }
 
-    /// Opens a file or a block device read-only. A container is recognised by its content, and its
-    /// further files must lie in the same folder.
+    /// The size of the cache of unpacked chunks, which all readers of a compressed image share.
+    /// The default of 8 MiB suits reading in disk order; random access gains from more.
+    #[must_use]
+    pub fn cache_bytes(self, bytes: u64) -> Self {
+        Self { cache_bytes: Some(bytes), ..self }
+    }
+
+    /// Opens a file or a block device read-only. Containers are recognised by their content, and
+    /// their other files must lie in the same folder.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the image cannot be opened or is being written, or if its container is
+    /// unsupported, lacks its parent or is too damaged to open. Lesser damage is a
+    /// [warning](Disk::warnings).
     #[cfg(any(unix, windows))]
     pub fn open(self, path: impl AsRef<std::path::Path>) -> Result<Disk> {
-        Ok(self.in_container(container::open(path.as_ref(), self.mmap, outline::of)?))
+        Ok(self.survey(container::host::open(path.as_ref(), self.mmap, self.for_containers())?))
     }
 
     /// As [`Self::open`], for an image that ddrescue made. What it did not read fails to read.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Self::open`].
     #[cfg(any(unix, windows))]
     pub fn open_rescued(self, path: impl AsRef<std::path::Path>, map: &BadMap) -> Result<Disk> {
-        let mut opened = container::open(path.as_ref(), self.mmap, outline::of)?;
+        let mut opened = container::host::open(path.as_ref(), self.mmap, self.for_containers())?;
         let (size, read) = (opened.device.size(), map.finished_end());
         if read > size {
             opened.warnings.push(error!(
@@ -119,38 +135,69 @@ impl DiskOptions {
             ));
         }
         opened.device = Arc::new(map.apply(opened.device));
-        opened.stored = Arc::new(map.apply(opened.stored));
-        Ok(Disk { unread: map.unread(size).collect(), ..self.in_container(opened) })
+        if let Some(Acquisition { stored, .. }) = &mut opened.acquisition {
+            *stored = Arc::new(map.apply(Arc::clone(stored)));
+        }
+        Ok(Disk { unread: map.unread(size).collect(), ..self.survey(opened) })
     }
 
-    #[cfg(any(unix, windows))]
-    fn in_container(self, opened: container::Opened) -> Disk {
-        let container::Opened { device, stored, unacquired, format, warnings, hashes, sector_size } =
-            opened;
-        let disk =
-            Self { sector_size: self.sector_size.or(sector_size), ..self }.from_device(device);
-        Disk { container: format, container_warnings: warnings, hashes, stored, unacquired, ..disk }
+    /// As [`Self::open`], for an image on any device. A container there has no other files.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the container is unsupported, needs a parent or is too damaged to open.
+    pub fn open_device(self, device: impl Device + 'static) -> Result<Disk> {
+        let (device, failed_reads) = (Arc::new(device), FailedReads::default());
+        let watched = Arc::new(failed_reads.watch(Arc::clone(&device)));
+        let opened = container::open(watched, Location::none(), self.for_containers())?;
+        if opened.containers.is_empty() {
+            // A failure while looking for a signature counts among the disk's failed reads.
+            return Ok(self.survey_after(Opened::raw(device), failed_reads));
+        }
+        // The caller may hold a writable handle of the device, on which the disk's offsets are wrong.
+        Ok(Disk { is_writable: false, ..self.survey(opened) })
     }
 
-    /// Takes a raw disk on any device.
+    /// As [`Self::open_device`], but a container that cannot be opened is read as raw bytes, and
+    /// the cause becomes a [warning](Disk::warnings).
     #[allow(clippy::wrong_self_convention)]
     pub fn from_device(self, device: impl Device + 'static) -> Disk {
-        let stated = self
-            .sector_size
-            .or(device.sector_size())
-            .and_then(crate::partition::SectorSize::stated);
-        let failed_reads = FailedReads::default();
+        let device: Arc<dyn Device> = Arc::new(device);
+        self.open_device(Arc::clone(&device)).unwrap_or_else(|cause| {
+            self.survey(Opened { warnings: vec![cause], ..Opened::raw(device) })
+        })
+    }
+
+    /// Takes a device's bytes as the disk, even if they start like a container.
+    #[allow(clippy::wrong_self_convention)]
+    pub fn from_raw_device(self, device: impl Device + 'static) -> Disk {
+        self.survey(Opened::raw(Arc::new(device)))
+    }
+
+    fn for_containers(self) -> container::Options {
+        let cache_bytes = self.cache_bytes.unwrap_or(container::CACHE_BYTES);
+        container::Options { cache_bytes, outline: outline::of }
+    }
+
+    /// Reads the partition tables, and searches the gaps within the budget.
+    fn survey(self, opened: Opened) -> Disk {
+        self.survey_after(opened, FailedReads::default())
+    }
+
+    fn survey_after(self, opened: Opened, failed_reads: FailedReads) -> Disk {
+        let Opened { device, containers, warnings, sector_size, acquisition } = opened;
+        let stated =
+            self.sector_size.or(sector_size).and_then(crate::partition::SectorSize::stated);
         let medium = Medium { device: Arc::new(failed_reads.watch(device)), only_mmi: self.mmi };
         let survey = Survey::of(&medium, stated);
         let budget = self.search_bytes.unwrap_or(limits::SEARCH_BYTES);
         let quick = Map::new(&medium, &survey, Reach::Budget(budget), &mut |_| {});
         Disk {
-            stored: Arc::clone(&medium.device),
-            unacquired: Vec::new(),
             medium,
-            container: "raw",
-            container_warnings: Vec::new(),
-            hashes: Vec::new(),
+            is_writable: containers.len() <= 1,
+            containers,
+            container_warnings: warnings,
+            acquisition,
             unread: Vec::new(),
             failed_reads,
             survey,
@@ -162,19 +209,19 @@ impl DiskOptions {
 /// Refuses a path that is a container, one segment of a split image or the base of an overlay.
 #[cfg(any(unix, windows))]
 pub fn check_raw(path: impl AsRef<std::path::Path>, device: &dyn Device) -> Result<()> {
-    container::check_raw(path.as_ref(), device, outline::of)
+    container::host::check_raw(path.as_ref(), device, outline::of)
 }
 
 /// Refuses a file that a qcow2, VMDK or VDI overlay in its folder is based on.
 #[cfg(any(unix, windows))]
 pub fn check_childless(path: impl AsRef<std::path::Path>) -> Result<()> {
-    container::check_childless(path.as_ref())
+    container::host::check_childless(path.as_ref())
 }
 
 /// Whether a file is the text that describes a VMDK, and so stands for a disk in other files.
 #[cfg(any(unix, windows))]
 pub fn is_vmdk_descriptor(file: &dyn Device) -> bool {
-    container::is_descriptor(file)
+    container::host::is_vmdk_descriptor(file)
 }
 
 /// Opens a raw image, a block device or a flat VMDK for writing. Other containers are refused.
@@ -182,18 +229,18 @@ pub fn is_vmdk_descriptor(file: &dyn Device) -> bool {
 pub fn open_writable(
     path: impl AsRef<std::path::Path>,
 ) -> Result<Arc<dyn crate::device::WritableDevice>> {
-    container::open_writable(path.as_ref(), outline::of)
+    container::host::open_writable(path.as_ref(), outline::of)
 }
 
 /// An image of a disk, or of a bare volume.
 #[derive(Debug)]
 pub struct Disk {
     medium: Medium,
-    container: &'static str,
+    containers: Vec<&'static str>,
     container_warnings: Vec<Error>,
-    hashes: Vec<Result<StoredHash>>,
-    stored: Arc<dyn Device>,
-    unacquired: Vec<Span>,
+    acquisition: Option<Acquisition>,
+    /// False if the disk's offsets are not those of the device that a writer would use.
+    is_writable: bool,
     /// What a rescue's map does not mark as finished.
     unread: Vec<Span>,
     failed_reads: FailedReads,
@@ -209,9 +256,14 @@ impl Disk {
         DiskOptions::new().open(path)
     }
 
-    /// The container: `raw`, `split`, `ewf`, `qcow2` or `vmdk`.
+    /// The outermost container: `raw`, `split`, `ewf`, `qcow2` or `vmdk`.
     pub fn container(&self) -> &'static str {
-        self.container
+        self.containers.first().unwrap_or(&"raw")
+    }
+
+    /// Every container around the disk, outermost first. A raw image has none.
+    pub fn containers(&self) -> &[&'static str] {
+        &self.containers
     }
 
     /// The disk's size in bytes.
@@ -236,18 +288,25 @@ impl Disk {
 
     /// The hashes of the whole disk that its container stores, or why one cannot be read.
     pub fn stored_hashes(&self) -> &[Result<StoredHash>] {
-        &self.hashes
+        self.acquisition.as_ref().map_or(&[], |acquisition| &acquisition.hashes)
     }
 
     /// The bytes that the [stored hashes](Self::stored_hashes) cover. They are those of
     /// [`Self::whole`], and the filler that the container has for each [`Self::unacquired`] range.
+    /// If an E01 image holds another container, they are the bytes of that container's file.
     pub fn stored_bytes(&self) -> impl Device + use<> {
-        Arc::clone(&self.stored)
+        Arc::clone(
+            self.acquisition
+                .as_ref()
+                .map_or(&self.medium.device, |acquisition| &acquisition.stored),
+        )
     }
 
     /// The ranges that the container lists as unread by its acquisition, in order.
     pub fn unacquired(&self) -> impl Iterator<Item = Range<u64>> {
-        let within = self.unacquired.iter().map(|span| span.before(self.size()));
+        let size = self.stored_bytes().size();
+        let ranges = self.acquisition.iter().flat_map(|acquisition| &acquisition.unacquired);
+        let within = ranges.map(move |span| span.before(size));
         within.filter(|span| !span.is_empty()).map(Span::range)
     }
 
@@ -350,6 +409,13 @@ impl Disk {
     }
 
     fn check_place(&self, region: &Region) -> Result<()> {
+        if !self.is_writable {
+            let containers = self.containers.join(", ");
+            fail!(
+                Unsupported,
+                "the disk lies inside a container ({containers}), and cannot be written there"
+            );
+        }
         let table = self.survey.table.as_ref();
         guard::check_apart(&self.quick, table, region)?;
         // A volume that holds this place may start where the budget did not reach.

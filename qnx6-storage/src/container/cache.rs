@@ -1,9 +1,9 @@
-//! Keeps what was unpacked or looked up last, within a fixed amount of memory.
+//! A least-recently-used cache of unpacked chunks or table pages, within a fixed amount of memory.
 //!
-//! No lock is held while a value is made, so threads unpack side by side. The files of one image
-//! share their caches, so that naming more files takes no more memory.
+//! No lock is held while a value is computed, so threads unpack in parallel. All the files of an
+//! image share one cache, so an image that names more files takes no more memory.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
@@ -11,7 +11,7 @@ use std::sync::{Arc, Mutex};
 use crate::bytes::lock;
 
 /// What an entry counts as at least, which bounds their number.
-const LEAST_BYTES: u64 = 4096;
+pub(super) const LEAST_BYTES: u64 = 4096;
 
 /// A failure is kept too, so that retrying sector by sector does not decode again.
 type Outcome = Result<Arc<Vec<u8>>, Arc<io::Error>>;
@@ -22,10 +22,17 @@ struct Key {
     index: u64,
 }
 
+struct Cached {
+    outcome: Outcome,
+    last_use: u64,
+}
+
 #[derive(Default)]
 struct Held {
-    outcomes: HashMap<Key, Outcome>,
-    oldest_first: VecDeque<Key>,
+    entries: HashMap<Key, Cached>,
+    by_last_use: BTreeMap<u64, Key>,
+    /// Counts uses, to order them.
+    clock: u64,
     bytes: u64,
 }
 
@@ -53,13 +60,23 @@ impl Cache {
         Self { shared: Arc::clone(&self.shared), user }
     }
 
+    pub fn budget(&self) -> u64 {
+        self.shared.budget
+    }
+
+    /// Whether an entry is cached. Asking counts as a use of it.
+    pub fn contains(&self, index: u64) -> bool {
+        lock(&self.shared.held).look_up(Key { user: self.user, index }).is_some()
+    }
+
+    /// The cached value, or else the result of `make`, which is then cached.
     pub fn get(
         &self,
         index: u64,
         make: impl FnOnce() -> io::Result<Vec<u8>>,
     ) -> io::Result<Arc<Vec<u8>>> {
         let key = Key { user: self.user, index };
-        let known = lock(&self.shared.held).outcomes.get(&key).cloned();
+        let known = lock(&self.shared.held).look_up(key);
         let outcome = known.unwrap_or_else(|| {
             let made = make().map(Arc::new).map_err(Arc::new);
             lock(&self.shared.held).keep(key, made.clone(), self.shared.budget);
@@ -69,21 +86,37 @@ impl Cache {
     }
 }
 
+#[expect(
+    clippy::arithmetic_side_effects,
+    reason = "`bytes` sums what is in memory, and `clock` counts calls"
+)]
 impl Held {
-    #[expect(clippy::arithmetic_side_effects, reason = "`bytes` sums what is in memory")]
+    fn look_up(&mut self, key: Key) -> Option<Outcome> {
+        let entry = self.entries.get_mut(&key)?;
+        // A failure ages even while it is asked for, so that the read is eventually tried again.
+        if entry.outcome.is_ok() && entry.last_use != self.clock {
+            self.clock += 1;
+            self.by_last_use.remove(&entry.last_use);
+            self.by_last_use.insert(self.clock, key);
+            entry.last_use = self.clock;
+        }
+        Some(entry.outcome.clone())
+    }
+
     fn keep(&mut self, key: Key, outcome: Outcome, budget: u64) {
-        // Another thread may have made it meanwhile.
-        if self.outcomes.contains_key(&key) {
+        // Another thread may have computed it meanwhile.
+        if self.entries.contains_key(&key) {
             return;
         }
+        self.clock += 1;
         self.bytes += weight(&outcome);
-        self.outcomes.insert(key, outcome);
-        self.oldest_first.push_back(key);
+        self.entries.insert(key, Cached { outcome, last_use: self.clock });
+        self.by_last_use.insert(self.clock, key);
         while self.bytes > budget
-            && self.oldest_first.len() > 2
-            && let Some(oldest) = self.oldest_first.pop_front()
+            && self.entries.len() > 2
+            && let Some((_, oldest)) = self.by_last_use.pop_first()
         {
-            self.bytes -= self.outcomes.remove(&oldest).as_ref().map_or(0, weight);
+            self.bytes -= self.entries.remove(&oldest).map_or(0, |entry| weight(&entry.outcome));
         }
     }
 }
@@ -109,7 +142,8 @@ mod tests {
         let second = first.share();
         assert_eq!([byte(&first, 0, 1), byte(&second, 0, 2), byte(&first, 0, 3)], [1, 2, 1]);
         byte(&second, 1, 4);
-        assert_eq!(byte(&first, 0, 5), 5);
+        assert_eq!(byte(&first, 0, 5), 1, "the entry that was used last stays");
+        assert_eq!(byte(&second, 0, 6), 6, "the other made room");
     }
 
     #[test]

@@ -4,51 +4,42 @@
 //! top. So a chain ends, and its cost is bounded by the size of its files.
 
 use std::collections::HashSet;
-use std::ffi::OsStr;
-use std::path::{Path, PathBuf};
+use std::ffi::{OsStr, OsString};
 use std::sync::Arc;
 
-use super::cache::Cache;
-use super::folder::Folder;
+use super::folder::Location;
+use super::format::Context;
 use super::stored::Tables;
-use super::units::{self, UnitDevice, Units};
-use crate::device::{Device, FileDevice};
+use super::units::{UnitDevice, Units};
+use crate::device::Device;
 use crate::limits::BACKING_FILES;
 use crate::{Error, Escaped, Result};
 
-/// The memory for the tables of one image.
-const TABLE_BYTES: u64 = 2 << 20;
-
-pub(super) struct Chain {
-    pub folder: Folder,
+pub(super) struct Chain<'a> {
+    pub location: Location,
+    pub context: &'a Context,
     pub warnings: Vec<Error>,
-    used: HashSet<PathBuf>,
-    /// The names of the images below the top, as far as they have been entered.
+    /// The canonical names of the files that are in use.
+    used: HashSet<OsString>,
+    /// Describes each image below the top one that has been opened so far.
     below: Vec<String>,
-    unpacked: Cache,
-    pages: Cache,
 }
 
-impl Chain {
-    pub fn from_top(path: &Path) -> Result<Self> {
-        let folder = Folder::of(path)?;
-        Ok(Self {
-            used: HashSet::from([folder.given_path()]),
-            folder,
-            warnings: Vec::new(),
-            below: Vec::new(),
-            unpacked: Cache::new(units::CACHE_BYTES),
-            pages: Cache::new(TABLE_BYTES),
-        })
+impl<'a> Chain<'a> {
+    pub fn new(top: Location, context: &'a Context) -> Self {
+        let used = HashSet::from([top.name.clone()]);
+        Self { location: top, context, warnings: Vec::new(), used, below: Vec::new() }
     }
 
-    /// Takes a file for one use. `None` if there is no such name.
-    pub fn claim(&mut self, name: &str) -> Result<Option<PathBuf>> {
-        let Some(path) = self.folder.contained(OsStr::new(name))? else { return Ok(None) };
-        if !self.used.insert(path.clone()) {
+    /// Resolves a name, and refuses a file that is in use already. `None` if there is no such file.
+    pub fn claim(&mut self, name: &str) -> Result<Option<OsString>> {
+        let Some(resolved) = self.location.folder.resolve(OsStr::new(name))? else {
+            return Ok(None);
+        };
+        if !self.used.insert(resolved.clone()) {
             fail!(Corrupt, "its files form a loop, or use \"{}\" twice", Escaped::new(name));
         }
-        Ok(Some(path))
+        Ok(Some(resolved))
     }
 
     /// Opens the next image down with `read`. `role` is what the format calls that image.
@@ -56,19 +47,19 @@ impl Chain {
         &mut self,
         role: &str,
         name: &str,
-        read: impl FnOnce(&mut Self, FileDevice) -> Result<T>,
+        read: impl FnOnce(&mut Self, Arc<dyn Device>) -> Result<T>,
     ) -> Result<T> {
         let described = format!("its {role} \"{}\"", Escaped::new(name));
         if self.below.len() >= BACKING_FILES {
             fail!(LimitExceeded, "it lies on a chain of more than {BACKING_FILES} {role}s");
         }
         let claimed = self.claim(name).map_err(|error| error.within(format_args!("its {role}")))?;
-        let Some(path) = claimed else {
+        let Some(resolved) = claimed else {
             fail!(Unreadable, "{described} is missing; put that in the same folder");
         };
         self.below.push(described.clone());
         let depth = self.below.len();
-        let opened = FileDevice::open(path).and_then(|file| read(self, file));
+        let opened = self.location.folder.open(&resolved).and_then(|file| read(self, file));
         // Only the lowest image that was entered is named, not each one on the way to it.
         opened.map_err(
             |error| if self.below.len() == depth { error.within(described) } else { error },
@@ -83,8 +74,8 @@ impl Chain {
         });
     }
 
-    pub fn tables(&self, file: FileDevice) -> Tables {
-        Tables::new(file, self.pages.share())
+    pub fn tables(&self, file: Arc<dyn Device>) -> Tables {
+        Tables::new(file, self.context.tables.share())
     }
 
     pub fn device(
@@ -92,6 +83,6 @@ impl Chain {
         units: impl Units + 'static,
         below: Option<Arc<dyn Device>>,
     ) -> Arc<dyn Device> {
-        Arc::new(UnitDevice::new(units, self.unpacked.share(), below))
+        Arc::new(UnitDevice::new(units, self.context.chunks.share(), below))
     }
 }

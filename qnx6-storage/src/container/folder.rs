@@ -1,109 +1,101 @@
-//! Opens a container's further files, and nothing outside its folder.
-//!
-//! A name comes from the image. One that leads elsewhere is refused before the host is asked
-//! about it, and a symbolic link must lead back into the folder.
+//! How a container finds its other files: segments, extents and parents.
 
 use std::ffi::{OsStr, OsString};
-use std::path::{Component, Path, PathBuf};
+use std::path::Path;
+use std::sync::Arc;
 
-use crate::device::FileDevice;
-use crate::platform::{real_path, spell_the_same};
-use crate::{Error, Escaped, Result};
+use crate::device::Device;
+#[cfg(any(unix, windows))]
+pub(super) use crate::platform::spell_the_same;
+use crate::{Escaped, Result};
 
-pub(super) struct Folder {
-    /// Without symbolic links.
-    path: PathBuf,
-    /// The name of the file that the user gave, after symbolic links.
-    given: OsString,
+/// A set of named files, such as a folder of the host or of an archive.
+pub trait Folder: Send + Sync {
+    /// Every name in the folder, sorted.
+    fn names(&self) -> Result<Vec<OsString>>;
+
+    /// The canonical name of the file that `name` refers to, or `None` if there is no such file.
+    ///
+    /// `name` comes from an image and is untrusted. It is an error if it leads out of the folder or
+    /// to anything but a regular file. Loops are detected by comparing canonical names.
+    fn resolve(&self, name: &OsStr) -> Result<Option<OsString>>;
+
+    /// Opens a file by its canonical name.
+    fn open(&self, name: &OsStr) -> Result<Arc<dyn Device>>;
+
+    /// As [`Self::open`], but takes no lock and waits for none. This is for inspecting a file that
+    /// may be unrelated to the image, or that this process is about to write.
+    fn peek(&self, name: &OsStr) -> Result<Arc<dyn Device>> {
+        self.open(name)
+    }
 }
 
-impl Folder {
-    pub fn of(image: &Path) -> Result<Self> {
-        let real = real_path(image).map_err(|error| Error::io("cannot open it", error))?;
-        let (Some(path), Some(given)) = (real.parent(), real.file_name()) else {
-            fail!(InvalidInput, "it is a folder, not an image");
-        };
-        Ok(Self { path: path.to_owned(), given: given.to_owned() })
+/// A folder, and the canonical name of the file in it that is being opened.
+#[derive(Clone)]
+pub struct Location {
+    pub folder: Arc<dyn Folder>,
+    pub name: OsString,
+}
+
+impl Location {
+    /// The location of a device that has no name and no sibling files.
+    pub fn none() -> Self {
+        Self { folder: Arc::new(EmptyFolder), name: OsString::new() }
     }
 
-    pub fn given(&self) -> &OsStr {
-        &self.given
+    /// Opens a sibling by a name that is not resolved yet. `None` if there is no such file.
+    pub(super) fn open(&self, name: &OsStr) -> Result<Option<Arc<dyn Device>>> {
+        self.open_with(name, Folder::open)
     }
 
-    pub fn given_path(&self) -> PathBuf {
-        self.path.join(&self.given)
-    }
-
-    /// Every name in the folder, in order.
-    pub fn names(&self) -> Result<Vec<OsString>> {
-        let failed = |error| Error::io("cannot look for its other files", error);
-        let mut names = Vec::new();
-        for entry in self.path.read_dir().map_err(failed)? {
-            names.push(entry.map_err(failed)?.file_name());
-        }
-        names.sort();
-        Ok(names)
-    }
-
-    /// Opens a regular file of this folder. `None` if there is no such name.
-    pub fn open(&self, name: &OsStr) -> Result<Option<FileDevice>> {
-        self.open_with(name, |path| FileDevice::open(path))
-    }
-
-    /// As [`Self::open`], but takes no lock and waits for none: for a look at a file that may have
-    /// nothing to do with the image, or that this process is about to write.
-    pub fn peek(&self, name: &OsStr) -> Result<Option<FileDevice>> {
-        self.open_with(name, FileDevice::open_unlocked)
+    /// As [`Self::open`], with [`Folder::peek`].
+    pub(super) fn peek(&self, name: &OsStr) -> Result<Option<Arc<dyn Device>>> {
+        self.open_with(name, Folder::peek)
     }
 
     fn open_with(
         &self,
         name: &OsStr,
-        open: fn(&Path) -> Result<FileDevice>,
-    ) -> Result<Option<FileDevice>> {
-        let opened = self.contained(name)?.as_deref().map(open).transpose();
-        opened.map_err(|error| error.within(Escaped::path(Path::new(name))))
+        open: fn(&(dyn Folder + 'static), &OsStr) -> Result<Arc<dyn Device>>,
+    ) -> Result<Option<Arc<dyn Device>>> {
+        let opened = self.folder.resolve(name)?.map(|name| open(&*self.folder, &name));
+        opened.transpose().map_err(|error| error.within(Escaped::path(Path::new(name))))
     }
 
-    /// The real path of a regular file of this folder. `None` if there is no such name.
-    pub fn contained(&self, name: &OsStr) -> Result<Option<PathBuf>> {
-        let shown = Escaped::path(Path::new(name));
-        let outside = || {
-            error!(
-                Unsupported,
-                "it refers to \"{shown}\", which is outside its folder or not a file; that is not opened"
-            )
-        };
-        let plain_name = self.plain_name(Path::new(name)).ok_or_else(outside)?;
-        match real_path(&self.path.join(plain_name)) {
-            Ok(real) if real.parent() == Some(&self.path) && real.is_file() => Ok(Some(real)),
-            Ok(_) => Err(outside()),
-            Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(None),
-            Err(error) => Err(Error::io(format_args!("cannot open {shown}"), error)),
+    /// As [`Folder::names`], but a folder that the user may not list counts as empty.
+    pub(super) fn visible_names(&self) -> Result<Vec<OsString>> {
+        let is_denied =
+            |cause: &std::io::Error| cause.kind() == std::io::ErrorKind::PermissionDenied;
+        match self.folder.names() {
+            Err(error) if error.io_error().is_some_and(is_denied) => Ok(Vec::new()),
+            names => names,
         }
-    }
-
-    /// The `name` of `name`, of `./name` or of this folder's own path and `name`.
-    fn plain_name<'a>(&self, path: &'a Path) -> Option<&'a OsStr> {
-        let parent = path.parent()?;
-        let is_here = parent.components().all(|step| step == Component::CurDir);
-        let [spelled, own] = [parent, &self.path].map(|path| path.as_os_str().as_encoded_bytes());
-        path.file_name().filter(|_| is_here || parent == self.path || spell_the_same(spelled, own))
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_a_path_that_stays_in_the_folder_has_a_plain_name() {
-        let folder = Folder { path: "/case/disks".into(), given: "top".into() };
-        for path in ["a", "./a", "././a", "/case/disks/a"] {
-            assert_eq!(folder.plain_name(Path::new(path)), Some(OsStr::new("a")), "{path}");
-        }
-        for path in ["", ".", "..", "../a", "../disks/a", "sub/a", "/a", "/case/disks/sub/../a"] {
-            assert_eq!(folder.plain_name(Path::new(path)), None, "{path}");
-        }
+impl std::fmt::Debug for Location {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Location").field("name", &self.name).finish_non_exhaustive()
     }
+}
+
+struct EmptyFolder;
+
+impl Folder for EmptyFolder {
+    fn names(&self) -> Result<Vec<OsString>> {
+        Ok(Vec::new())
+    }
+
+    fn resolve(&self, _name: &OsStr) -> Result<Option<OsString>> {
+        Ok(None)
+    }
+
+    fn open(&self, name: &OsStr) -> Result<Arc<dyn Device>> {
+        fail!(NotFound, "there is no file \"{}\"", Escaped::path(Path::new(name)))
+    }
+}
+
+#[cfg(not(any(unix, windows)))]
+pub(super) fn spell_the_same(one: &[u8], other: &[u8]) -> bool {
+    one == other
 }

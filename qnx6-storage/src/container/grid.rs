@@ -72,6 +72,16 @@ impl Grid {
         Unit { index, span: rest.first(self.unit_size) }
     }
 
+    /// The units that hold the part of a span that lies on the disk.
+    pub fn units_in(self, span: Span) -> impl Iterator<Item = Unit> {
+        let mut rest = span.before(self.size);
+        std::iter::from_fn(move || {
+            let unit = (!rest.is_empty()).then(|| self.unit_at(rest.start()))?;
+            rest = rest.after(unit.span.end());
+            Some(unit)
+        })
+    }
+
     pub fn listing(self, unit: Unit, per_table: NonZeroU32) -> Listing {
         let per_table = u64::from(per_table.get());
         let table = unit.index / per_table;

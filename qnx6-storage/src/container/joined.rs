@@ -4,11 +4,13 @@
 //! what follows does not move.
 
 use std::io;
+use std::ops::Range;
+use std::sync::Arc;
 
 use super::grid::MOST_DISK_BYTES;
 use super::transfer::Transfer;
 use crate::Result;
-use crate::device::{Device, FileDevice, WritableDevice, check_range, past_the_end};
+use crate::device::{Device, WritableDevice, check_range, past_the_end};
 use crate::span::Span;
 
 /// A part that is stored nowhere, because it is zeros.
@@ -69,7 +71,7 @@ impl<D> Part<D> {
 pub(super) struct Joined<D> {
     parts: Vec<Part<D>>,
     /// The file that lists the parts. Its lock keeps an output from replacing it.
-    _descriptor: Option<FileDevice>,
+    _descriptor: Option<Arc<dyn Device>>,
 }
 
 impl<D: Device> Joined<D> {
@@ -77,7 +79,7 @@ impl<D: Device> Joined<D> {
         Self::described_by(None)
     }
 
-    pub fn described_by(descriptor: Option<FileDevice>) -> Self {
+    pub fn described_by(descriptor: Option<Arc<dyn Device>>) -> Self {
         Self { parts: Vec::new(), _descriptor: descriptor }
     }
 
@@ -121,6 +123,16 @@ impl<D: Device> Device for Joined<D> {
             }
         }
         offset
+    }
+
+    fn prefetch(&self, ranges: &[Range<u64>]) {
+        for part in &self.parts {
+            let within = |range: &Range<u64>| part.position(range.start)..part.position(range.end);
+            let own: Vec<_> = ranges.iter().map(within).filter(|range| !range.is_empty()).collect();
+            if !own.is_empty() {
+                part.device.prefetch(&own);
+            }
+        }
     }
 }
 

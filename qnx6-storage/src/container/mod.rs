@@ -1,122 +1,146 @@
 //! Containers: the files that hold a disk, turned into one device.
 //!
-//! Bytes that a container lacks, or that fail their checksum, are a read error and never zeros. A
-//! variant that is not read is refused by name. No file outside the image's folder is opened.
-// Each container needs its own part of the shared modules.
-#![cfg_attr(not(all(feature = "ewf", feature = "qcow2", feature = "vmdk")), allow(dead_code))]
+//! A container opens on any [`Device`], so one can hold another. Bytes that a container lacks, or
+//! that fail their checksum, are a read error and never zeros. An unsupported variant is refused by
+//! name. Sibling files are opened only through the [`Folder`] that the caller supplies.
+// Each container uses only part of the shared modules.
+#![cfg_attr(
+    not(all(feature = "ewf", feature = "qcow2", feature = "vmdk", any(unix, windows))),
+    allow(dead_code)
+)]
 
 mod cache;
 mod chain;
 #[cfg(feature = "ewf")]
 mod ewf;
 mod folder;
+mod format;
 mod formats;
 mod grid;
+#[cfg(any(unix, windows))]
+pub mod host;
+#[cfg(any(unix, windows))]
+mod host_folder;
 mod joined;
 pub mod outline;
+#[cfg(any(unix, windows))]
 mod overlays;
 #[cfg(feature = "qcow2")]
 mod qcow2;
 mod split;
 mod stored;
+#[cfg(all(test, feature = "qcow2"))]
+mod tests;
 mod transfer;
 mod units;
 #[cfg(any(feature = "ewf", feature = "qcow2", feature = "vmdk"))]
 mod unpack;
+mod vdi;
 #[cfg(feature = "vmdk")]
 mod vmdk;
 
-use std::path::Path;
 use std::sync::Arc;
 
-use crate::StoredHash;
-use formats::Format;
+use cache::Cache;
+pub use folder::{Folder, Location};
+pub use format::Acquisition;
+use format::{Context, Format, Layer};
+use formats::FORMATS;
 use outline::Outliner;
-pub use overlays::check_childless;
 
-use crate::device::{Device, FailedReads, FileDevice, WritableDevice};
-use crate::span::Span;
+use crate::device::{Device, FailedReads};
+use crate::limits::CONTAINER_DEPTH;
 use crate::{Error, Result};
 
+/// The default size of the cache of unpacked chunks.
+pub const CACHE_BYTES: u64 = 8 << 20;
+const TABLE_CACHE_BYTES: u64 = 8 << 20;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    /// The size of the one cache of unpacked chunks that all layers share.
+    pub cache_bytes: u64,
+    pub outline: Outliner,
+}
+
+/// A disk, after all the containers around it have been opened.
 #[derive(Debug)]
 pub struct Opened {
     pub device: Arc<dyn Device>,
-    /// What the hashes cover: `device`, and a filler in place of each `unacquired` range.
-    pub stored: Arc<dyn Device>,
-    pub unacquired: Vec<Span>,
-    pub format: &'static str,
+    /// The names of the containers, outermost first.
+    pub containers: Vec<&'static str>,
     pub warnings: Vec<Error>,
-    pub hashes: Vec<Result<StoredHash>>,
     pub sector_size: Option<u32>,
+    /// From the outermost container that records one.
+    pub acquisition: Option<Acquisition>,
 }
 
 impl Opened {
-    pub fn new(device: Arc<dyn Device>, format: &'static str, warnings: Vec<Error>) -> Self {
+    pub fn raw(device: Arc<dyn Device>) -> Self {
         let sector_size = device.sector_size();
-        let stored = Arc::clone(&device);
         Self {
             device,
-            stored,
-            unacquired: Vec::new(),
-            format,
-            warnings,
-            hashes: Vec::new(),
+            containers: Vec::new(),
+            warnings: Vec::new(),
             sector_size,
+            acquisition: None,
         }
     }
+
+    /// Steps into a container, and returns the location of its content.
+    fn enter(&mut self, layer: Layer) -> Location {
+        (self.device, self.sector_size) = (layer.device, layer.sector_size);
+        self.containers.push(layer.name);
+        self.warnings.extend(layer.warnings);
+        self.acquisition = self.acquisition.take().or(layer.acquisition);
+        layer.location
+    }
 }
 
-pub fn open(path: &Path, mmap: bool, outline: Outliner) -> Result<Opened> {
-    let file = FileDevice::open(path)?;
-    if let Some(format) = Format::of(&file) {
-        return match format.reader {
-            #[cfg(feature = "ewf")]
-            formats::Reader::Ewf => ewf::open(path, file),
-            #[cfg(feature = "qcow2")]
-            formats::Reader::Qcow2 => qcow2::open(path, file),
-            #[cfg(feature = "vmdk")]
-            formats::Reader::VmdkDescriptor | formats::Reader::VmdkSparse => vmdk::open(path, file),
-            _ => Err(format.not_read()),
-        };
-    }
-    if let Some(set) = split::Set::around(path, outline, &FailedReads::default())? {
-        return set.open();
-    }
-    let file = match mmap {
-        #[cfg(feature = "mmap")]
-        true => file.mapped(),
-        _ => file,
+/// Opens containers, each inside the last, until it reaches bytes that are no container.
+pub fn open(file: Arc<dyn Device>, mut location: Location, options: Options) -> Result<Opened> {
+    let context = Context {
+        formats: FORMATS,
+        chunks: Cache::new(options.cache_bytes),
+        tables: Cache::new(TABLE_CACHE_BYTES),
+        outline: options.outline,
     };
-    Ok(Opened::new(Arc::new(file), "raw", Vec::new()))
-}
-
-pub fn open_writable(path: &Path, outline: Outliner) -> Result<Arc<dyn WritableDevice>> {
-    let file = FileDevice::open_writable(path)?;
-    #[cfg(feature = "vmdk")]
-    if is_descriptor(&file) {
-        return vmdk::open_writable(path, file);
+    let mut opened = Opened::raw(file);
+    loop {
+        let format = Format::of(&opened.device, FORMATS);
+        // A disk inside a container can start with any bytes, so there a signature is only a guess.
+        let is_file = opened.containers.is_empty() || !location.name.is_empty();
+        let set = match opened.containers.last() {
+            Some(&split::NAME) => None,
+            _ => split::Set::around(
+                &location,
+                format.is_some(),
+                context.outline,
+                &FailedReads::default(),
+            )?,
+        };
+        let open = format.and_then(|format| format.open);
+        let is_container = set.is_some() || open.is_some();
+        if is_container && opened.containers.len() >= CONTAINER_DEPTH {
+            fail!(
+                LimitExceeded,
+                "it has more than {CONTAINER_DEPTH} containers inside one another"
+            );
+        }
+        let layer = match (set, open, format) {
+            (Some(set), ..) => set.open(),
+            (None, Some(open), _) => open(Arc::clone(&opened.device), &location, &context),
+            (None, None, Some(format)) if is_file => Err(format.not_read()),
+            _ => return Ok(opened),
+        };
+        match layer {
+            Ok(layer) => location = opened.enter(layer),
+            Err(error) if is_file => return Err(error),
+            Err(error) => {
+                let context = "the disk starts like another container, but is read as raw bytes";
+                opened.warnings.push(error.within(context));
+                return Ok(opened);
+            }
+        }
     }
-    check_raw(path, &file, outline)?;
-    Ok(Arc::new(file))
-}
-
-pub fn is_descriptor(device: &dyn Device) -> bool {
-    Format::of(device).is_some_and(|format| format.reader == formats::Reader::VmdkDescriptor)
-}
-
-pub fn check_raw(path: &Path, device: &dyn Device, outline: Outliner) -> Result<()> {
-    // A drive with a bad first sector is no container, and may be repaired.
-    let format = if path.is_file() { Format::read(device)? } else { Format::of(device) };
-    if let Some(format) = format {
-        return Err(format.not_written());
-    }
-    check_childless(path)?;
-    let failed_reads = FailedReads::default();
-    if split::Set::around(path, outline, &failed_reads)?.is_some() {
-        fail!(
-            Unsupported,
-            "it is a segment of a split image, and only whole raw images can be written; join the segments with `cat`"
-        );
-    }
-    failed_reads.check().map_err(|error| error.within("it may be a segment of a split image"))
 }

@@ -4,62 +4,27 @@
 //! not name its overlays. They are found by reading the start of each file in its folder.
 
 use std::ffi::{OsStr, OsString};
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::sync::Arc;
 
-use super::folder::Folder;
-use super::formats::{Format, Reader};
-use super::stored::{self, cannot_read};
-use crate::device::FileDevice;
+use super::folder::Location;
+use super::format::{Format, Links};
+use super::formats::FORMATS;
+use crate::device::Device;
 use crate::{Escaped, Result};
 
-/// Where a VirtualBox VDI has the UUID of its parent.
-const VDI_PARENT: u64 = 424;
-
-/// How a file refers to others in its folder.
-#[derive(Default)]
-pub(super) struct Links {
-    /// The files that hold its disk as plain bytes.
-    pub flat_extents: Vec<String>,
-    /// As 32 hexadecimal digits in lower case, like `parent_uuid`.
-    pub uuid: Option<String>,
-    pub parent_name: Option<String>,
-    pub parent_uuid: Option<String>,
-}
-
-impl Links {
-    fn read(file: FileDevice) -> Result<Self> {
-        match Format::read(&file)?.map(|format| format.reader) {
-            #[cfg(feature = "qcow2")]
-            Some(Reader::Qcow2) => {
-                Ok(Self { parent_name: super::qcow2::backing_name(&file)?, ..Self::default() })
-            }
-            #[cfg(feature = "vmdk")]
-            Some(Reader::VmdkDescriptor | Reader::VmdkSparse) => super::vmdk::links(file),
-            Some(Reader::VdiParent) => {
-                let raw: [u8; 16] =
-                    stored::record(&file, VDI_PARENT).map_err(cannot_read("its header"))?;
-                // The first three fields of a UUID are stored in little-endian order.
-                let [a, b, c, d, e, f, g, h, rest @ ..] = raw;
-                let ordered = [d, c, b, a, f, e, h, g].into_iter().chain(rest);
-                let digits = ordered.map(|byte| format!("{byte:02x}")).collect();
-                Ok(Self { parent_uuid: Some(digits), ..Self::default() })
-            }
-            _ => Ok(Self::default()),
-        }
-    }
+fn read_links(file: Arc<dyn Device>) -> Result<Links> {
+    let read = Format::read(&file, FORMATS)?.and_then(|format| format.read_links);
+    read.map_or_else(|| Ok(Links::default()), |read| read(file))
 }
 
 /// The files of a folder that refer to others, or can be referred to.
-fn linked_files(folder: &Folder) -> Result<Vec<(OsString, Links)>> {
-    let names = match folder.names() {
-        Err(error) if error.io_error().is_some_and(super::split::is_forbidden) => Vec::new(),
-        names => names?,
-    };
+fn linked_files(location: &Location) -> Result<Vec<(OsString, Links)>> {
     let mut files = Vec::new();
-    for name in names {
+    for name in location.visible_names()? {
         // A folder, a link that leads elsewhere or another user's file is no part of this image.
-        let Ok(Some(file)) = folder.peek(&name) else { continue };
-        match Links::read(file) {
+        let Ok(Some(file)) = location.peek(&name) else { continue };
+        match read_links(file) {
             Ok(Links { uuid: None, parent_name: None, parent_uuid: None, flat_extents })
                 if flat_extents.is_empty() => {}
             Ok(links) => files.push((name, links)),
@@ -77,36 +42,36 @@ fn linked_files(folder: &Folder) -> Result<Vec<(OsString, Links)>> {
 
 /// The file that a name stands for. A path that seems to leave the folder may lead back into it, or
 /// be from before both files were moved, so its last name counts.
-fn resolve(folder: &Folder, name: &str) -> Option<PathBuf> {
+fn resolve(location: &Location, name: &str) -> Option<OsString> {
     let last = || OsStr::new(name.rsplit(['/', '\\']).next().unwrap_or(name));
-    folder.contained(OsStr::new(name)).or_else(|_| folder.contained(last())).unwrap_or(None)
+    location
+        .folder
+        .resolve(OsStr::new(name))
+        .or_else(|_| location.folder.resolve(last()))
+        .unwrap_or(None)
 }
 
 /// The given file may be the base itself, or a flat extent of a VMDK that is the base.
-pub fn check_childless(path: &Path) -> Result<()> {
-    if !path.is_file() {
-        return Ok(());
-    }
-    let folder = &Folder::of(path)?;
-    let files = linked_files(folder)?;
-    let (mut bases, mut uuids) = (vec![folder.given_path()], Vec::new());
+pub(super) fn check_childless(location: &Location) -> Result<()> {
+    let files = linked_files(location)?;
+    let (mut bases, mut uuids) = (vec![location.name.clone()], Vec::new());
     for (name, links) in &files {
-        let extents = || links.flat_extents.iter().filter_map(|extent| resolve(folder, extent));
-        if name == folder.given() {
+        let extents = || links.flat_extents.iter().filter_map(|extent| resolve(location, extent));
+        if *name == location.name {
             bases.extend(extents());
-        } else if extents().any(|extent| extent == folder.given_path()) {
-            bases.extend(folder.contained(name)?);
+        } else if extents().any(|extent| extent == location.name) {
+            bases.extend(location.folder.resolve(name)?);
         } else {
             continue;
         }
         uuids.extend(&links.uuid);
     }
     let is_child = |links: &Links| {
-        let parent = links.parent_name.as_ref().and_then(|name| resolve(folder, name));
+        let parent = links.parent_name.as_ref().and_then(|name| resolve(location, name));
         parent.is_some_and(|parent| bases.contains(&parent))
             || links.parent_uuid.as_ref().is_some_and(|uuid| uuids.contains(&uuid))
     };
-    match files.iter().find(|(name, links)| name != folder.given() && is_child(links)) {
+    match files.iter().find(|(name, links)| *name != location.name && is_child(links)) {
         Some((child, _)) => fail!(
             Unsupported,
             "it is the parent of \"{}\", which a write would spoil; work on a copy in another folder",

@@ -5,20 +5,19 @@
 
 use std::io;
 use std::num::NonZeroU32;
-use std::path::Path;
 use std::sync::Arc;
 
 use zerocopy::FromBytes;
 use zerocopy::big_endian::{U32, U64};
 
-use super::Opened;
 use super::chain::Chain;
-use super::formats::{Format, QEMU, Reader};
+use super::folder::Location;
+use super::format::{Context, Format, Layer, Links, QEMU};
 use super::grid::{Grid, Unit};
 use super::stored::{self, Tables, cannot_read, damaged};
 use super::units::{self, Run, Source, Units};
 use super::unpack::{Codec, unpack};
-use crate::device::{Device, FileDevice};
+use crate::device::Device;
 use crate::span::Span;
 use crate::{Error, Escaped, Result};
 
@@ -95,17 +94,19 @@ struct Clusters {
     l1_offset: u64,
 }
 
-pub(super) fn open(path: &Path, file: FileDevice) -> Result<Opened> {
-    let mut chain = Chain::from_top(path)?;
-    let device = layer(&mut chain, file).map_err(|error| error.within("the qcow2 image"))?;
-    Ok(Opened::new(device, "qcow2", chain.warnings))
+pub(super) fn open(file: Arc<dyn Device>, location: &Location, context: &Context) -> Result<Layer> {
+    let mut chain = Chain::new(location.clone(), context);
+    let device =
+        open_in_chain(&mut chain, file).map_err(|error| error.within("the qcow2 image"))?;
+    Ok(Layer::new("qcow2", device, chain.warnings))
 }
 
-pub(super) fn backing_name(file: &FileDevice) -> Result<Option<String>> {
-    stored::header::<Header>(file, 0)?.backing_name(file)
+pub(super) fn links(file: Arc<dyn Device>) -> Result<Links> {
+    let parent_name = stored::header::<Header>(&file, 0)?.backing_name(&file)?;
+    Ok(Links { parent_name, ..Links::default() })
 }
 
-fn layer(chain: &mut Chain, file: FileDevice) -> Result<Arc<dyn Device>> {
+fn open_in_chain(chain: &mut Chain, file: Arc<dyn Device>) -> Result<Arc<dyn Device>> {
     let header: Header = stored::header(&file, 0)?;
     header.check_supported()?;
     if header.has(MARKED_CORRUPT) {
@@ -123,16 +124,18 @@ fn layer(chain: &mut Chain, file: FileDevice) -> Result<Arc<dyn Device>> {
     Ok(chain.device(clusters, below))
 }
 
-fn backing(chain: &mut Chain, file: FileDevice, stated: Option<&[u8]>) -> Result<Arc<dyn Device>> {
-    let format = Format::of(&file);
-    match (stated, format.map(|format| format.reader)) {
+fn backing(
+    chain: &mut Chain,
+    file: Arc<dyn Device>,
+    stated: Option<&[u8]>,
+) -> Result<Arc<dyn Device>> {
+    let format = Format::of(&file, chain.context.formats);
+    match (stated, format.map(|format| format.name)) {
         // A guest can write any header to the start of a raw disk.
-        (Some(b"raw" | b"file"), _) | (None, None) => Ok(Arc::new(file)),
-        (Some(b"qcow2") | None, Some(Reader::Qcow2)) => layer(chain, file),
+        (Some(b"raw" | b"file"), _) | (None, None) => Ok(file),
+        (Some(b"qcow2") | None, Some("qcow2")) => open_in_chain(chain, file),
         #[cfg(feature = "vmdk")]
-        (Some(b"vmdk") | None, Some(Reader::VmdkDescriptor | Reader::VmdkSparse)) => {
-            Ok(super::vmdk::layer(chain, file)?.device)
-        }
+        (Some(b"vmdk") | None, Some("VMDK")) => Ok(super::vmdk::open_in_chain(chain, file)?.device),
         _ => {
             let found = format.map_or("raw", |format| format.name);
             let stated = Escaped::new(stated.unwrap_or(b"no format"));
@@ -172,7 +175,7 @@ impl Header {
         }
     }
 
-    fn backing_name(&self, file: &FileDevice) -> Result<Option<String>> {
+    fn backing_name(&self, file: &dyn Device) -> Result<Option<String>> {
         let (offset, len) = (self.backing_name.get(), u64::from(self.backing_name_len));
         if offset == 0 || len == 0 {
             return Ok(None);
@@ -187,7 +190,7 @@ impl Header {
     }
 
     /// Looks through the extensions, which lie between the header and the backing file's name.
-    fn backing_format(&self, file: &FileDevice, shape: Shape) -> Result<Option<Vec<u8>>> {
+    fn backing_format(&self, file: &dyn Device, shape: Shape) -> Result<Option<Vec<u8>>> {
         let header_len = if self.version.get() >= 3 { self.len.into() } else { 72 };
         let mut left =
             Span::between(header_len, shape.cluster_size()).before(self.backing_name.get());

@@ -4,12 +4,13 @@
 //! does not have.
 
 use std::io;
+use std::sync::Arc;
 
 use zerocopy::FromBytes;
 
 use super::cache::Cache;
 use crate::bytes::{slice, to_usize};
-use crate::device::{Device, FileDevice, past_the_end};
+use crate::device::{Device, past_the_end};
 use crate::span::Span;
 use crate::{Error, ErrorKind, Result};
 
@@ -56,12 +57,12 @@ pub(super) fn header<T: FromBytes>(file: &dyn Device, offset: u64) -> Result<T> 
 
 /// A file with tables, each of which starts on a multiple of the size of its entries.
 pub(super) struct Tables {
-    pub file: FileDevice,
+    pub file: Arc<dyn Device>,
     pages: Cache,
 }
 
 impl Tables {
-    pub fn new(file: FileDevice, pages: Cache) -> Self {
+    pub fn new(file: Arc<dyn Device>, pages: Cache) -> Self {
         Self { file, pages }
     }
 

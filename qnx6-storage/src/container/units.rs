@@ -5,20 +5,20 @@
 
 use std::collections::HashSet;
 use std::io;
+use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
-use super::cache::Cache;
+use super::cache::{Cache, LEAST_BYTES};
 use super::grid::{Grid, Unit};
 use super::stored::damaged;
 use super::transfer::Transfer;
 use crate::bytes::{lock, slice, to_usize};
-use crate::device::{Device, FileDevice, past_the_end};
+use crate::device::{Device, past_the_end};
 use crate::span::Span;
 use crate::{Result, threads};
 
-/// The memory for the unpacked units of one image.
-pub(super) const CACHE_BYTES: u64 = 8 << 20;
-const AHEAD_BYTES: u64 = CACHE_BYTES / 2;
+/// How far ahead of a sequential reader units are unpacked.
+const AHEAD_BYTES: u64 = 4 << 20;
 /// Less is not worth starting a thread for.
 const LEAST_AHEAD: u64 = 1 << 20;
 /// Files up to this size have their tables read in full before they are believed.
@@ -30,7 +30,7 @@ pub(super) enum Source<'a> {
     /// Never written: the disk below shows through.
     Below,
     /// As they are, in a unit that starts at this offset of the file.
-    Plain(&'a FileDevice, u64),
+    Plain(&'a dyn Device, u64),
     /// In a form that [`Units::unpack`] must decode, at the start of this span of the file.
     Packed(Span),
 }
@@ -118,18 +118,35 @@ impl<U: Units> UnitDevice<U> {
             }
             let continues = streak.end() == missed.span.start();
             let behind = if continues { *streak } else { missed.span.first(0) };
-            let reach = Some(behind.len().min(AHEAD_BYTES)).filter(|&reach| reach >= LEAST_AHEAD);
+            let reach = Some(behind.len().min(AHEAD_BYTES).min(self.unpacked.budget() / 2))
+                .filter(|&reach| reach >= LEAST_AHEAD);
             let ahead = Span::between(missed.span.end(), grid.size())
                 .first(reach.filter(|_| grid.unit_size() <= LEAST_AHEAD).unwrap_or(0));
             *streak = Span::between(behind.start(), ahead.end());
             ahead
         };
-        threads::for_each(ahead.range().step_by(to_usize(grid.unit_size())), |offset| {
-            let unit = grid.unit_at(offset);
-            if let Ok(Run { source: Source::Packed(stored), .. }) = self.units.find(unit, offset) {
-                // A failure is kept for the reader.
-                let _ = self.unpacked.get(unit.index, || self.units.unpack(unit, stored));
-            }
+        self.unpack_in_parallel([ahead]);
+    }
+
+    /// Brings the compressed units of these spans into the cache. It stops at half the cache's
+    /// size, so that the first units are not evicted before they are read.
+    fn unpack_in_parallel(&self, spans: impl IntoIterator<Item = Span>) {
+        let grid = self.units.grid();
+        let most = (self.unpacked.budget() / 2).checked_div(grid.unit_size().max(LEAST_BYTES));
+        let mut seen = HashSet::new();
+        let units = spans.into_iter().flat_map(|span| grid.units_in(span));
+        let units = units.filter(|unit| seen.insert(unit.index)).take(to_usize(most.unwrap_or(0)));
+        let missing: Vec<(Unit, Span)> = units
+            .filter_map(|unit| match self.units.find(unit, unit.span.start()).ok()?.source {
+                Source::Packed(stored) if !self.unpacked.contains(unit.index) => {
+                    Some((unit, stored))
+                }
+                _ => None,
+            })
+            .collect();
+        threads::for_each(missing, |(unit, stored)| {
+            // A failure is cached, and the reader gets it from there.
+            let _ = self.unpacked.get(unit.index, || self.units.unpack(unit, stored));
         });
     }
 
@@ -181,6 +198,13 @@ impl<U: Units> Device for UnitDevice<U> {
             }
         }
         Ok(())
+    }
+
+    fn prefetch(&self, ranges: &[Range<u64>]) {
+        if threads::are_busy() {
+            return;
+        }
+        self.unpack_in_parallel(ranges.iter().cloned().map(Span::from));
     }
 
     fn next_data(&self, start: u64) -> u64 {

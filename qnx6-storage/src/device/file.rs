@@ -32,13 +32,39 @@ pub struct FileDevice {
     is_writable: bool,
     #[cfg(all(unix, feature = "mmap"))]
     mapping: Option<super::mapping::Mapping>,
-    _locks: platform::Locks,
+    _locks: Option<platform::Locks>,
 }
 
 impl FileDevice {
     /// Opens an image read-only.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         Self::open_patiently(path.as_ref(), Purpose::Read)
+    }
+
+    /// Takes a file that is open already, for reading. Unlike [`Self::open`], it takes no lock.
+    ///
+    /// # Errors
+    ///
+    /// Fails with [`Io`](ErrorKind::Io) if the file cannot seek, as a pipe cannot.
+    pub fn from_file(mut file: File) -> Result<Self> {
+        let failed = |error| Purpose::Read.failed(error);
+        let metadata = file.metadata().map_err(failed)?;
+        if metadata.is_dir() {
+            return Err(folder_is_no_image());
+        }
+        Ok(Self {
+            size: file.seek(SeekFrom::End(0)).map_err(failed)?.into(),
+            file,
+            is_block_device: !metadata.is_file(),
+            sectors: None,
+            sector_size: None,
+            // The caller may write through another handle, so the file is never mapped.
+            #[cfg(all(unix, feature = "mmap"))]
+            is_writable: true,
+            #[cfg(all(unix, feature = "mmap"))]
+            mapping: None,
+            _locks: None,
+        })
     }
 
     pub(crate) fn open_unlocked(path: &Path) -> Result<Self> {
@@ -93,7 +119,7 @@ impl FileDevice {
             is_writable: purpose.writes(),
             #[cfg(all(unix, feature = "mmap"))]
             mapping: None,
-            _locks: locks,
+            _locks: Some(locks),
         })
     }
 

@@ -6,20 +6,26 @@ use std::sync::Mutex;
 use super::{Device, WritableDevice, past_the_end};
 use crate::bytes::{lock, slice, slice_mut, to_usize};
 
-impl Device for Vec<u8> {
-    fn size(&self) -> u64 {
-        self.len() as u64
-    }
+macro_rules! impl_device_for_bytes {
+    ($($bytes:ty),+) => {$(
+        impl Device for $bytes {
+            fn size(&self) -> u64 {
+                self.len() as u64
+            }
 
-    fn read_exact_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        buf.copy_from_slice(self.lend(offset, buf.len()).ok_or_else(past_the_end)?);
-        Ok(())
-    }
+            fn read_exact_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+                buf.copy_from_slice(self.lend(offset, buf.len()).ok_or_else(past_the_end)?);
+                Ok(())
+            }
 
-    fn lend(&self, offset: u64, len: usize) -> Option<&[u8]> {
-        slice(self, to_usize(offset), len)
-    }
+            fn lend(&self, offset: u64, len: usize) -> Option<&[u8]> {
+                slice(self, to_usize(offset), len)
+            }
+        }
+    )+};
 }
+
+impl_device_for_bytes!(Vec<u8>, [u8], &[u8]);
 
 /// A writable image in memory. For reading alone, a `Vec<u8>` is a [`Device`] too.
 #[derive(Debug)]

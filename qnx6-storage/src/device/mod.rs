@@ -1,6 +1,12 @@
 //! Bytes at an offset: a file, memory, or a window into another device.
 //!
-//! Implement [`Device`] to read volumes from anywhere else.
+//! | Source | Device |
+//! |---|---|
+//! | A path, or an open `std::fs::File` | `FileDevice` |
+//! | Bytes in memory | `Vec<u8>`, `&[u8]`, `Arc<[u8]>`, or [`MemoryDevice`] for writing |
+//! | Any `Read + Seek` | [`ReaderDevice`] |
+//!
+//! Implement [`Device`] to read from anywhere else.
 
 #[cfg(any(unix, windows))]
 mod aligned;
@@ -11,11 +17,14 @@ pub mod helpers;
 #[cfg(all(unix, feature = "mmap"))]
 mod mapping;
 mod memory;
+mod reader;
 #[doc(hidden)]
 mod watched;
 mod window;
+mod withheld;
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
 #[cfg(any(unix, windows))]
@@ -24,7 +33,9 @@ pub use file::FileDevice;
 pub(crate) use file::folder_is_no_image;
 pub(crate) use helpers::*;
 pub use memory::MemoryDevice;
+pub use reader::ReaderDevice;
 pub use window::Window;
+pub(crate) use withheld::Withheld;
 
 /// Storage that can be read at any offset, from several threads at once.
 pub trait Device: Send + Sync {
@@ -53,6 +64,12 @@ pub trait Device: Send + Sync {
     fn lend(&self, _offset: u64, _len: usize) -> Option<&[u8]> {
         None
     }
+
+    /// Announces ranges that the caller is about to read, in the order in which it will read them.
+    ///
+    /// A compressed container unpacks them on all cores before it returns, up to half the size of
+    /// its cache. This is only a hint: it never fails, and never changes what a read returns.
+    fn prefetch(&self, _ranges: &[Range<u64>]) {}
 }
 
 /// A [`Device`] that can be changed.
@@ -101,6 +118,10 @@ impl<D: Device + ?Sized> Device for Arc<D> {
 
     fn lend(&self, offset: u64, len: usize) -> Option<&[u8]> {
         (**self).lend(offset, len)
+    }
+
+    fn prefetch(&self, ranges: &[Range<u64>]) {
+        (**self).prefetch(ranges);
     }
 }
 

@@ -4,6 +4,7 @@
 //! out. A writer uses that reader, so it must learn of such a failure from the device itself.
 
 use std::io;
+use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
 use super::{Device, WritableDevice, image_offset, read_twice};
@@ -89,6 +90,10 @@ impl<D: Device> Device for Watched<D> {
 
     fn lend(&self, offset: u64, len: usize) -> Option<&[u8]> {
         self.device.lend(offset, len)
+    }
+
+    fn prefetch(&self, ranges: &[Range<u64>]) {
+        self.device.prefetch(ranges);
     }
 }
 

@@ -1,6 +1,7 @@
 //! A range of another device.
 
 use std::io;
+use std::ops::Range;
 
 use super::{Device, WritableDevice};
 use crate::span::Span;
@@ -46,6 +47,11 @@ impl<D: Device> Device for Window<D> {
     fn lend(&self, offset: u64, len: usize) -> Option<&[u8]> {
         let Ok(start) = self.translate(offset, len as u64) else { return None };
         self.device.lend(start, len)
+    }
+
+    fn prefetch(&self, ranges: &[Range<u64>]) {
+        let translate = |range: &Range<u64>| self.span.part(range.clone().into()).range();
+        self.device.prefetch(&ranges.iter().map(translate).collect::<Vec<_>>());
     }
 }
 

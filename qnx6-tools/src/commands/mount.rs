@@ -86,7 +86,8 @@ impl Args {
         let Chosen { mut reading, options, .. } =
             Chosen::from_flags(&self.reading, snapshot, caller)
                 .with_options(&self.options, console)?;
-        let disk = reading.reading.disk(&self.image)?;
+        // Programs read a mount in any order, so a compressed image needs a large cache.
+        let disk = reading.reading.disk_with_cache(&self.image, 256 << 20)?;
         // mount(8) keeps `offset=` to itself, and passes a loop device that starts there.
         let Reading { select, deep, .. } = &mut reading.reading;
         let is_unchosen = select.partition.is_none() && !*deep && disk.scheme().is_none();

@@ -7,26 +7,24 @@ mod checksum;
 mod hashes;
 mod segment;
 mod set;
-mod unacquired;
 
 use std::io;
-use std::path::Path;
 use std::sync::Arc;
 
 use checksum::{CHECKSUM_BYTES, summed};
 use segment::Media;
 use set::{Placed, Set};
-use unacquired::Unacquired;
 
-use super::Opened;
 use super::cache::Cache;
+use super::folder::Location;
+use super::format::{Acquisition, Context, Layer};
 use super::grid::{Grid, Unit};
 use super::stored::{self, damaged};
-use super::units::{CACHE_BYTES, Run, Source, UnitDevice, Units};
+use super::units::{Run, Source, UnitDevice, Units};
 use super::unpack::{Codec, unpack};
 use crate::Result;
 use crate::bytes::to_usize;
-use crate::device::{Device, FileDevice};
+use crate::device::{Device, Withheld};
 use crate::span::Span;
 
 const COMPRESSED: u32 = 1 << 31;
@@ -41,39 +39,42 @@ struct Chunks {
 
 /// Where a chunk is stored.
 struct Stored<'a> {
-    file: &'a FileDevice,
+    file: &'a dyn Device,
     /// It ends where the next chunk starts.
     span: Span,
     is_compressed: bool,
 }
 
-pub(super) fn open(path: &Path, given: FileDevice) -> Result<Opened> {
-    open_set(path, given).map_err(|error| error.within("the E01 image"))
+pub(super) fn open(
+    given: Arc<dyn Device>,
+    location: &Location,
+    context: &Context,
+) -> Result<Layer> {
+    open_set(given, location, context).map_err(|error| error.within("the E01 image"))
 }
 
-fn open_set(path: &Path, given: FileDevice) -> Result<Opened> {
-    let mut set = Set::gather(path, given)?;
+fn open_set(given: Arc<dyn Device>, location: &Location, context: &Context) -> Result<Layer> {
+    let mut set = Set::gather(given, location)?;
     let grid = Grid::new(set.media.size, set.media.chunk_size)?;
-    let (bad, hashes) = (set.bad_ranges(), set.hashes());
+    let (unacquired, hashes) = (set.bad_ranges(), set.hashes());
     // Part of a sector can be a chunk of its own, which only the stated count includes.
     let stated = u64::from(set.media.chunks);
     let total = if stated.checked_sub(grid.count()) == Some(1) { stated } else { grid.count() };
     let tables = set.place(total);
-    let entries = Cache::new(CACHE_BYTES);
+    let entries = context.tables.share();
     let mut chunks = Chunks { media: set.media, grid, tables, entries };
     if let Some(size) = chunks.size_with_part_of_a_sector() {
         chunks.grid = Grid::new(size, grid.unit_size())?;
     }
     let sector_size = Some(chunks.media.sector_size);
-    let stored: Arc<dyn Device> = Arc::new(UnitDevice::new(chunks, Cache::new(CACHE_BYTES), None));
-    let device = Arc::new(Unacquired { stored: Arc::clone(&stored), ranges: bad.clone() });
-    Ok(Opened {
-        hashes,
-        sector_size,
-        stored,
-        unacquired: bad,
-        ..Opened::new(device, "ewf", set.warnings)
-    })
+    let stored: Arc<dyn Device> = Arc::new(UnitDevice::new(chunks, context.chunks.share(), None));
+    let device = Arc::new(Withheld {
+        device: Arc::clone(&stored),
+        ranges: unacquired.as_slice().into(),
+        cause: "the acquisition could not read this sector",
+    });
+    let acquisition = Some(Acquisition { hashes, stored, unacquired });
+    Ok(Layer { sector_size, acquisition, ..Layer::new("ewf", device, set.warnings) })
 }
 
 impl Chunks {

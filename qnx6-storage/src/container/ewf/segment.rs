@@ -3,17 +3,18 @@
 //! What was read before a fault in the chain stays usable, and the fault is kept.
 
 use std::io;
+use std::sync::Arc;
 
 use zerocopy::FromBytes;
 use zerocopy::little_endian::{U16, U32, U64};
 
-use super::super::formats::EWF_MAGIC;
+use super::super::format::EWF_MAGIC;
 use super::super::stored::{self, cannot_read, damaged};
 use super::checksum::{CHECKSUM_BYTES, summed};
 use super::hashes;
 use crate::StoredHash;
 use crate::bytes::{is_all, until_nul};
-use crate::device::{Device, FileDevice};
+use crate::device::Device;
 use crate::span::Span;
 use crate::{Error, Result};
 
@@ -112,7 +113,7 @@ pub(super) struct Table {
 }
 
 pub(super) struct Segment {
-    pub file: FileDevice,
+    pub file: Arc<dyn Device>,
     pub media: Option<Media>,
     pub tables: Vec<Table>,
     /// Sectors that the acquisition could not read, and stored a filler for.
@@ -133,7 +134,7 @@ fn take_record<T: FromBytes>(file: &dyn Device, place: &mut Span) -> io::Result<
 }
 
 /// The number of the segment that a file is.
-pub(super) fn number(file: &FileDevice) -> Option<u16> {
+pub(super) fn number(file: &dyn Device) -> Option<u16> {
     match stored::record::<FileHeader>(file, 0) {
         Ok(header) if header.magic == EWF_MAGIC => Some(header.number.get()),
         // If it was a segment, that is reported as missing.
@@ -142,7 +143,7 @@ pub(super) fn number(file: &FileDevice) -> Option<u16> {
 }
 
 impl Segment {
-    pub fn read(file: FileDevice) -> Self {
+    pub fn read(file: Arc<dyn Device>) -> Self {
         let mut segment = Self {
             file,
             media: None,

@@ -8,11 +8,11 @@ use std::ffi::OsStr;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::super::folder::Folder;
+use super::super::folder::Location;
 use super::segment::{self, Media, Segment, Table};
 use crate::StoredHash;
-use crate::device::FileDevice;
-use crate::platform::spell_the_same;
+use crate::container::folder::spell_the_same;
+use crate::device::Device;
 use crate::span::Span;
 use crate::{Error, Result};
 
@@ -33,20 +33,19 @@ pub(super) struct Placed {
 }
 
 impl Set {
-    pub fn gather(path: &Path, given: FileDevice) -> Result<Self> {
-        let folder = Folder::of(path)?;
+    pub fn gather(given: Arc<dyn Device>, location: &Location) -> Result<Self> {
         let mut segments = BTreeMap::new();
         segments.insert(segment::number(&given).unwrap_or(1), Arc::new(Segment::read(given)));
-        let stem = Path::new(folder.given()).file_stem();
+        let stem = Path::new(&location.name).file_stem();
         let is_same = |(own, other): (&OsStr, &OsStr)| {
             spell_the_same(own.as_encoded_bytes(), other.as_encoded_bytes())
         };
-        for name in folder.names()? {
+        for name in location.folder.names()? {
             let sibling = Path::new(&name);
             let extension = sibling.extension().map(|extension| extension.as_encoded_bytes());
             if stem.zip(sibling.file_stem()).is_some_and(is_same)
-                && extension.is_some_and(|extension| is_segment(&folder, &name, extension))
-                && let Some(file) = folder.open(&name)?
+                && extension.is_some_and(|extension| is_segment(location, &name, extension))
+                && let Some(file) = location.open(&name)?
                 && let Some(number) = segment::number(&file)
             {
                 segments.entry(number).or_insert_with(|| Arc::new(Segment::read(file)));
@@ -150,7 +149,7 @@ impl Set {
 }
 
 /// Whether a file that has the image's stem is one of its segments.
-fn is_segment(folder: &Folder, name: &OsStr, extension: &[u8]) -> bool {
+fn is_segment(location: &Location, name: &OsStr, extension: &[u8]) -> bool {
     if matches!(extension, [b'E' | b'e' | b'S' | b's', b'0'..=b'9', b'0'..=b'9']) {
         return true;
     }
@@ -159,7 +158,7 @@ fn is_segment(folder: &Folder, name: &OsStr, extension: &[u8]) -> bool {
     let mut numbers =
         [b'e', b's'].into_iter().filter_map(|first| number_of(extension, first)).peekable();
     numbers.peek().is_some()
-        && matches!(folder.peek(name), Ok(Some(file))
+        && matches!(location.peek(name), Ok(Some(file))
             if segment::number(&file).is_some_and(|own| numbers.any(|number| number == own)))
 }
 

@@ -12,19 +12,21 @@ use std::sync::Arc;
 
 use names::{Custom, Names};
 
-use super::Opened;
-use super::folder::Folder;
+use super::folder::Location;
+use super::format::Layer;
 use super::joined::{Joined, Missing};
 use crate::container::outline::{Outline, Outliner};
-use crate::device::{Device, FailedReads, FileDevice};
+use crate::device::{Device, FailedReads, read_array};
 use crate::{Escaped, Result};
+
+pub(super) const NAME: &str = "split";
 
 /// How many names a message lists.
 const LISTED: usize = 10;
 
 /// The segments of one disk.
 pub(super) struct Set {
-    folder: Folder,
+    location: Location,
     outline: Outliner,
     first: u32,
     custom: Custom,
@@ -45,28 +47,27 @@ enum Short {
 
 impl Set {
     /// The set that a file is a segment of, if it is one. It takes no locks.
+    ///
+    /// A file that `is_container` is a segment only if it is numbered like `disk.qcow2.001` and no
+    /// later segment starts with the same signature.
     pub fn around(
-        path: &Path,
+        location: &Location,
+        is_container: bool,
         outline: Outliner,
         failed_reads: &FailedReads,
     ) -> Result<Option<Self>> {
-        if !path.is_file() {
+        if is_container && !names::has_numeric_extension(&location.name) {
             return Ok(None);
         }
-        let folder = Folder::of(path)?;
-        let listed = match folder.names() {
-            Ok(listed) => listed,
-            // A folder may be closed to listing. If segments follow, the image reads as cut short.
-            Err(error) if error.io_error().is_some_and(is_forbidden) => return Ok(None),
-            Err(error) => return Err(error),
-        };
-        let Some(Names { by_number, first, custom }) = Names::around(folder.given(), &listed)
+        // If the folder cannot be listed and segments follow, the image reads as cut short.
+        let listed = location.visible_names()?;
+        let Some(Names { by_number, first, custom }) = Names::around(&location.name, &listed)
         else {
             return Ok(None);
         };
         let mut segments = BTreeMap::new();
         for (number, name) in by_number {
-            match folder.peek(&name) {
+            match location.peek(&name) {
                 Ok(Some(file)) => {
                     let file = Arc::new(failed_reads.watch(file));
                     segments.insert(number, Segment { name, file });
@@ -76,7 +77,14 @@ impl Set {
                 _ => {}
             }
         }
-        let set = Self { folder, outline, first, custom, segments };
+        let mut signatures =
+            segments.values().map(|segment| read_array::<4>(&segment.file, 0).ok());
+        let signature = signatures.next().flatten();
+        let is_first = segments.values().next().is_some_and(|lowest| lowest.name == location.name);
+        if is_container && (!is_first || signatures.any(|later| later == signature)) {
+            return Ok(None);
+        }
+        let set = Self { location: location.clone(), outline, first, custom, segments };
         Ok(set.is_one_disk(custom)?.then_some(set))
     }
 
@@ -85,7 +93,7 @@ impl Set {
         let (Some(lowest), Some(next)) = (segments.next(), segments.next()) else {
             return Ok(false);
         };
-        let given = segments.find(|segment| segment.name == self.folder.given());
+        let given = segments.find(|segment| segment.name == self.location.name);
         let head = (self.outline)(&lowest.file);
         let later = (self.outline)(&given.unwrap_or(next).file);
         if later.is_rival_of(&head) {
@@ -94,7 +102,7 @@ impl Set {
             return Ok(true);
         }
         // Nothing proves it: the volumes are damaged, or lie within one file.
-        let is_given_whole = later.is_whole_disk() && lowest.name != self.folder.given();
+        let is_given_whole = later.is_whole_disk() && lowest.name != self.location.name;
         Ok(match custom {
             _ if is_given_whole || later.starts_like(&head) || head.is_one_whole_volume() => false,
             Custom::Imager => true,
@@ -167,11 +175,11 @@ impl Set {
         are_all_uneven || seams.last().is_none_or(|&last| joined.proves_joining(&[last]))
     }
 
-    pub fn open(mut self) -> Result<Opened> {
+    pub fn open(mut self) -> Result<Layer> {
         for segment in self.segments.values_mut() {
-            let locked: Option<FileDevice> = self.folder.open(&segment.name)?;
+            let locked = self.location.open(&segment.name)?;
             let gone = || error!(Unreadable, "a segment was removed while it was being opened");
-            segment.file = Arc::new(locked.ok_or_else(gone)?);
+            segment.file = locked.ok_or_else(gone)?;
         }
         let usual = self.usual_size();
         let mut device = self.join(Short::CutSo)?;
@@ -210,12 +218,8 @@ impl Set {
                 ));
             }
         }
-        Ok(Opened::new(device, "split", warnings))
+        Ok(Layer { location: self.location, ..Layer::new(NAME, device, warnings) })
     }
-}
-
-pub(super) fn is_forbidden(error: &std::io::Error) -> bool {
-    error.kind() == std::io::ErrorKind::PermissionDenied
 }
 
 fn listing(names: &[String]) -> String {

@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 
-use crate::platform::spell_the_same;
+use crate::container::folder::spell_the_same;
 
 /// A counter is no longer than this, which bounds the readings of one name.
 const MOST_DIGITS: usize = 8;
@@ -52,6 +52,12 @@ pub(super) struct Names {
     /// The number of the first segment, which may be missing.
     pub first: u32,
     pub custom: Custom,
+}
+
+/// Whether a name ends as imaging tools number segments: `.001`.
+pub(super) fn has_numeric_extension(name: &OsStr) -> bool {
+    let extension = std::path::Path::new(name).extension().unwrap_or_default().as_encoded_bytes();
+    extension.len() >= 3 && extension.iter().all(u8::is_ascii_digit)
 }
 
 /// Every way to see a counter in a name.

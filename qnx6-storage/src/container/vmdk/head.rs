@@ -4,38 +4,35 @@
 //! reading the folder's `.vmdk` files, without locking them.
 
 use std::ffi::{OsStr, OsString};
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::sync::Arc;
 
-use super::super::folder::Folder;
-use super::super::formats::{Format, Reader};
-use super::super::overlays::Links;
+use super::super::folder::Location;
+use super::super::format::{Links, VMDK_SPARSE, first_sector, is_vmdk_text};
 use super::descriptor::{Descriptor, Extent, Storage};
 use super::sparse;
-use crate::device::{Device, FileDevice};
+use crate::device::Device;
 use crate::{Escaped, Result};
 
 pub(super) struct Head {
     pub descriptor: Descriptor,
     /// The file itself, where it holds the grains too.
-    pub sparse: Option<FileDevice>,
+    pub sparse: Option<Arc<dyn Device>>,
     /// The file itself, where it holds only the descriptor.
-    pub text: Option<FileDevice>,
+    pub text: Option<Arc<dyn Device>>,
 }
 
 impl Head {
-    pub fn read(file: FileDevice) -> Result<Self> {
-        match Format::read(&file)?.map(|format| format.reader) {
-            Some(Reader::VmdkSparse) => Ok(Self {
-                descriptor: sparse::embedded_descriptor(&file)?,
-                sparse: Some(file),
-                text: None,
-            }),
-            Some(Reader::VmdkDescriptor) => Ok(Self {
-                descriptor: Descriptor::read(&file, 0, file.size())?,
-                sparse: None,
-                text: Some(file),
-            }),
-            _ => fail!(Corrupt, "it is not a VMDK"),
+    pub fn read(file: Arc<dyn Device>) -> Result<Self> {
+        let start = first_sector(&file)?;
+        if start.starts_with(VMDK_SPARSE) {
+            let descriptor = sparse::embedded_descriptor(&file)?;
+            Ok(Self { descriptor, sparse: Some(file), text: None })
+        } else if is_vmdk_text(&start) {
+            let descriptor = Descriptor::read(&file, 0, file.size())?;
+            Ok(Self { descriptor, sparse: None, text: Some(file) })
+        } else {
+            fail!(Corrupt, "it is not a VMDK")
         }
     }
 }
@@ -46,52 +43,52 @@ struct Neighbour {
     head: Head,
 }
 
-fn neighbours(folder: &Folder) -> Result<impl Iterator<Item = Neighbour>> {
+fn neighbours(location: &Location) -> Result<impl Iterator<Item = Neighbour>> {
     let is_candidate = |name: &OsString| {
         let extension = Path::new(name).extension();
-        name != folder.given() && extension.is_some_and(|found| found.eq_ignore_ascii_case("vmdk"))
+        *name != location.name && extension.is_some_and(|found| found.eq_ignore_ascii_case("vmdk"))
     };
-    let names = folder.names()?.into_iter().filter(is_candidate).collect::<Vec<_>>();
+    let names = location.folder.names()?.into_iter().filter(is_candidate).collect::<Vec<_>>();
     Ok(names.into_iter().filter_map(|name| {
         // Flat extents have such names too. What does not open as a VMDK is no part of this image.
-        let Ok(Some(file)) = folder.peek(&name) else { return None };
+        let Ok(Some(file)) = location.peek(&name) else { return None };
         let Ok(head) = Head::read(file) else { return None };
         Some(Neighbour { name, head })
     }))
 }
 
-pub(super) fn is_given(folder: &Folder, name: &str) -> bool {
-    matches!(folder.contained(OsStr::new(name)), Ok(Some(path)) if path == folder.given_path())
+pub(super) fn is_given(location: &Location, name: &str) -> bool {
+    matches!(location.folder.resolve(OsStr::new(name)), Ok(Some(resolved)) if resolved == location.name)
 }
 
 /// The descriptor that has the given file as a sparse extent, if there is just one.
-pub(super) fn descriptor_of_given(folder: &Folder) -> Result<Option<PathBuf>> {
-    let names_given = |extent: &Extent| matches!(&extent.storage, Storage::Sparse { name } if is_given(folder, name));
+pub(super) fn descriptor_of_given(location: &Location) -> Result<Option<OsString>> {
+    let names_given = |extent: &Extent| matches!(&extent.storage, Storage::Sparse { name } if is_given(location, name));
     let is_owner = |neighbour: &Neighbour| {
         // A sparse file may list a name that it once had, but uses no other file.
         neighbour.head.sparse.is_none() && neighbour.head.descriptor.extents.iter().any(names_given)
     };
-    let mut owners = neighbours(folder)?.filter(is_owner);
+    let mut owners = neighbours(location)?.filter(is_owner);
     match (owners.next(), owners.next()) {
-        (Some(owner), None) => folder.contained(&owner.name),
+        (Some(owner), None) => location.folder.resolve(&owner.name),
         _ => Ok(None),
     }
 }
 
 /// The name of the one other VMDK in the folder that has this UUID.
-pub(super) fn parent_by_uuid(folder: &Folder, uuid: &str) -> Result<OsString> {
+pub(super) fn parent_by_uuid(location: &Location, uuid: &str) -> Result<OsString> {
     let mut parents =
-        neighbours(folder)?.filter(|other| other.head.descriptor.uuid.as_deref() == Some(uuid));
+        neighbours(location)?.filter(|other| other.head.descriptor.uuid.as_deref() == Some(uuid));
     let Some(Neighbour { name, .. }) = parents.next() else {
         fail!(
             Unreadable,
             "it is a VirtualBox snapshot, and its parent is missing; put the VMDK whose ddb.uuid.image is its ddb.uuid.parent in the same folder"
         );
     };
-    let path = folder.contained(&name)?;
+    let resolved = location.folder.resolve(&name)?;
     // A symbolic link to the parent is no second candidate.
     if let Some(rival) =
-        parents.find(|other| folder.contained(&other.name).is_ok_and(|own| own != path))
+        parents.find(|other| location.folder.resolve(&other.name).is_ok_and(|own| own != resolved))
     {
         let [first, second] = [&name, &rival.name].map(|name| Escaped::path(Path::new(name)));
         fail!(
@@ -102,7 +99,7 @@ pub(super) fn parent_by_uuid(folder: &Folder, uuid: &str) -> Result<OsString> {
     Ok(name)
 }
 
-pub fn links(file: FileDevice) -> Result<Links> {
+pub fn links(file: Arc<dyn Device>) -> Result<Links> {
     let Descriptor { extents, uuid, parent_name, parent_uuid, .. } = Head::read(file)?.descriptor;
     let flat_name = |extent: Extent| match extent.storage {
         Storage::Flat { name, .. } => Some(name),

@@ -7,53 +7,54 @@ mod descriptor;
 mod flat;
 mod head;
 mod sparse;
+#[cfg(any(unix, windows))]
+pub(super) mod writable;
 
-use std::path::Path;
 use std::sync::Arc;
 
 use descriptor::{Access, Descriptor, Extent, Storage};
-pub(super) use flat::open_writable;
 use flat::{FlatFiles, incomplete};
 pub(super) use head::links;
 use head::{Head, descriptor_of_given, parent_by_uuid};
 use sparse::Grains;
 
-use super::Opened;
 use super::chain::Chain;
-use super::formats::QEMU;
+use super::folder::Location;
+use super::format::{Context, Layer, QEMU};
 use super::joined::{Joined, Missing, Zeros};
 use super::units::Units;
-use crate::device::{Device, FileDevice, Window};
+use crate::device::{Device, Window};
 use crate::{Escaped, Result};
 
 /// One disk of a chain.
-pub(super) struct Layer {
+pub(super) struct ChainedDisk {
     pub device: Arc<dyn Device>,
     id: Option<String>,
 }
 
-pub(super) fn open(path: &Path, file: FileDevice) -> Result<Opened> {
-    open_top(path, file).map_err(|error| error.within("the VMDK image"))
+pub(super) fn open(file: Arc<dyn Device>, location: &Location, context: &Context) -> Result<Layer> {
+    open_top(file, location, context).map_err(|error| error.within("the VMDK image"))
 }
 
-fn open_top(path: &Path, file: FileDevice) -> Result<Opened> {
-    let mut chain = Chain::from_top(path)?;
+fn open_top(file: Arc<dyn Device>, location: &Location, context: &Context) -> Result<Layer> {
+    let mut chain = Chain::new(location.clone(), context);
     let device = match Head::read(file)? {
         Head { descriptor, sparse: Some(extent), .. } if descriptor == Descriptor::default() => {
-            if let Some(owner) = descriptor_of_given(&chain.folder)? {
-                chain = Chain::from_top(&owner)?;
-                layer(&mut chain, FileDevice::open(&owner)?)?.device
+            if let Some(owner) = descriptor_of_given(&chain.location)? {
+                let file = location.folder.open(&owner)?;
+                chain = Chain::new(Location { name: owner, ..location.clone() }, context);
+                open_in_chain(&mut chain, file)?.device
             } else {
                 lone_extent(&mut chain, extent)?
             }
         }
         head => assemble(&mut chain, head)?.device,
     };
-    Ok(Opened::new(device, "vmdk", chain.warnings))
+    Ok(Layer::new("vmdk", device, chain.warnings))
 }
 
 /// Without its descriptor, nothing says whether an extent has a parent.
-fn lone_extent(chain: &mut Chain, file: FileDevice) -> Result<Arc<dyn Device>> {
+fn lone_extent(chain: &mut Chain, file: Arc<dyn Device>) -> Result<Arc<dyn Device>> {
     chain.warn(error!(
         Unreadable,
         "it is one extent of a VMDK, and no single descriptor in its folder names it; what it does not hold may be in a parent or another extent"
@@ -64,11 +65,11 @@ fn lone_extent(chain: &mut Chain, file: FileDevice) -> Result<Arc<dyn Device>> {
     Ok(chain.device(grains, Some(Arc::new(unknown))))
 }
 
-pub(super) fn layer(chain: &mut Chain, file: FileDevice) -> Result<Layer> {
+pub(super) fn open_in_chain(chain: &mut Chain, file: Arc<dyn Device>) -> Result<ChainedDisk> {
     assemble(chain, Head::read(file)?)
 }
 
-fn assemble(chain: &mut Chain, head: Head) -> Result<Layer> {
+fn assemble(chain: &mut Chain, head: Head) -> Result<ChainedDisk> {
     let Head { descriptor, sparse, text } = head;
     if descriptor == Descriptor::default() {
         fail!(Corrupt, "its descriptor names no extent");
@@ -81,7 +82,7 @@ fn assemble(chain: &mut Chain, head: Head) -> Result<Layer> {
         Some(grains) => chain.device(grains, parent),
         None => join(chain, &descriptor, text, parent.as_ref())?,
     };
-    Ok(Layer { device, id: descriptor.id })
+    Ok(ChainedDisk { device, id: descriptor.id })
 }
 
 fn parent(chain: &mut Chain, child: &Descriptor) -> Result<Option<Arc<dyn Device>>> {
@@ -90,12 +91,12 @@ fn parent(chain: &mut Chain, child: &Descriptor) -> Result<Option<Arc<dyn Device
     }
     let name = &match (&child.parent_name, &child.parent_uuid) {
         (Some(name), _) => name.clone(),
-        (None, Some(uuid)) => parent_by_uuid(&chain.folder, uuid)?.to_string_lossy().into_owned(),
+        (None, Some(uuid)) => parent_by_uuid(&chain.location, uuid)?.to_string_lossy().into_owned(),
         (None, None) => {
             fail!(Corrupt, "it holds only the changes to a parent, which it does not name")
         }
     };
-    let parent = chain.descend("parent", name, layer)?;
+    let parent = chain.descend("parent", name, open_in_chain)?;
     if child.parent_id.is_some() && child.parent_id != parent.id {
         fail!(
             Corrupt,
@@ -109,17 +110,19 @@ fn parent(chain: &mut Chain, child: &Descriptor) -> Result<Option<Arc<dyn Device
 fn join(
     chain: &mut Chain,
     descriptor: &Descriptor,
-    text: Option<FileDevice>,
+    text: Option<Arc<dyn Device>>,
     parent: Option<&Arc<dyn Device>>,
 ) -> Result<Arc<dyn Device>> {
     let mut joined = Joined::<Arc<dyn Device>>::described_by(text);
-    let mut flat_files = FlatFiles::opened_by(|path| FileDevice::open(path));
+    let mut flat_files = FlatFiles::new();
     for &Extent { access, size, ref storage } in &descriptor.extents {
         let device: Arc<dyn Device> = match storage {
             Storage::Zeros => Arc::new(Zeros { size }),
             _ if access == Access::None => Arc::new(Missing::segment(size)),
             Storage::Flat { name, span } => {
-                let extent = flat_files.extent(&chain.folder, name, *span)?;
+                let extent = flat_files.extent(&*chain.location.folder, name, *span, |name| {
+                    chain.location.folder.open(name)
+                })?;
                 or_missing(chain, name, size, extent.map(|extent| Arc::new(extent) as _))
             }
             Storage::Sparse { name } => {
@@ -147,9 +150,9 @@ fn sparse_extent(
     name: &str,
     below: Option<Arc<dyn Device>>,
 ) -> Result<Option<Arc<dyn Device>>> {
-    let Some(path) = chain.claim(name)? else { return Ok(None) };
+    let Some(resolved) = chain.claim(name)? else { return Ok(None) };
     let open = || {
-        let file = FileDevice::open(path)?;
+        let file = chain.location.folder.open(&resolved)?;
         if below.is_none() && sparse::embedded_descriptor(&file)?.has_parent() {
             fail!(
                 Corrupt,

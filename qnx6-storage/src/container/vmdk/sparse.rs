@@ -15,7 +15,7 @@ use super::super::units::{self, Run, Source, Units};
 use super::super::unpack::{Codec, unpack};
 use super::descriptor::{Descriptor, bytes};
 use crate::Result;
-use crate::device::{Device, FileDevice};
+use crate::device::Device;
 use crate::span::Span;
 
 const COMPRESSED: u32 = 1 << 16;
@@ -59,7 +59,7 @@ pub(super) struct Grains {
 }
 
 /// The descriptor inside a sparse file. It is empty where the file is one extent of a larger image.
-pub(super) fn embedded_descriptor(file: &FileDevice) -> Result<Descriptor> {
+pub(super) fn embedded_descriptor(file: &dyn Device) -> Result<Descriptor> {
     let header: Header = stored::header(file, 0)?;
     Descriptor::read(file, bytes(header.descriptor_sector)?, bytes(header.descriptor_sectors)?)
 }

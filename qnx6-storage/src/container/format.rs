@@ -1,0 +1,145 @@
+//! What a container format provides, and what it is given to open a file.
+
+use std::sync::Arc;
+
+use super::cache::Cache;
+use super::folder::Location;
+use super::outline::Outliner;
+use super::stored::has;
+use crate::bytes::to_usize;
+use crate::device::{Device, read_twice};
+use crate::span::Span;
+use crate::{Error, Result, StoredHash};
+
+pub(super) const QEMU: &str = "qemu-img convert -O raw IMAGE disk.raw";
+pub(super) const EWF: &str = "ewfexport -u -f raw -t disk IMAGE";
+pub(super) const EWF_MAGIC: &[u8] = b"EVF\x09\x0d\x0a\xff\x00";
+pub(super) const VMDK_SPARSE: &[u8] = b"KDMV";
+pub(super) const VMDK_TEXT: &[u8] = b"# Disk DescriptorFile";
+pub(super) const VMDK_TEXT_WITH_BOM: &[u8] = b"\xef\xbb\xbf# Disk DescriptorFile";
+
+/// Opens a container, given its file and where its sibling files are.
+pub(super) type Open = fn(Arc<dyn Device>, &Location, &Context) -> Result<Layer>;
+pub(super) type ReadLinks = fn(Arc<dyn Device>) -> Result<Links>;
+
+/// What all the containers of one image share.
+pub(super) struct Context {
+    pub formats: &'static [Format],
+    /// Unpacked chunks.
+    pub chunks: Cache,
+    /// The tables that locate chunks. They are cached apart, so that large chunks do not evict them.
+    pub tables: Cache,
+    pub outline: Outliner,
+}
+
+/// The content of one container.
+#[derive(Debug)]
+pub(super) struct Layer {
+    /// The container's name in `Disk::containers`.
+    pub name: &'static str,
+    pub device: Arc<dyn Device>,
+    /// Where the content finds its siblings, if it is a container too. A virtual disk gives none,
+    /// because its guest chooses the content and must not be able to name the host's files.
+    pub location: Location,
+    pub warnings: Vec<Error>,
+    pub sector_size: Option<u32>,
+    pub acquisition: Option<Acquisition>,
+}
+
+impl Layer {
+    pub fn new(name: &'static str, device: Arc<dyn Device>, warnings: Vec<Error>) -> Self {
+        let (location, sector_size) = (Location::none(), device.sector_size());
+        Self { name, device, location, warnings, sector_size, acquisition: None }
+    }
+}
+
+/// What a forensic container recorded when the disk was imaged.
+#[derive(Debug)]
+pub struct Acquisition {
+    pub hashes: Vec<Result<StoredHash>>,
+    /// The bytes that the hashes cover, with filler in place of each `unacquired` range.
+    pub stored: Arc<dyn Device>,
+    pub unacquired: Vec<Span>,
+}
+
+/// How a file refers to others in its folder.
+#[derive(Default)]
+pub(super) struct Links {
+    /// The files that hold its disk as plain bytes.
+    pub flat_extents: Vec<String>,
+    /// As 32 hexadecimal digits in lower case, like `parent_uuid`.
+    pub uuid: Option<String>,
+    pub parent_name: Option<String>,
+    pub parent_uuid: Option<String>,
+}
+
+/// A file format with a signature that no disk starts with.
+pub(super) struct Format {
+    offset: u64,
+    magic: &'static [u8],
+    pub name: &'static str,
+    /// The command that makes a raw image of it.
+    converter: &'static str,
+    /// `None` if the format is only recognised, or its Cargo feature is off.
+    pub open: Option<Open>,
+    /// For formats that can be an overlay of another file.
+    pub read_links: Option<ReadLinks>,
+}
+
+impl Format {
+    pub const fn new(magic: &'static [u8], name: &'static str, converter: &'static str) -> Self {
+        Self { offset: 0, magic, name, converter, open: None, read_links: None }
+    }
+
+    pub const fn at(self, offset: u64) -> Self {
+        Self { offset, ..self }
+    }
+
+    pub const fn opened_by(self, open: Option<Open>) -> Self {
+        Self { open, ..self }
+    }
+
+    pub const fn linked_by(self, read_links: Option<ReadLinks>) -> Self {
+        Self { read_links, ..self }
+    }
+
+    /// The first of `formats` that matches. A disk whose first sector cannot be read matches none,
+    /// so that it still opens for reading.
+    pub fn of(device: &dyn Device, formats: &'static [Self]) -> Option<&'static Self> {
+        Self::read(device, formats).unwrap_or(None)
+    }
+
+    /// As [`Self::of`], but a read error is passed on: a writer must not take a container for a
+    /// raw image.
+    pub fn read(device: &dyn Device, formats: &'static [Self]) -> Result<Option<&'static Self>> {
+        let start = first_sector(device)?;
+        Ok(formats.iter().find(|format| has(&start, format.offset, format.magic)))
+    }
+
+    pub fn not_read(&self) -> Error {
+        let Self { name, converter, .. } = self;
+        error!(
+            Unsupported,
+            "it is in {name} format, which is not read directly; convert it with `{converter}`"
+        )
+    }
+
+    pub fn not_written(&self) -> Error {
+        let Self { name, converter, .. } = self;
+        error!(
+            Unsupported,
+            "it is in {name} format, and only raw images and flat VMDKs can be written; convert it with `{converter}`"
+        )
+    }
+}
+
+pub(super) fn first_sector(device: &dyn Device) -> Result<Vec<u8>> {
+    let mut start = vec![0; to_usize(device.size().min(512))];
+    read_twice(device, &mut start, 0)
+        .map_err(|error| Error::io("cannot read its first sector", error))?;
+    Ok(start)
+}
+
+pub(super) fn is_vmdk_text(start: &[u8]) -> bool {
+    start.starts_with(VMDK_TEXT) || start.starts_with(VMDK_TEXT_WITH_BOM)
+}
