@@ -93,11 +93,7 @@ impl Select {
     /// The volume that the user named.
     fn named_volume(&self, disk: &Disk, console: &Console) -> Result<Option<Region>> {
         let Some(region) = self.named(disk)? else { return Ok(None) };
-        let found = match region.content() {
-            Content::Qnx6 => return Ok(Some(region)),
-            Content::Other(_) => None,
-            _ => console.searching(region.size(), |progress| disk.search_in(&region, progress)),
-        };
+        let found = console.searching(region.size(), |progress| disk.volume_in(&region, progress));
         found.map(Some).ok_or_else(|| {
             Failure::Failed(format!(
                 "{} is not a QNX6 volume: its content is {}; `qnx6 scan --deep` lists the volumes",
@@ -137,7 +133,7 @@ impl Select {
         Ok(found.regions().to_vec())
     }
 
-    /// Opens an image for writing, with its partitions.
+    /// Opens an image for formatting. Its bytes count as a raw disk, whatever they start with.
     pub fn writable_disk(&self, image: &Path) -> Result<(Arc<dyn WritableDevice>, Disk)> {
         let device = disk::open_writable(image)?;
         Ok((Arc::clone(&device), self.disk_options().from_raw_device(device)))
@@ -155,11 +151,8 @@ impl Select {
             return Ok((region, true));
         }
         let region = only(regions)?;
-        // With a broken table, the one volume that was found may not be the one that was meant.
         let is_named = self.partition.is_some() || self.offset.is_some();
-        let is_unsure =
-            !disk.table_warnings().is_empty() || (region.offset() > 0 && region.is_found());
-        if is_unsure && !is_named {
+        if !is_named && disk.needs_explicit_choice(&region) {
             let offset = region.offset();
             return Err(Failure::Usage(format!(
                 "no sound table names this volume; to write to it, give --offset {offset}"

@@ -4,8 +4,8 @@ use std::ffi::OsStr;
 use std::path::Path;
 use std::sync::Arc;
 
-use qnx6_core::device::{Device, FileDevice, WritableDevice};
-use qnx6_core::disk::{self, Disk, Region};
+use qnx6_core::device::{Device, WritableDevice};
+use qnx6_core::disk::{Disk, Region};
 use qnx6_core::write::Editor;
 
 use crate::console::{Console, Result};
@@ -60,18 +60,12 @@ impl Writing {
         paths: &[&OsStr],
         console: &Console,
     ) -> Result<Opened> {
+        let options = self.select.disk_options();
         let (device, disk) = match access {
             Access::Write | Access::Repair => {
-                self.select.writable_disk(image).map(|(device, disk)| (Some(device), disk))?
+                options.open_for_editing(image).map(|(device, disk)| (Some(device), disk))?
             }
-            Access::DryRun => {
-                // What could not be written must fail here too.
-                let file = FileDevice::open(image)?;
-                if !disk::is_vmdk_descriptor(&file) {
-                    disk::check_raw(image, &file)?;
-                }
-                (None, self.select.disk_options().open(image)?)
-            }
+            Access::DryRun => (None, options.open_for_dry_run(image)?),
         };
         let region = self.select.region_to_write(&disk, paths, console);
         // A failed read is the likelier cause of whatever else went wrong.

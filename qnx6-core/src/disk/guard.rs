@@ -1,6 +1,9 @@
 //! Refuses writes that would harm something other than what they are meant for.
 
-use super::map::Map;
+use std::ops::Range;
+
+use super::Disk;
+use super::map::{Map, Reach};
 use super::region::{Content, Region};
 use crate::bytes::to_usize;
 use crate::device::{Device, FailedReads};
@@ -8,8 +11,73 @@ use crate::partition::Table;
 use crate::span::Span;
 use crate::{Error, ErrorKind, Remedy, Result};
 
+impl Disk {
+    /// Refuses a region that writing to would harm the table, another partition or another volume.
+    /// It also refuses after any [failed read](Self::check_reads).
+    pub fn check_writable(&self, region: &Region) -> Result<()> {
+        let placed = self.check_place(region);
+        self.check_reads().and(placed)
+    }
+
+    /// As [`Self::check_writable`], for a repair or a forced format: sectors in `bad` may be
+    /// unreadable if they stay so. Returns the first such failure, which the user should see.
+    pub fn check_writable_despite(
+        &self,
+        region: &Region,
+        bad: Range<u64>,
+    ) -> Result<Option<Error>> {
+        let placed = self.check_place(region);
+        let first = check_lasting(&self.medium.device, &self.failed_reads, bad.into())?;
+        placed.map(|()| first)
+    }
+
+    /// Fails if any read of this disk has failed. The map may then lack a table or a volume.
+    pub fn check_reads(&self) -> Result<()> {
+        self.failed_reads.check()
+    }
+
+    fn check_place(&self, region: &Region) -> Result<()> {
+        if !self.is_writable {
+            let containers = self.containers.join(", ");
+            fail!(
+                Unsupported,
+                "the disk lies inside a container ({containers}), and cannot be written there"
+            );
+        }
+        let table = self.survey.table.as_ref();
+        check_apart(&self.quick, table, region)?;
+        // A volume that holds this place may start where the budget did not reach.
+        if region.number.is_none() && region.offset > 0 && self.quick.unsearched() > 0 {
+            let map = self.map_to(Reach::Gaps(Span::between(0, region.offset)), &mut |_| {});
+            check_apart(&map, table, region)?;
+        }
+        if table.is_some() && region.span().end() > self.size() {
+            fail!(Unreadable, "the image ends before the partition does");
+        }
+        Ok(())
+    }
+
+    /// Refuses a range that holds any part of a QNX6 volume, of another known filesystem or of a
+    /// partition table. It searches all of the range; `progress` gets the offset that it has reached.
+    pub fn check_vacant(&self, range: Range<u64>, progress: &mut dyn FnMut(u64)) -> Result<()> {
+        let range = Span::from(range);
+        check_vacant(&self.quick, range)?;
+        let is_listed = self.regions().iter().any(|region| region.span() == range);
+        let searched = if is_listed { range } else { Span::between(0, range.end()) };
+        check_searched(&self.map_to(Reach::Gaps(searched), progress), range)?;
+        self.check_reads()
+    }
+
+    /// Whether the user must name this volume before it is written, even if it is the only one.
+    /// Without a sound table, the volume that was found may not be the one that was meant.
+    #[doc(hidden)]
+    pub fn needs_explicit_choice(&self, region: &Region) -> bool {
+        !self.table_warnings().is_empty() || (region.offset > 0 && region.is_found)
+    }
+}
+
 /// Refuses a region that shares bytes with the table, another partition or another volume.
-pub(super) fn check_apart(map: &Map, table: Option<&Table>, region: &Region) -> Result<()> {
+fn check_apart(map: &Map, table: Option<&Table>, region: &Region) -> Result<()> {
     if table.is_some_and(|table| table.is_ambiguous) {
         let guess = error!(
             InvalidInput,
@@ -50,11 +118,7 @@ pub(super) fn check_apart(map: &Map, table: Option<&Table>, region: &Region) -> 
 
 /// Refuses unless each failed read lies in `bad` and fails again, and returns the first. One that
 /// succeeds now has left the map poorer than it need be.
-pub(super) fn check_lasting(
-    device: &dyn Device,
-    failed: &FailedReads,
-    bad: Span,
-) -> Result<Option<Error>> {
+fn check_lasting(device: &dyn Device, failed: &FailedReads, bad: Span) -> Result<Option<Error>> {
     let failures = failed.all();
     for failure in &failures {
         let bytes = failure.bytes;
@@ -68,7 +132,7 @@ pub(super) fn check_lasting(
 }
 
 /// Refuses a range in which the map has a filesystem, or any part of any partition table.
-pub(super) fn check_vacant(map: &Map, range: Span) -> Result<()> {
+fn check_vacant(map: &Map, range: Span) -> Result<()> {
     let held = |region: &Region| match region.content {
         Content::Qnx6 if region.active().is_some() => region.footprint(),
         // Without a usable superblock, only a volume's start is known.
@@ -87,7 +151,7 @@ pub(super) fn check_vacant(map: &Map, range: Span) -> Result<()> {
 }
 
 /// As [`check_vacant`], and refuses a range that the map's search could not get through.
-pub(super) fn check_searched(map: &Map, range: Span) -> Result<()> {
+fn check_searched(map: &Map, range: Span) -> Result<()> {
     check_vacant(map, range)?;
     let is_failure = |warning: &&Error| warning.kind() != ErrorKind::Corrupt;
     match map.search_warnings().iter().find(is_failure) {

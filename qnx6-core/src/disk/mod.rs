@@ -14,6 +14,8 @@
 //! # Ok::<(), qnx6_core::Error>(())
 //! ```
 
+#[cfg(any(unix, windows))]
+mod edit;
 mod guard;
 mod map;
 mod marks;
@@ -32,6 +34,8 @@ mod sweep;
 use std::ops::Range;
 use std::sync::Arc;
 
+#[cfg(any(unix, windows))]
+pub use edit::{check_childless, check_raw, is_vmdk_descriptor, open_writable};
 pub use map::Map;
 use map::Reach;
 use qnx6_storage::container::{self, Acquisition, Location, Opened};
@@ -206,32 +210,6 @@ impl DiskOptions {
     }
 }
 
-/// Refuses a path that is a container, one segment of a split image or the base of an overlay.
-#[cfg(any(unix, windows))]
-pub fn check_raw(path: impl AsRef<std::path::Path>, device: &dyn Device) -> Result<()> {
-    container::host::check_raw(path.as_ref(), device, outline::of)
-}
-
-/// Refuses a file that a qcow2, VMDK or VDI overlay in its folder is based on.
-#[cfg(any(unix, windows))]
-pub fn check_childless(path: impl AsRef<std::path::Path>) -> Result<()> {
-    container::host::check_childless(path.as_ref())
-}
-
-/// Whether a file is the text that describes a VMDK, and so stands for a disk in other files.
-#[cfg(any(unix, windows))]
-pub fn is_vmdk_descriptor(file: &dyn Device) -> bool {
-    container::host::is_vmdk_descriptor(file)
-}
-
-/// Opens a raw image, a block device or a flat VMDK for writing. Other containers are refused.
-#[cfg(any(unix, windows))]
-pub fn open_writable(
-    path: impl AsRef<std::path::Path>,
-) -> Result<Arc<dyn crate::device::WritableDevice>> {
-    container::host::open_writable(path.as_ref(), outline::of)
-}
-
 /// An image of a disk, or of a bare volume.
 #[derive(Debug)]
 pub struct Disk {
@@ -384,62 +362,6 @@ impl Disk {
         Ok(self.quick.region_at(&self.medium, Span::between(offset, end)))
     }
 
-    /// Refuses a region that writing to would harm the table, another partition or another volume.
-    /// It also refuses after any [failed read](Self::check_reads).
-    pub fn check_writable(&self, region: &Region) -> Result<()> {
-        let placed = self.check_place(region);
-        self.check_reads().and(placed)
-    }
-
-    /// As [`Self::check_writable`], for a repair or a forced format: sectors in `bad` may be
-    /// unreadable if they stay so. Returns the first such failure, which the user should see.
-    pub fn check_writable_despite(
-        &self,
-        region: &Region,
-        bad: Range<u64>,
-    ) -> Result<Option<Error>> {
-        let placed = self.check_place(region);
-        let first = guard::check_lasting(&self.medium.device, &self.failed_reads, bad.into())?;
-        placed.map(|()| first)
-    }
-
-    /// Fails if any read of this disk has failed. The map may then lack a table or a volume.
-    pub fn check_reads(&self) -> Result<()> {
-        self.failed_reads.check()
-    }
-
-    fn check_place(&self, region: &Region) -> Result<()> {
-        if !self.is_writable {
-            let containers = self.containers.join(", ");
-            fail!(
-                Unsupported,
-                "the disk lies inside a container ({containers}), and cannot be written there"
-            );
-        }
-        let table = self.survey.table.as_ref();
-        guard::check_apart(&self.quick, table, region)?;
-        // A volume that holds this place may start where the budget did not reach.
-        if region.number.is_none() && region.offset > 0 && self.quick.unsearched() > 0 {
-            let map = self.map_to(Reach::Gaps(Span::between(0, region.offset)), &mut |_| {});
-            guard::check_apart(&map, table, region)?;
-        }
-        if table.is_some() && region.span().end() > self.size() {
-            fail!(Unreadable, "the image ends before the partition does");
-        }
-        Ok(())
-    }
-
-    /// Refuses a range that holds any part of a QNX6 volume, of another known filesystem or of a
-    /// partition table. It searches all of the range; `progress` gets the offset that it has reached.
-    pub fn check_vacant(&self, range: Range<u64>, progress: &mut dyn FnMut(u64)) -> Result<()> {
-        let range = Span::from(range);
-        guard::check_vacant(&self.quick, range)?;
-        let is_listed = self.regions().iter().any(|region| region.span() == range);
-        let searched = if is_listed { range } else { Span::between(0, range.end()) };
-        guard::check_searched(&self.map_to(Reach::Gaps(searched), progress), range)?;
-        self.check_reads()
-    }
-
     fn map_to(&self, reach: Reach, progress: &mut dyn FnMut(u64)) -> Map {
         Map::new(&self.medium, &self.survey, reach, progress)
     }
@@ -472,6 +394,16 @@ impl Disk {
         let mut within = |offset| progress(region.span().before(offset).len());
         let map = self.map_to(Reach::Gaps(region.span()), &mut within);
         map.regions().find_map(|volume| self.medium.filled(region, volume))
+    }
+
+    /// The QNX6 volume that a partition or offset holds, found by a search if its start is damaged.
+    #[doc(hidden)]
+    pub fn volume_in(&self, region: &Region, progress: &mut dyn FnMut(u64)) -> Option<Region> {
+        match region.content {
+            Content::Qnx6 => Some(region.clone()),
+            Content::Other(_) => None,
+            _ => self.search_in(region, progress),
+        }
     }
 
     /// The volumes to read: those of the usual [`Self::map`]. There is at least one, and none

@@ -133,6 +133,91 @@ fn overlapping_partitions_are_read_once_and_never_written() {
 }
 
 #[test]
+fn editing_a_partition_changes_nothing_else_and_is_guarded() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("disk.img");
+    let volume = sample(options(512));
+    let sectors = volume.len() as u32 / 512;
+    let save = |entries: &[(u8, u32, u32)]| {
+        let image = [&boot_record(entries)[..], &volume, &volume, &[0; 1 << 16]].concat();
+        std::fs::write(&path, &image).unwrap();
+        image
+    };
+    let refusal = |partition| DiskOptions::new().edit(&path, partition).unwrap_err().kind();
+
+    let before =
+        save(&[(0xB1, 1, sectors), (0xB1, 1 + sectors, sectors), (0xB1, 1 + 2 * sectors, 128)]);
+    assert_eq!(refusal(None), ErrorKind::InvalidInput);
+    assert_eq!(refusal(Some(3)), ErrorKind::NotQnx6);
+    assert_eq!(refusal(Some(4)), ErrorKind::NotFound);
+    let mut editor = DiskOptions::new().edit(&path, Some(2)).unwrap();
+    assert_eq!(refusal(Some(1)), ErrorKind::Busy);
+    let mut change = editor.transaction().unwrap();
+    change.write("/added", "new").unwrap();
+    change.commit().unwrap();
+    drop(editor);
+    let after = std::fs::read(&path).unwrap();
+    let (start, end) = (512 + volume.len(), 512 + 2 * volume.len());
+    assert!(after[..start] == before[..start] && after[end..] == before[end..]);
+    assert_eq!(
+        Volume::from_device(after[start..end].to_vec()).unwrap().read("/added").unwrap(),
+        b"new"
+    );
+
+    save(&[(0xB1, 1, sectors), (0x83, sectors - 8, 8)]);
+    assert_eq!(refusal(Some(1)), ErrorKind::Corrupt, "another partition overlaps it");
+    std::fs::write(&path, [&[0; 1 << 16][..], &volume].concat()).unwrap();
+    assert_eq!(refusal(None), ErrorKind::InvalidInput, "only a search found it");
+    std::fs::write(&path, [&b"QFI\xfb"[..], &volume[4..]].concat()).unwrap();
+    assert_eq!(refusal(None), ErrorKind::Unsupported);
+}
+
+/// A version 2 qcow2 image of up to 16 MiB: the header, the L1 table, one L2 table and the clusters.
+#[cfg(feature = "qcow2")]
+fn qcow2(disk: &[u8]) -> Vec<u8> {
+    const CLUSTER: usize = 1 << 14;
+    let mut file = vec![0; 3 * CLUSTER];
+    let header = [(0, 0x5146_49FB_0000_0002), (16, 14), (24, disk.len() as u64), (32, 1)];
+    let tables = [(40, CLUSTER as u64), (CLUSTER, 2 * CLUSTER as u64)];
+    let clusters = (0..disk.len().div_ceil(CLUSTER))
+        .map(|index| (2 * CLUSTER + 8 * index, ((3 + index) * CLUSTER) as u64));
+    for (offset, value) in header.into_iter().chain(tables).chain(clusters) {
+        file[offset..][..8].copy_from_slice(&value.to_be_bytes());
+    }
+    [&file, disk].concat()
+}
+
+#[cfg(feature = "qcow2")]
+#[test]
+fn a_container_opens_on_any_device_and_is_not_written_there() {
+    use qnx6_core::device::{Device, FileDevice, ReaderDevice};
+    use std::io::{Cursor, Write};
+    use std::sync::Arc;
+
+    let volume = sample(options(512));
+    let image = qcow2(&volume);
+    let mut file = tempfile::tempfile().unwrap();
+    file.write_all(&image).unwrap();
+    let devices: [Arc<dyn Device>; 3] = [
+        Arc::new(FileDevice::from_file(file).unwrap()),
+        Arc::new(ReaderDevice::new(Cursor::new(image.clone())).unwrap()),
+        Arc::new(&*image.clone().leak()),
+    ];
+    let expected = tree(&Volume::from_device(volume).unwrap());
+    for device in devices {
+        let disk = DiskOptions::new().from_device(device);
+        assert_eq!((disk.containers(), disk.warnings().len()), (&["qcow2"][..], 0));
+        let region = &disk.regions()[0];
+        assert!(tree(&Volume::from_device(disk.device(region)).unwrap()) == expected);
+        assert_eq!(disk.check_writable(region).unwrap_err().kind(), ErrorKind::Unsupported);
+    }
+    assert_eq!(DiskOptions::new().from_raw_device(image.clone()).container(), "raw");
+    let cut = image[..20].to_vec();
+    assert!(DiskOptions::new().open_device(cut.clone()).is_err());
+    assert_eq!(DiskOptions::new().from_device(cut).warnings().len(), 1);
+}
+
+#[test]
 fn a_huge_gpt_count_is_refused() {
     let mut header = [b"EFI PART\0\0\x01\0\x5c\0\0\0".as_slice(), &[0; 76]].concat();
     (header[24], header[72], header[84]) = (1, 2, 128);
