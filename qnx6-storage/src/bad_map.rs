@@ -17,7 +17,7 @@ const SHOWN: usize = 60;
 /// Which bytes of an image were really read. The imaging tool left zeros or filler in the others.
 #[derive(Clone, Debug)]
 pub struct BadMap {
-    /// In order and apart.
+    /// Sorted and disjoint.
     unread: Arc<[Span]>,
 }
 
@@ -28,6 +28,11 @@ struct Block {
 
 impl BadMap {
     /// Parses a mapfile, as ddrescue writes it or an editor saves it.
+    ///
+    /// # Errors
+    ///
+    /// Fails with [`InvalidInput`](crate::ErrorKind::InvalidInput) if a line is not understood, if
+    /// blocks overlap, or if there are none.
     pub fn parse(file: &[u8]) -> Result<Self> {
         let text = decode(file);
         let mut blocks: Vec<Block> = Vec::new();

@@ -1,4 +1,4 @@
-//! The two kinds of number for which stopping at a limit is the meaning.
+//! Counters that stop at a limit.
 
 /// An allowance of work, which keeps a hostile image from taking unbounded time.
 #[derive(Clone, Copy, Debug, Default)]

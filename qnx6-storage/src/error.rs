@@ -47,7 +47,7 @@ pub enum ErrorKind {
     Io,
 }
 
-/// What could get a caller past an [`Error`]. A program words it as its own commands and flags.
+/// What could resolve an [`Error`]. A program translates it into its own commands and flags.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Remedy {
@@ -71,7 +71,7 @@ pub enum Remedy {
     Overwrite,
     /// An extraction can be told to replace files.
     ReplaceFiles,
-    /// The limit on holes that are spelled out can be raised.
+    /// The limit on writing holes out as zeros can be raised.
     RaiseZeroLimit,
     /// A repair that may lose something would go through.
     LossyRepair,

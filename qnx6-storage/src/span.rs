@@ -22,7 +22,7 @@ impl Span {
         Self { start, end: end.max(start) }
     }
 
-    /// The place of `len` bytes in something of `size` bytes, which must hold them all.
+    /// The range of `len` bytes at `start`. Fails unless it lies within `size` bytes.
     pub fn inside(size: u64, start: u64, len: u64) -> io::Result<Self> {
         Self::new(start, len).filter(|span| span.end <= size).ok_or_else(past_the_end)
     }
@@ -64,24 +64,39 @@ impl Span {
         !self.intersection(other).is_empty()
     }
 
-    /// The first of `sorted`, which lie in order and apart, that shares an offset with this.
+    /// The first span that overlaps this one, in a list that is sorted and disjoint.
     pub fn first_overlap(self, sorted: &[Self]) -> Option<Self> {
         let next = sorted.get(sorted.partition_point(|other| other.end <= self.start));
         next.copied().filter(|&other| self.overlaps(other))
     }
 
-    /// The same offsets in as few spans as can be, in order.
+    /// Sorts spans, and merges those that touch or overlap.
     pub fn merged(spans: impl IntoIterator<Item = Self>) -> Vec<Self> {
         let mut spans: Vec<Self> = spans.into_iter().filter(|span| !span.is_empty()).collect();
         spans.sort_unstable();
-        spans.dedup_by(|next, last| {
-            let touches = next.start <= last.end;
-            if touches {
-                last.end = last.end.max(next.end);
-            }
-            touches
-        });
+        spans.dedup_by(|next, last| last.absorb(*next, 0));
         spans
+    }
+
+    /// Appends it to a list, or extends the last span if this one starts within `max_gap` of it.
+    pub fn append_to(self, spans: &mut Vec<Self>, max_gap: u64) {
+        if !spans.last_mut().is_some_and(|last| last.absorb(self, max_gap)) {
+            spans.push(self);
+        }
+    }
+
+    /// Grows to cover `next`, if that starts inside it or at most `max_gap` after its end.
+    fn absorb(&mut self, next: Self, max_gap: u64) -> bool {
+        let is_near = (self.start..=self.end.saturating_add(max_gap)).contains(&next.start);
+        if is_near {
+            self.end = self.end.max(next.end);
+        }
+        is_near
+    }
+
+    /// The sum of the lengths, which stops at `u64::MAX`.
+    pub fn total_len(spans: &[Self]) -> u64 {
+        spans.iter().map(|span| span.len()).fold(0, u64::saturating_add)
     }
 
     /// The parts of it that none of `spans` covers, in order.
@@ -189,6 +204,15 @@ mod tests {
         assert_eq!(Span::between(3, 10).without(spans), [5..8, 9..10].map(Span::from));
         assert_eq!(Span::between(5, 8).first_overlap(&merged), None);
         assert_eq!(Span::between(5, 9).first_overlap(&merged), Some(Span::between(8, 9)));
+    }
+
+    #[test]
+    fn an_appended_span_joins_only_a_near_one_before_it() {
+        let mut spans = Vec::new();
+        for range in [10..20, 22..30, 33..40, 0..5] {
+            Span::from(range).append_to(&mut spans, 2);
+        }
+        assert_eq!(spans, [10..30, 33..40, 0..5].map(Span::from));
     }
 
     #[test]

@@ -8,14 +8,14 @@ use std::thread;
 
 use crate::bytes::lock;
 
-/// Each costs memory for its buffers, and a medium gains nothing from more.
-const MOST_THREADS: usize = 8;
+/// Each thread costs memory for its buffers, and storage gains nothing from more.
+const MAX_THREADS: usize = 8;
 /// No job recurses.
 const STACK_BYTES: usize = 512 << 10;
 
 pub fn count() -> usize {
     static COUNT: LazyLock<usize> =
-        LazyLock::new(|| thread::available_parallelism().map_or(1, usize::from).min(MOST_THREADS));
+        LazyLock::new(|| thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS));
     *COUNT
 }
 
@@ -28,8 +28,8 @@ pub fn are_busy() -> bool {
     count() == 1 || IS_SHARING.get()
 }
 
-/// Begins the jobs in order, each on a thread that is free. After a failure no more are begun, and
-/// the result is that of the earliest job that failed.
+/// Runs the jobs in parallel, starting them in order. After a failure no more are started, and the
+/// result is that of the earliest job that failed.
 pub fn share<J, E: Send>(
     jobs: impl IntoIterator<Item = J, IntoIter: Send>,
     work: impl Fn(J) -> Result<(), E> + Sync,

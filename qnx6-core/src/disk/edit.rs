@@ -109,6 +109,12 @@ pub fn is_vmdk_descriptor(file: &dyn Device) -> bool {
 }
 
 /// Opens a raw image, a block device or a flat VMDK for writing. Other containers are refused.
+///
+/// # Errors
+///
+/// Fails with [`Busy`](crate::ErrorKind::Busy) if the image is in use, and with
+/// [`Unsupported`](crate::ErrorKind::Unsupported) for another container, a segment of a split image
+/// or the base of an overlay.
 pub fn open_writable(path: impl AsRef<Path>) -> Result<Arc<dyn WritableDevice>> {
     host::open_writable(path.as_ref(), outline::of)
 }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::Disk;
-use super::map::{Map, Reach};
+use super::map::{Map, SearchScope};
 use super::region::{Content, Region};
 use crate::bytes::to_usize;
 use crate::device::{Device, FailedReads};
@@ -14,6 +14,11 @@ use crate::{Error, ErrorKind, Remedy, Result};
 impl Disk {
     /// Refuses a region that writing to would harm the table, another partition or another volume.
     /// It also refuses after any [failed read](Self::check_reads).
+    ///
+    /// # Errors
+    ///
+    /// Fails in those cases, and if the sector size is uncertain, the image ends before the
+    /// partition, or the disk was found inside a container on the caller's device.
     pub fn check_writable(&self, region: &Region) -> Result<()> {
         let placed = self.check_place(region);
         self.check_reads().and(placed)
@@ -21,17 +26,26 @@ impl Disk {
 
     /// As [`Self::check_writable`], for a repair or a forced format: sectors in `bad` may be
     /// unreadable if they stay so. Returns the first such failure, which the user should see.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Self::check_writable`], except for lasting read errors within `bad`.
     pub fn check_writable_despite(
         &self,
         region: &Region,
         bad: Range<u64>,
     ) -> Result<Option<Error>> {
         let placed = self.check_place(region);
-        let first = check_lasting(&self.medium.device, &self.failed_reads, bad.into())?;
+        let first =
+            check_failures_persist(&self.disk_bytes.device, &self.failed_reads, bad.into())?;
         placed.map(|()| first)
     }
 
     /// Fails if any read of this disk has failed. The map may then lack a table or a volume.
+    ///
+    /// # Errors
+    ///
+    /// Returns the first failure, as [`Unreadable`](ErrorKind::Unreadable).
     pub fn check_reads(&self) -> Result<()> {
         self.failed_reads.check()
     }
@@ -45,11 +59,11 @@ impl Disk {
             );
         }
         let table = self.survey.table.as_ref();
-        check_apart(&self.quick, table, region)?;
+        check_no_overlap(&self.initial_map, table, region)?;
         // A volume that holds this place may start where the budget did not reach.
-        if region.number.is_none() && region.offset > 0 && self.quick.unsearched() > 0 {
-            let map = self.map_to(Reach::Gaps(Span::between(0, region.offset)), &mut |_| {});
-            check_apart(&map, table, region)?;
+        if region.number.is_none() && region.offset > 0 && self.initial_map.unsearched() > 0 {
+            let map = self.map_to(SearchScope::Gaps(Span::between(0, region.offset)), &mut |_| {});
+            check_no_overlap(&map, table, region)?;
         }
         if table.is_some() && region.span().end() > self.size() {
             fail!(Unreadable, "the image ends before the partition does");
@@ -59,12 +73,17 @@ impl Disk {
 
     /// Refuses a range that holds any part of a QNX6 volume, of another known filesystem or of a
     /// partition table. It searches all of the range; `progress` gets the offset that it has reached.
+    ///
+    /// # Errors
+    ///
+    /// Fails with [`AlreadyExists`](ErrorKind::AlreadyExists) if the range is in use, and with
+    /// another kind if it could not be searched in full.
     pub fn check_vacant(&self, range: Range<u64>, progress: &mut dyn FnMut(u64)) -> Result<()> {
         let range = Span::from(range);
-        check_vacant(&self.quick, range)?;
+        check_vacant(&self.initial_map, range)?;
         let is_listed = self.regions().iter().any(|region| region.span() == range);
         let searched = if is_listed { range } else { Span::between(0, range.end()) };
-        check_searched(&self.map_to(Reach::Gaps(searched), progress), range)?;
+        check_searched(&self.map_to(SearchScope::Gaps(searched), progress), range)?;
         self.check_reads()
     }
 
@@ -77,7 +96,7 @@ impl Disk {
 }
 
 /// Refuses a region that shares bytes with the table, another partition or another volume.
-fn check_apart(map: &Map, table: Option<&Table>, region: &Region) -> Result<()> {
+fn check_no_overlap(map: &Map, table: Option<&Table>, region: &Region) -> Result<()> {
     if table.is_some_and(|table| table.is_ambiguous) {
         let guess = error!(
             InvalidInput,
@@ -86,7 +105,7 @@ fn check_apart(map: &Map, table: Option<&Table>, region: &Region) -> Result<()> 
         return Err(guess.with_remedy(Remedy::StateSectorSize));
     }
     let span = region.span();
-    if let Some(outer) = map.settled.volume_around(region.offset) {
+    if let Some(outer) = map.resolved.volume_around(region.offset) {
         let inside = error!(
             InvalidInput,
             "that place lies inside the volume at {}, whose files a write could overwrite",
@@ -105,20 +124,24 @@ fn check_apart(map: &Map, table: Option<&Table>, region: &Region) -> Result<()> 
     let is_rival = |volume: &&Region| {
         !volume.is_same_volume(region) && volume.footprint().overlaps(region.footprint())
     };
-    if let Some(partition) = map.settled.listed.iter().find(is_harmed) {
+    if let Some(partition) = map.resolved.listed.iter().find(is_harmed) {
         fail!(Corrupt, "that place overlaps {}, which a write could harm", partition.place());
     } else if table.is_some_and(|table| table.structures.iter().any(|part| part.overlaps(span))) {
         fail!(InvalidInput, "that place overlaps the partition table, which a write could harm");
-    } else if let Some(rival) = map.settled.taken().find(is_rival) {
+    } else if let Some(rival) = map.resolved.taken().find(is_rival) {
         let place = rival.place();
         fail!(Corrupt, "that place overlaps the volume at {place}, which a write could harm");
     }
     Ok(())
 }
 
-/// Refuses unless each failed read lies in `bad` and fails again, and returns the first. One that
-/// succeeds now has left the map poorer than it need be.
-fn check_lasting(device: &dyn Device, failed: &FailedReads, bad: Span) -> Result<Option<Error>> {
+/// Fails unless each failed read lies in `bad` and fails again, and returns the first failure. If a
+/// read succeeds now, the map was built without bytes that it could have had.
+fn check_failures_persist(
+    device: &dyn Device,
+    failed: &FailedReads,
+    bad: Span,
+) -> Result<Option<Error>> {
     let failures = failed.all();
     for failure in &failures {
         let bytes = failure.bytes;

@@ -1,7 +1,7 @@
 //! Whole disks: containers, partition tables and searching, down to a device for each volume.
 //!
-//! Every table and superblock is gathered first, and then weighed into one [`Map`] of the disk.
-//! Where two explanations conflict, the one that loses is named in a warning.
+//! All partition tables and superblocks are collected first, and then combined into one [`Map`] of
+//! the disk. Where two of them conflict, a warning names the one that was rejected.
 //!
 //! ```
 //! use qnx6_core::{Volume, disk::Disk};
@@ -24,8 +24,8 @@ mod outline;
 mod piece;
 mod region;
 mod remains;
+mod resolve;
 mod search;
-mod settle;
 mod signatures;
 mod stretch;
 mod survey;
@@ -37,10 +37,10 @@ use std::sync::Arc;
 #[cfg(any(unix, windows))]
 pub use edit::{check_childless, check_raw, is_vmdk_descriptor, open_writable};
 pub use map::Map;
-use map::Reach;
+use map::SearchScope;
 use qnx6_storage::container::{self, Acquisition, Location, Opened};
 pub use qnx6_storage::{BadMap, Scheme, StoredHash};
-use region::Medium;
+use region::DiskBytes;
 pub use region::{Content, Found, Region};
 pub use stretch::{Stretch, Use};
 use survey::Survey;
@@ -53,8 +53,8 @@ use crate::{Error, Remedy, Result, limits};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Depth {
-    /// What nothing explains is searched up to [`limits::SEARCH_BYTES`], and in full if no
-    /// partition holds a volume.
+    /// Space that no table, volume or known filesystem accounts for is searched up to
+    /// [`limits::SEARCH_BYTES`], and in full if no partition holds a volume.
     #[default]
     Usual,
     /// Every byte is searched, and every volume is taken, even one inside another.
@@ -192,12 +192,13 @@ impl DiskOptions {
         let Opened { device, containers, warnings, sector_size, acquisition } = opened;
         let stated =
             self.sector_size.or(sector_size).and_then(crate::partition::SectorSize::stated);
-        let medium = Medium { device: Arc::new(failed_reads.watch(device)), only_mmi: self.mmi };
-        let survey = Survey::of(&medium, stated);
+        let disk_bytes =
+            DiskBytes { device: Arc::new(failed_reads.watch(device)), only_mmi: self.mmi };
+        let survey = Survey::of(&disk_bytes, stated);
         let budget = self.search_bytes.unwrap_or(limits::SEARCH_BYTES);
-        let quick = Map::new(&medium, &survey, Reach::Budget(budget), &mut |_| {});
+        let initial_map = Map::new(&disk_bytes, &survey, SearchScope::Budget(budget), &mut |_| {});
         Disk {
-            medium,
+            disk_bytes,
             is_writable: containers.len() <= 1,
             containers,
             container_warnings: warnings,
@@ -205,7 +206,7 @@ impl DiskOptions {
             unread: Vec::new(),
             failed_reads,
             survey,
-            quick,
+            initial_map,
         }
     }
 }
@@ -213,22 +214,26 @@ impl DiskOptions {
 /// An image of a disk, or of a bare volume.
 #[derive(Debug)]
 pub struct Disk {
-    medium: Medium,
+    disk_bytes: DiskBytes,
     containers: Vec<&'static str>,
     container_warnings: Vec<Error>,
     acquisition: Option<Acquisition>,
     /// False if the disk's offsets are not those of the device that a writer would use.
     is_writable: bool,
-    /// What a rescue's map does not mark as finished.
+    /// The ranges that a ddrescue map does not mark as finished.
     unread: Vec<Span>,
     failed_reads: FailedReads,
     survey: Survey,
     /// The map that a search within the budget gave.
-    quick: Map,
+    initial_map: Map,
 }
 
 impl Disk {
     /// Opens an image with the default [`DiskOptions`].
+    ///
+    /// # Errors
+    ///
+    /// As for [`DiskOptions::open`].
     #[cfg(any(unix, windows))]
     pub fn open(path: impl AsRef<std::path::Path>) -> Result<Self> {
         DiskOptions::new().open(path)
@@ -246,7 +251,7 @@ impl Disk {
 
     /// The disk's size in bytes.
     pub fn size(&self) -> u64 {
-        self.medium.device.size()
+        self.disk_bytes.device.size()
     }
 
     /// The kind of partition table and its sector size, if there is one.
@@ -256,7 +261,7 @@ impl Disk {
 
     /// Every partition, or the whole image where there is no table.
     pub fn regions(&self) -> &[Region] {
-        &self.quick.settled.listed
+        &self.initial_map.resolved.listed
     }
 
     /// What is missing from the container. Any result may be incomplete because of it.
@@ -276,7 +281,7 @@ impl Disk {
         Arc::clone(
             self.acquisition
                 .as_ref()
-                .map_or(&self.medium.device, |acquisition| &acquisition.stored),
+                .map_or(&self.disk_bytes.device, |acquisition| &acquisition.stored),
         )
     }
 
@@ -310,15 +315,19 @@ impl Disk {
 
     /// The bytes of the whole disk, without its container.
     pub fn whole(&self) -> impl Device + use<> {
-        Arc::clone(&self.medium.device)
+        Arc::clone(&self.disk_bytes.device)
     }
 
     /// The bytes of a region's volume.
     pub fn device(&self, region: &Region) -> impl Device + use<> {
-        region.device(&self.medium)
+        region.device(&self.disk_bytes)
     }
 
     /// The partition with this number.
+    ///
+    /// # Errors
+    ///
+    /// Fails if there is no such partition, or if it is an extended one.
     pub fn partition(&self, number: u32) -> Result<Region> {
         let numbers: Vec<String> =
             self.regions().iter().filter_map(|region| Some(region.number?.to_string())).collect();
@@ -339,8 +348,12 @@ impl Disk {
         }
     }
 
-    /// What starts at an offset. It ends with the partition that it lies in, or else where the next
-    /// one or a part of the table starts, or else with the image.
+    /// The region that starts at an offset. It ends with the partition that it lies in; outside any
+    /// partition, it ends at the next partition or table structure, or with the image.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the offset is past the end of the image.
     pub fn at(&self, offset: u64) -> Result<Region> {
         if offset >= self.size() {
             fail!(
@@ -359,20 +372,20 @@ impl Disk {
         let structures = self.survey.table.iter().flat_map(|table| &table.structures);
         let edges = edges.chain(structures.map(|structure| structure.start()));
         let end = edges.filter(|&edge| edge > offset).fold(self.size(), u64::min);
-        Ok(self.quick.region_at(&self.medium, Span::between(offset, end)))
+        Ok(self.initial_map.region_at(&self.disk_bytes, Span::between(offset, end)))
     }
 
-    fn map_to(&self, reach: Reach, progress: &mut dyn FnMut(u64)) -> Map {
-        Map::new(&self.medium, &self.survey, reach, progress)
+    fn map_to(&self, scope: SearchScope, progress: &mut dyn FnMut(u64)) -> Map {
+        Map::new(&self.disk_bytes, &self.survey, scope, progress)
     }
 
-    /// What every byte of the disk is. `progress` gets the offset that a search has reached.
+    /// Classifies every byte of the disk. `progress` gets the offset that a search has reached.
     pub fn map(&self, depth: Depth, progress: &mut dyn FnMut(u64)) -> Map {
         let is_volume = |region: &Region| region.content == Content::Qnx6;
         match depth {
-            Depth::Deep => self.map_to(Reach::Everything, progress),
-            Depth::Usual if self.regions().iter().any(is_volume) => self.quick.clone(),
-            Depth::Usual => self.map_to(Reach::Gaps(self.medium.whole()), progress),
+            Depth::Deep => self.map_to(SearchScope::Everything, progress),
+            Depth::Usual if self.regions().iter().any(is_volume) => self.initial_map.clone(),
+            Depth::Usual => self.map_to(SearchScope::Gaps(self.disk_bytes.whole()), progress),
         }
     }
 
@@ -392,8 +405,8 @@ impl Disk {
     /// Searches one region for the volume that starts at its first byte.
     pub fn search_in(&self, region: &Region, progress: &mut dyn FnMut(u64)) -> Option<Region> {
         let mut within = |offset| progress(region.span().before(offset).len());
-        let map = self.map_to(Reach::Gaps(region.span()), &mut within);
-        map.regions().find_map(|volume| self.medium.filled(region, volume))
+        let map = self.map_to(SearchScope::Gaps(region.span()), &mut within);
+        map.regions().find_map(|volume| self.disk_bytes.filled(region, volume))
     }
 
     /// The QNX6 volume that a partition or offset holds, found by a search if its start is damaged.
@@ -408,11 +421,19 @@ impl Disk {
 
     /// The volumes to read: those of the usual [`Self::map`]. There is at least one, and none
     /// overlaps another.
+    ///
+    /// # Errors
+    ///
+    /// Fails with [`NotQnx6`](crate::ErrorKind::NotQnx6) if there is none.
     pub fn volumes(&self, progress: &mut dyn FnMut(u64)) -> Result<Found> {
         self.volumes_on(&self.map(Depth::Usual, progress))
     }
 
-    /// The volumes that a map of this disk takes. There is at least one.
+    /// The volumes to read according to a map of this disk. There is at least one.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Self::volumes`].
     pub fn volumes_on(&self, map: &Map) -> Result<Found> {
         let mut found = map.volumes();
         found.warnings.extend_from_slice(self.table_warnings());
@@ -425,13 +446,13 @@ impl Disk {
     fn no_volume(&self, found: &Found) -> Error {
         let what = match self.regions() {
             _ if self.size() == 0 => "it is empty".to_owned(),
-            _ if self.medium.only_mmi => "it has no superblock in the MMI layout".to_owned(),
+            _ if self.disk_bytes.only_mmi => "it has no superblock in the MMI layout".to_owned(),
             [Region { number: None, content: Content::Other(name), .. }] => {
                 format!("it holds {name}")
             }
-            [Region { number: None, .. }] => {
-                signatures::hint(&self.medium.device).unwrap_or("it has no superblock").to_owned()
-            }
+            [Region { number: None, .. }] => signatures::hint(&self.disk_bytes.device)
+                .unwrap_or("it has no superblock")
+                .to_owned(),
             _ => "none of its partitions holds one".to_owned(),
         };
         let causes = self.warnings().iter().chain(&found.warnings).take(3);

@@ -7,9 +7,9 @@ use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 
-use super::region::{Medium, Region};
+use super::region::{DiskBytes, Region};
+use super::resolve::Resolved;
 use super::search::Search;
-use super::settle::Settled;
 use super::sweep::Sweep;
 use crate::count::Budget;
 use crate::device::Device;
@@ -33,11 +33,15 @@ impl Device for FileBytes {
     }
 }
 
-/// Searches each live file that holds one of these offsets of the image. The caller keeps its doubt
-/// against any volume that is not found so, whatever the cause.
-pub(super) fn in_files(medium: &Medium, outer: &Region, offsets: &BTreeSet<u64>) -> Vec<Region> {
+/// Searches each live file that holds one of these offsets of the image. A nested volume that is
+/// not found this way, for whatever reason, keeps its warning.
+pub(super) fn in_files(
+    disk_bytes: &DiskBytes,
+    outer: &Region,
+    offsets: &BTreeSet<u64>,
+) -> Vec<Region> {
     let mut found = Vec::new();
-    let opened = OpenOptions::new().mmi(medium.only_mmi).from_device(outer.device(medium));
+    let opened = OpenOptions::new().mmi(disk_bytes.only_mmi).from_device(outer.device(disk_bytes));
     let Ok(volume) = opened else { return found };
     let mut owners = owners(&volume, offsets);
     // Files with holes or shared blocks could add up to far more than the image holds.
@@ -52,7 +56,7 @@ pub(super) fn in_files(medium: &Medium, outer: &Region, offsets: &BTreeSet<u64>)
                 file: Some(entry.path().into()),
                 ..inner
             };
-            found.extend(volumes_in(medium, &file).into_iter().map(name));
+            found.extend(volumes_in(disk_bytes, &file).into_iter().map(name));
         }
         if owners.is_empty() || found.len() >= crate::limits::PARTITIONS {
             break;
@@ -75,20 +79,23 @@ fn owners(volume: &Volume, offsets: &BTreeSet<u64>) -> BTreeSet<InodeNumber> {
     owners
 }
 
-fn volumes_in(disk: &Medium, file: &File) -> Vec<Region> {
-    let medium = Medium { device: Arc::new(FileBytes { file: file.clone() }), ..disk.clone() };
-    let mut search = Search::new(&medium, &[]);
-    Sweep::new(&medium, &mut |_| {}).run(medium.whole(), u64::MAX, &mut |offset, superblock| {
-        search.consider(offset, &superblock)
-    });
-    // Volumes that lie deeper still are passed over, and so keep the doubt against them.
-    let settled = Settled::new(&medium, Vec::new(), search.finish().volumes);
-    let locate = |inner: &Region| locate(disk, &medium, file, inner);
-    settled.found.iter().filter_map(locate).collect()
+fn volumes_in(disk: &DiskBytes, file: &File) -> Vec<Region> {
+    let disk_bytes =
+        DiskBytes { device: Arc::new(FileBytes { file: file.clone() }), ..disk.clone() };
+    let mut search = Search::new(&disk_bytes, &[]);
+    Sweep::new(&disk_bytes, &mut |_| {}).run(
+        disk_bytes.whole(),
+        u64::MAX,
+        &mut |offset, superblock| search.consider(offset, &superblock),
+    );
+    // Volumes that are nested more deeply are skipped, and so keep their warning.
+    let resolved = Resolved::new(&disk_bytes, Vec::new(), search.finish().volumes);
+    let locate = |inner: &Region| locate(disk, &disk_bytes, file, inner);
+    resolved.found.iter().filter_map(locate).collect()
 }
 
 /// Turns a region of a file into one of the image, at the offset that its first superblock suggests.
-fn locate(disk: &Medium, content: &Medium, file: &File, inner: &Region) -> Option<Region> {
+fn locate(disk: &DiskBytes, content: &DiskBytes, file: &File, inner: &Region) -> Option<Region> {
     let first = &inner.superblocks.as_ref()?.first;
     let extent = file.extents_from(first.offset).next()?;
     let offset = image_offset(&extent, first.offset)?.checked_sub(first.address)?;
@@ -101,7 +108,7 @@ fn locate(disk: &Medium, content: &Medium, file: &File, inner: &Region) -> Optio
         return Some(Region { is_found: true, ..disk.probe(in_place) });
     }
     let scattered =
-        Medium { device: Arc::new(OwnStart { device: content.window(room) }), ..disk.clone() };
+        DiskBytes { device: Arc::new(OwnStart { device: content.window(room) }), ..disk.clone() };
     let region = scattered.probe(scattered.whole());
     Some(Region { offset, is_found: true, scattered: Some(scattered.device), ..region })
 }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use qnx6_storage::container::outline::{Outline, VolumeOutline};
 
-use super::map::{Map, Reach};
-use super::region::{Medium, Region};
+use super::map::{Map, SearchScope};
+use super::region::{DiskBytes, Region};
 use super::survey::Survey;
 use crate::device::{Device, read_array};
 use crate::span::Span;
@@ -15,15 +15,15 @@ use crate::span::Span;
 const SEARCHED: u64 = 16 << 20;
 
 pub(super) fn of(device: &Arc<dyn Device>) -> Outline {
-    let medium = Medium { device: Arc::clone(device), only_mmi: false };
-    let survey = Survey::of(&medium, None);
-    let map = Map::new(&medium, &survey, Reach::Budget(SEARCHED), &mut |_| {});
+    let disk_bytes = DiskBytes { device: Arc::clone(device), only_mmi: false };
+    let survey = Survey::of(&disk_bytes, None);
+    let map = Map::new(&disk_bytes, &survey, SearchScope::Budget(SEARCHED), &mut |_| {});
     let describe = |volume: &Region| VolumeOutline {
         span: volume.claimed(),
         is_sound: volume.is_sound(),
         is_partition: volume.number.is_some(),
     };
-    let usable = map.settled.taken().filter(|volume| volume.active().is_some());
+    let usable = map.resolved.taken().filter(|volume| volume.active().is_some());
     let volumes: Vec<VolumeOutline> = usable.map(describe).collect();
     let partitions = survey.regions.iter().map(Region::span);
     let spans = partitions.chain(volumes.iter().map(|volume| volume.span));

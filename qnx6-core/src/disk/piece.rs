@@ -16,10 +16,10 @@ pub(super) const SECTOR: u64 = 512;
 const PAGE: usize = 4096;
 /// So many bytes of a magic number can lie in the next piece.
 const OVERLAP: u64 = 3;
-/// How many pieces a thread reads in a row.
+/// How many consecutive pieces one thread reads.
 const PIECES_A_JOB: usize = 8;
-/// A piece with more marks is not kept for later, which bounds the memory.
-const MOST_MARKS_AHEAD: usize = 512;
+/// Read-ahead stops at a piece with more magic numbers than this, which bounds the memory.
+const MAX_MARKS_AHEAD: usize = 512;
 
 /// What a piece holds.
 pub(super) struct Piece {
@@ -57,7 +57,8 @@ impl Piece {
         Self { span, filled, inodes, lost, first_error, marks: marks.collect() }
     }
 
-    /// The pieces of a range in order, as far as they are plain: whole, and with few marks.
+    /// Reads the pieces of a range in parallel. Returns them in order, up to the first that has a
+    /// read error or too many magic numbers.
     pub fn read_ahead(device: &dyn Device, mut range: Span) -> impl Iterator<Item = Self> {
         let spans = std::iter::from_fn(|| Some(range.take(PIECE)).filter(|span| !span.is_empty()));
         let mut slots: Vec<(Span, Option<Self>)> = spans.map(|span| (span, None)).collect();
@@ -65,7 +66,7 @@ impl Piece {
             let mut storage = Vec::new();
             job.iter_mut().try_for_each(|(span, slot)| {
                 let piece = Self::read(device, *span, &mut storage);
-                let is_plain = piece.lost.is_empty() && piece.marks.len() <= MOST_MARKS_AHEAD;
+                let is_plain = piece.lost.is_empty() && piece.marks.len() <= MAX_MARKS_AHEAD;
                 *slot = is_plain.then_some(piece);
                 if is_plain { Ok(()) } else { Err(()) }
             })

@@ -70,7 +70,7 @@ record! {
         inside: Option<u64>,
         /// The path of that file. The volume is then read through it, wherever its blocks lie.
         file: Option<Vec<u8>> => as_deref -> Option<&[u8]>,
-        /// Why what is read here may not be this volume's newest content, or not its own.
+        /// Why the content here may be outdated, or may not be this volume's.
         doubt: Option<Error> => as_ref -> Option<&Error>,
     }
     hidden {
@@ -80,14 +80,14 @@ record! {
     }
 }
 
-/// The bytes of a disk, and which volumes to see in them.
+/// The bytes of a disk, and whether to accept only the MMI layout on it.
 #[derive(Clone, Debug)]
-pub(super) struct Medium {
+pub(super) struct DiskBytes {
     pub device: Arc<dyn Device>,
     pub only_mmi: bool,
 }
 
-impl Medium {
+impl DiskBytes {
     pub fn whole(&self) -> Span {
         Span::between(0, self.device.size())
     }
@@ -96,7 +96,7 @@ impl Medium {
         Arc::new(Window::new(Arc::clone(&self.device), span.start(), span.len()))
     }
 
-    /// What starts a span, going by the usual places of superblocks and signatures.
+    /// Identifies the content of a span from the usual offsets of superblocks and signatures.
     pub fn probe(&self, span: Span) -> Region {
         let window = self.window(span);
         let mut region = Region::unprobed(span);
@@ -144,7 +144,7 @@ impl Medium {
         filled.active().is_some().then_some(filled)
     }
 
-    /// Looks at a region again, as if its volume had only `size` bytes to lie in.
+    /// Probes a region again, with its volume limited to `size` bytes.
     pub fn confine(&self, region: &mut Region, size: u64) {
         let Region { content, superblocks, .. } = self.probe(region.onward().first(size));
         (region.content, region.superblocks, region.window_size) = (content, superblocks, size);
@@ -201,8 +201,8 @@ impl Region {
         self.scattered.is_some()
     }
 
-    pub(super) fn device(&self, medium: &Medium) -> Arc<dyn Device> {
-        self.scattered.clone().unwrap_or_else(|| medium.window(self.room()))
+    pub(super) fn device(&self, disk_bytes: &DiskBytes) -> Arc<dyn Device> {
+        self.scattered.clone().unwrap_or_else(|| disk_bytes.window(self.room()))
     }
 
     pub(super) fn active(&self) -> Option<&Superblock> {
@@ -219,7 +219,8 @@ impl Region {
         self.superblocks.as_ref().is_some_and(|found| found.warnings().is_empty())
     }
 
-    /// Whether the volume's end is where its start says, so that nothing else can follow sooner.
+    /// Whether the volume's end was found where its superblock says, so that nothing else starts
+    /// sooner.
     pub(super) fn has_its_end(&self) -> bool {
         self.superblocks.as_ref().is_some_and(Superblocks::has_its_end)
     }
@@ -255,7 +256,8 @@ impl Region {
         self.onward().first(size.unwrap_or(0))
     }
 
-    /// The bytes that the volume has. There are none without a usable superblock.
+    /// The part of the claimed range that lies within the region. It is empty without a usable
+    /// superblock.
     pub(super) fn footprint(&self) -> Span {
         self.claimed().intersection(self.room())
     }

@@ -1,11 +1,12 @@
-//! Reports what is left of volumes that cannot be read, so that their files are not taken for absent.
+//! Reports the remains of volumes that cannot be read, so that their files are not assumed to be
+//! absent.
 //!
 //! Partition types prove nothing, so the signs are a superblock that belongs to no volume, and
 //! inodes outside every volume.
 
 use super::region::{Content, Region};
+use super::resolve::Resolved;
 use super::search::Stray;
-use super::settle::Settled;
 use super::sweep::Coverage;
 use crate::format::{ByteOrder, FileType, INODE_SIZE, Inode, UNUSED};
 use crate::span::Span;
@@ -35,8 +36,8 @@ pub(super) fn starts_with_inodes(sector: &[u8]) -> bool {
 }
 
 /// A warning if some superblocks were of volumes that are not read.
-pub(super) fn of_superblocks(settled: &Settled, strays: &[Stray]) -> Option<Error> {
-    let mut lost = lost_superblocks(settled, strays);
+pub(super) fn of_superblocks(resolved: &Resolved, strays: &[Stray]) -> Option<Error> {
+    let mut lost = lost_superblocks(resolved, strays);
     let offset = lost.next()?.offset;
     let more = match lost.count() {
         0 => String::new(),
@@ -49,11 +50,11 @@ pub(super) fn of_superblocks(settled: &Settled, strays: &[Stray]) -> Option<Erro
 }
 
 fn lost_superblocks<'a>(
-    settled: &'a Settled,
+    resolved: &'a Resolved,
     strays: &'a [Stray],
 ) -> impl Iterator<Item = &'a Stray> {
     strays.iter().filter(|stray| {
-        !settled.taken().any(|volume| {
+        !resolved.taken().any(|volume| {
             volume.footprint().contains(stray.offset) || is_left_over_from(stray, volume)
         })
     })
@@ -76,11 +77,11 @@ fn is_left_over_from(stray: &Stray, volume: &Region) -> bool {
 
 /// A warning if there are inodes that no volume accounts for.
 pub(super) fn of_inode_tables(
-    settled: &Settled,
+    resolved: &Resolved,
     coverage: &Coverage,
     strays: &[Stray],
 ) -> Option<Error> {
-    if lost_superblocks(settled, strays).next().is_some() {
+    if lost_superblocks(resolved, strays).next().is_some() {
         return None;
     }
     let extent = |region: &Region| match region.content {
@@ -89,7 +90,7 @@ pub(super) fn of_inode_tables(
         Content::Other(_) => region.span(),
         _ => region.footprint(),
     };
-    let regions = settled.listed.iter().chain(&settled.found).chain(&settled.left_out);
+    let regions = resolved.listed.iter().chain(&resolved.found).chain(&resolved.left_out);
     let explained = Span::merged(regions.map(extent));
     let sectors = coverage.inodes.iter().filter(|span| span.first_overlap(&explained).is_none());
     let offset = sectors.map(|span| span.start()).min()?;
@@ -98,7 +99,7 @@ pub(super) fn of_inode_tables(
             && region.content != Content::Extended
             && region.span().contains(offset)
     };
-    let holder = settled.listed.iter().find(is_holder);
+    let holder = resolved.listed.iter().find(is_holder);
     let place = holder.map_or_else(String::new, |partition| format!(", in {},", partition.place()));
     Some(error!(
         Corrupt,

@@ -1,11 +1,12 @@
 //! Works out which volume a superblock belongs to, and where that volume starts.
 //!
-//! A superblock may be a volume's first or second, or the spare copy of either. A place counts only
-//! if the root directory or the other superblock bears it out. What has no such place is a stray.
+//! A superblock may be a volume's first or second, or the spare copy of either. A position for the
+//! volume is accepted only if the root directory or the other superblock confirms it. A superblock
+//! with no confirmed volume is called a stray.
 
 use std::collections::BTreeSet;
 
-use super::region::{Medium, Region};
+use super::region::{DiskBytes, Region};
 use super::sweep::valid_at;
 use crate::count::Budget;
 use crate::device::read_array;
@@ -17,12 +18,12 @@ use crate::{Error, limits};
 
 /// A superblock and its spare copy share an area of this size.
 const AREA: u64 = 4096;
-const MOST_SUPERBLOCKS: u32 = 1 << 14;
+const MAX_SUPERBLOCKS: u32 = 1 << 14;
 
 /// A valid superblock of no volume.
 pub(super) struct Stray {
     pub offset: u64,
-    /// Whether a boot header stands where it would before a first superblock.
+    /// Whether a boot header precedes it, as it would a first superblock.
     pub is_first: bool,
     /// Whether it lies where a partition starts or a volume ends, as a first one often does.
     pub is_at_edge: bool,
@@ -32,7 +33,7 @@ pub(super) struct Stray {
 }
 
 pub(super) struct Search<'a> {
-    medium: &'a Medium,
+    disk_bytes: &'a DiskBytes,
     /// The volumes that were known before, and then those that were found.
     volumes: Vec<Region>,
     known: usize,
@@ -50,8 +51,8 @@ pub(super) struct Findings {
     pub warning: Option<Error>,
 }
 
-/// One guess at a superblock's volume.
-struct Reading {
+/// A possible position and layout of the volume that a superblock belongs to.
+struct Placement {
     span: Span,
     superblock: Superblock,
     geometry: Geometry,
@@ -64,16 +65,16 @@ enum Role {
 }
 
 impl<'a> Search<'a> {
-    pub fn new(medium: &'a Medium, known: &[Region]) -> Self {
+    pub fn new(disk_bytes: &'a DiskBytes, known: &[Region]) -> Self {
         let edges = known.iter().flat_map(|region| [region.offset, region.span().end()]);
         let mut search = Self {
-            medium,
+            disk_bytes,
             volumes: Vec::new(),
             known: 0,
             edges: edges.chain([0]).collect(),
             explained: BTreeSet::new(),
             strays: Vec::new(),
-            superblocks: Budget::new(MOST_SUPERBLOCKS),
+            superblocks: Budget::new(MAX_SUPERBLOCKS),
         };
         let volumes = known.iter().filter(|region| region.active().is_some());
         volumes.for_each(|volume| search.add(volume.clone()));
@@ -88,10 +89,10 @@ impl<'a> Search<'a> {
     }
 
     fn is_full(&self) -> bool {
-        self.volumes.len().abs_diff(self.known) >= limits::PARTITIONS
+        self.volumes.len() >= self.known.saturating_add(limits::PARTITIONS)
     }
 
-    /// Places a superblock. If its volume is new and has its end, it returns where that is.
+    /// Finds the volume of a superblock. If that volume is new and complete, returns where it ends.
     pub fn consider(&mut self, offset: u64, superblock: &Superblock) -> Option<u64> {
         if self.explained.contains(&offset) || self.is_full() || !self.superblocks.spend(1) {
             return None;
@@ -103,12 +104,12 @@ impl<'a> Search<'a> {
             }
             return None;
         };
-        let volume = Region { is_found: true, ..self.medium.probe(span) };
+        let volume = Region { is_found: true, ..self.disk_bytes.probe(span) };
         if volume.active().is_none() {
             self.strays.push(self.stray(offset, superblock));
             return None;
         }
-        // What an earlier format in the same place has left is no volume of its own.
+        // A superblock left by an earlier format of the same space is not a separate volume.
         if self.volumes.iter().any(|known| known.is_same_volume(&volume)) {
             return None;
         }
@@ -119,43 +120,47 @@ impl<'a> Search<'a> {
 
     fn place(&self, offset: u64, superblock: &Superblock) -> Option<Span> {
         let if_spare = offset.checked_sub(SPARE_COPY);
-        let has_its_root =
-            |reading: &Reading| has_root(&self.medium.window(reading.span), &reading.superblock);
-        let has_partner = |reading: &Reading| {
-            let second = reading.span.skip(reading.geometry.data_end()).start();
-            valid_at(self.medium, second)
+        let has_its_root = |placement: &Placement| {
+            has_root(&self.disk_bytes.window(placement.span), &placement.superblock)
+        };
+        let has_partner = |placement: &Placement| {
+            let second = placement.span.skip(placement.geometry.data_end()).start();
+            valid_at(self.disk_bytes, second)
                 .is_some_and(|other| other.identity() == superblock.identity())
         };
         let by_root = [Some(offset), if_spare].into_iter().flatten().find_map(|slot| {
-            let as_first = readings(slot, superblock, Role::First);
+            let as_first = placements(slot, superblock, Role::First);
             self.best(as_first.filter(has_its_root)).or_else(|| {
-                let cut = self.cut_reading(slot, superblock).into_iter();
-                self.best(cut.chain(readings(slot, superblock, Role::Second)).filter(has_its_root))
+                let cut = self.truncated_placement(slot, superblock).into_iter();
+                self.best(
+                    cut.chain(placements(slot, superblock, Role::Second)).filter(has_its_root),
+                )
             })
         });
         // Two spare copies are as far apart as two superblocks, so the spare is tried first.
         by_root.or_else(|| {
             let mut slots = if_spare.into_iter().chain([offset]);
             slots.find_map(|slot| {
-                self.best(readings(slot, superblock, Role::First).filter(has_partner))
+                self.best(placements(slot, superblock, Role::First).filter(has_partner))
             })
         })
     }
 
-    /// The volume that a second superblock ends, if the image, a partition or the room after
-    /// another volume begins too close to its block 0 to hold the first superblock.
-    fn cut_reading(&self, slot: u64, second: &Superblock) -> Option<Reading> {
+    /// Places a volume by its second superblock when its start is cut off: the image, a partition
+    /// or the previous volume leaves no room for the first superblock before block 0.
+    fn truncated_placement(&self, slot: u64, second: &Superblock) -> Option<Placement> {
         let whole = second.geometry().ok()?;
         let block_0 = slot.checked_sub(whole.block_size.bytes(whole.blocks))?;
         let &edge = self.edges.range(..=block_0).next_back()?;
         let superblock = without_first_superblock(second, slot.checked_sub(edge)?)?;
         let geometry = superblock.geometry().ok()?;
-        Some(Reading { span: Span::new(edge, geometry.size())?, superblock, geometry })
+        Some(Placement { span: Span::new(edge, geometry.size())?, superblock, geometry })
     }
 
-    /// With or without a boot area the blocks lie in the same place, so only the start's looks decide.
-    fn best(&self, readings: impl Iterator<Item = Reading>) -> Option<Span> {
-        readings.map(|reading| reading.span).max_by_key(|span| {
+    /// Chooses the likeliest start. The blocks lie in the same place with or without a boot area,
+    /// so only evidence at the start itself can decide.
+    fn best(&self, placements: impl Iterator<Item = Placement>) -> Option<Span> {
+        placements.map(|placement| placement.span).max_by_key(|span| {
             let start = span.start();
             let is_taken = self.volumes.iter().any(|volume| volume.footprint().contains(start));
             let is_round = start.is_multiple_of(1 << 16);
@@ -164,12 +169,12 @@ impl<'a> Search<'a> {
     }
 
     fn has_boot_header(&self, offset: u64) -> bool {
-        read_array(&self.medium.device, offset)
+        read_array(&self.disk_bytes.device, offset)
             .is_ok_and(|sector| boot::second_superblock(&sector).is_some())
     }
 
-    /// QNX 6.5 puts the second superblock at the end of the partition, however far that is. Returns
-    /// whether the volume before this superblock takes it so.
+    /// QNX 6.5 puts the second superblock at the end of the partition, however far that is. Extends
+    /// the preceding volume to this superblock if it belongs there, and returns whether it does.
     fn adopt(&mut self, offset: u64, superblock: &Superblock) -> bool {
         let before = self.volumes.iter_mut().filter(|volume| volume.footprint().end() <= offset);
         let Some(owner) = before.max_by_key(|volume| volume.offset) else { return false };
@@ -178,9 +183,11 @@ impl<'a> Search<'a> {
         {
             return false;
         }
-        let area = Span::between(offset, u64::MAX).first(AREA);
+        let Some(size) = offset.saturating_add(AREA).checked_sub(owner.offset) else {
+            return false;
+        };
         let mut longer = owner.clone();
-        self.medium.confine(&mut longer, Span::between(owner.offset, area.end()).len());
+        self.disk_bytes.confine(&mut longer, size);
         let is_taken = longer.superblock_offsets().any(|own| own == offset);
         if is_taken {
             *owner = longer;
@@ -194,8 +201,8 @@ impl<'a> Search<'a> {
             offset,
             is_first: boot_area.is_some_and(|start| self.has_boot_header(start)),
             is_at_edge: self.edges.contains(&offset),
-            starts: readings(offset, superblock, Role::Second)
-                .map(|reading| reading.span.start())
+            starts: placements(offset, superblock, Role::Second)
+                .map(|placement| placement.span.start())
                 .collect(),
             superblock: superblock.clone(),
         }
@@ -207,7 +214,7 @@ impl<'a> Search<'a> {
             Some(format!("more volumes than the limit of {}", limits::PARTITIONS))
         } else {
             let is_over = self.superblocks.is_overdrawn();
-            is_over.then(|| format!("more superblocks than the limit of {MOST_SUPERBLOCKS}"))
+            is_over.then(|| format!("more superblocks than the limit of {MAX_SUPERBLOCKS}"))
         };
         let warning = limit.map(|limit| error!(LimitExceeded, "there are {limit}"));
         Findings { volumes: self.volumes, strays: self.strays, warning }
@@ -215,7 +222,7 @@ impl<'a> Search<'a> {
 }
 
 /// The volumes that a superblock at `slot` could have this role in, one for each layout and start.
-fn readings(slot: u64, superblock: &Superblock, role: Role) -> impl Iterator<Item = Reading> {
+fn placements(slot: u64, superblock: &Superblock, role: Role) -> impl Iterator<Item = Placement> {
     let layouts: &[Layout] = match superblock.layout {
         Layout::Mmi => &[Layout::Mmi],
         _ => &[Layout::NoBootArea, Layout::Standard],
@@ -230,6 +237,6 @@ fn readings(slot: u64, superblock: &Superblock, role: Role) -> impl Iterator<Ite
             Role::First => layout.first_superblock(),
             Role::Second => geometry.data_end(),
         })?;
-        Some(Reading { span: Span::new(start, geometry.size())?, superblock, geometry })
+        Some(Placement { span: Span::new(start, geometry.size())?, superblock, geometry })
     })
 }

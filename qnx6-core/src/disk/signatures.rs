@@ -1,4 +1,4 @@
-//! Names the neighbours that this library does not read.
+//! Recognises other filesystems and formats by their signatures.
 
 use crate::bytes::slice;
 use crate::device::{Device, read_array};
@@ -72,8 +72,8 @@ fn ifs(device: &dyn Device) -> Option<&'static str> {
     start.windows(6).step_by(4).any(is_header).then_some("QNX IFS")
 }
 
-/// What an image in which no volume was found seems to be, and how to get on. These marks are
-/// too weak to keep a disk from being read.
+/// A guess at what an image without volumes is, with advice. These signatures are too weak to
+/// justify refusing a disk.
 pub(super) fn hint(device: &dyn Device) -> Option<&'static str> {
     // The header for each level of compression.
     let zlib_headers = [b"\x78\x01", b"\x78\x5e", b"\x78\x9c", b"\x78\xda"];

@@ -54,27 +54,29 @@ record! {
     }
 }
 
-/// Hands out each byte of a disk to the first use that asks for it.
-pub(super) struct Painter {
-    /// What is left, by where it ends.
-    bare: BTreeMap<u64, Span>,
-    painted: Vec<Stretch>,
+/// Assigns each byte of a disk to the first use that claims it.
+pub(super) struct StretchBuilder {
+    /// The ranges that are not assigned yet, keyed by their end.
+    unassigned: BTreeMap<u64, Span>,
+    assigned: Vec<Stretch>,
 }
 
-impl Painter {
+impl StretchBuilder {
     pub fn new(disk: Span) -> Self {
-        Self { bare: BTreeMap::from([(disk.end(), disk)]), painted: Vec::new() }
+        Self { unassigned: BTreeMap::from([(disk.end(), disk)]), assigned: Vec::new() }
     }
 
-    pub fn paint(&mut self, span: Span, usage: Use, region: Option<&str>) {
-        let later = self.bare.range(span.start()..).map(|(_, &bare)| bare);
-        let reached = later.take_while(|bare| bare.start() < span.end());
-        for bare in reached.filter(|bare| bare.overlaps(span)).collect::<Vec<_>>() {
-            self.bare.remove(&bare.end());
-            self.bare.extend(bare.without([span]).into_iter().map(|left| (left.end(), left)));
-            let part = bare.intersection(span);
+    pub fn assign(&mut self, span: Span, usage: Use, region: Option<&str>) {
+        let later = self.unassigned.range(span.start()..).map(|(_, &unassigned)| unassigned);
+        let reached = later.take_while(|unassigned| unassigned.start() < span.end());
+        for unassigned in reached.filter(|unassigned| unassigned.overlaps(span)).collect::<Vec<_>>()
+        {
+            self.unassigned.remove(&unassigned.end());
+            self.unassigned
+                .extend(unassigned.without([span]).into_iter().map(|left| (left.end(), left)));
+            let part = unassigned.intersection(span);
             let region = region.map(str::to_owned);
-            self.painted.push(Stretch { offset: part.start(), size: part.len(), usage, region });
+            self.assigned.push(Stretch { offset: part.start(), size: part.len(), usage, region });
         }
     }
 
@@ -82,9 +84,9 @@ impl Painter {
     /// `least_blank` and lies within unexplained bytes counts as part of them.
     #[expect(clippy::arithmetic_side_effects, reason = "the sizes add up to the disk's")]
     pub fn finish(mut self, least_blank: u64) -> Vec<Stretch> {
-        self.painted.sort_by_key(Stretch::offset);
-        for middle in 1..self.painted.len() {
-            if let Some([before, blank, after]) = self.painted.get_mut(middle - 1..=middle + 1)
+        self.assigned.sort_by_key(Stretch::offset);
+        for middle in 1..self.assigned.len() {
+            if let Some([before, blank, after]) = self.assigned.get_mut(middle - 1..=middle + 1)
                 && [before.usage, blank.usage, after.usage]
                     == [Use::Unexplained, Use::Blank, Use::Unexplained]
                 && blank.size < least_blank
@@ -92,14 +94,14 @@ impl Painter {
                 blank.usage = Use::Unexplained;
             }
         }
-        self.painted.dedup_by(|next, last| {
+        self.assigned.dedup_by(|next, last| {
             let is_same = next.usage == last.usage && next.region == last.region;
             if is_same {
                 last.size += next.size;
             }
             is_same
         });
-        self.painted
+        self.assigned
     }
 }
 
@@ -109,12 +111,12 @@ mod tests {
 
     #[test]
     fn the_first_use_wins_and_nothing_lies_outside_the_disk() {
-        let mut painter = Painter::new(Span::between(0, 10));
-        painter.paint(Span::between(2, 4), Use::Table, None);
-        painter.paint(Span::between(4, 5), Use::Table, None);
-        painter.paint(Span::between(0, 99), Use::Blank, None);
+        let mut builder = StretchBuilder::new(Span::between(0, 10));
+        builder.assign(Span::between(2, 4), Use::Table, None);
+        builder.assign(Span::between(4, 5), Use::Table, None);
+        builder.assign(Span::between(0, 99), Use::Blank, None);
         let brief = |stretch: Stretch| (stretch.offset, stretch.size, stretch.usage);
-        let stretches: Vec<_> = painter.finish(0).into_iter().map(brief).collect();
+        let stretches: Vec<_> = builder.finish(0).into_iter().map(brief).collect();
         assert_eq!(stretches, [(0, 2, Use::Blank), (2, 3, Use::Table), (5, 5, Use::Blank)]);
     }
 }

@@ -11,7 +11,7 @@ use std::sync::{Arc, Mutex};
 use crate::bytes::lock;
 
 /// What an entry counts as at least, which bounds their number.
-pub(super) const LEAST_BYTES: u64 = 4096;
+pub(super) const MIN_BYTES: u64 = 4096;
 
 /// A failure is kept too, so that retrying sector by sector does not decode again.
 type Outcome = Result<Arc<Vec<u8>>, Arc<io::Error>>;
@@ -28,7 +28,7 @@ struct Cached {
 }
 
 #[derive(Default)]
-struct Held {
+struct Contents {
     entries: HashMap<Key, Cached>,
     by_last_use: BTreeMap<u64, Key>,
     /// Counts uses, to order them.
@@ -39,7 +39,7 @@ struct Held {
 struct Shared {
     budget: u64,
     users: AtomicU64,
-    held: Mutex<Held>,
+    held: Mutex<Contents>,
 }
 
 pub(super) struct Cache {
@@ -90,7 +90,7 @@ impl Cache {
     clippy::arithmetic_side_effects,
     reason = "`bytes` sums what is in memory, and `clock` counts calls"
 )]
-impl Held {
+impl Contents {
     fn look_up(&mut self, key: Key) -> Option<Outcome> {
         let entry = self.entries.get_mut(&key)?;
         // A failure ages even while it is asked for, so that the read is eventually tried again.
@@ -123,8 +123,8 @@ impl Held {
 
 fn weight(outcome: &Outcome) -> u64 {
     match outcome {
-        Ok(bytes) => LEAST_BYTES.max(bytes.capacity() as u64),
-        Err(_) => LEAST_BYTES,
+        Ok(bytes) => MIN_BYTES.max(bytes.capacity() as u64),
+        Err(_) => MIN_BYTES,
     }
 }
 
@@ -138,7 +138,7 @@ mod tests {
 
     #[test]
     fn users_share_the_budget_and_not_the_entries() {
-        let first = Cache::new(2 * LEAST_BYTES);
+        let first = Cache::new(2 * MIN_BYTES);
         let second = first.share();
         assert_eq!([byte(&first, 0, 1), byte(&second, 0, 2), byte(&first, 0, 3)], [1, 2, 1]);
         byte(&second, 1, 4);

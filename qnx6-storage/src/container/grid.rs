@@ -8,9 +8,9 @@ use crate::Result;
 use crate::span::Span;
 
 /// The largest disk.
-pub(super) const MOST_DISK_BYTES: u64 = (1 << 56) - 1;
+pub(super) const MAX_DISK_BYTES: u64 = (1 << 56) - 1;
 /// The largest unit, since one is held in memory whole.
-const MOST_UNIT_BYTES: u64 = 16 << 20;
+const MAX_UNIT_BYTES: u64 = 16 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Grid {
@@ -42,12 +42,12 @@ impl Grid {
     pub fn new(size: u64, unit_size: u64) -> Result<Self> {
         if unit_size == 0 {
             fail!(Corrupt, "it claims units of 0 bytes");
-        } else if unit_size > MOST_UNIT_BYTES {
+        } else if unit_size > MAX_UNIT_BYTES {
             fail!(
                 LimitExceeded,
-                "it is stored in units of {unit_size} bytes, and the limit is {MOST_UNIT_BYTES}"
+                "it is stored in units of {unit_size} bytes, and the limit is {MAX_UNIT_BYTES}"
             );
-        } else if size > MOST_DISK_BYTES {
+        } else if size > MAX_DISK_BYTES {
             fail!(Corrupt, "it claims a disk of {size} bytes");
         }
         Ok(Self { size, unit_size })
@@ -103,15 +103,15 @@ mod tests {
 
     #[test]
     fn the_largest_values_fit() {
-        let grid = Grid::new(MOST_DISK_BYTES, MOST_UNIT_BYTES).unwrap();
-        let listing = grid.listing(grid.unit_at(MOST_DISK_BYTES - 1), NonZeroU32::MAX);
-        assert_eq!(listing, Listing { table: 1, slot: 0, table_end: MOST_DISK_BYTES });
+        let grid = Grid::new(MAX_DISK_BYTES, MAX_UNIT_BYTES).unwrap();
+        let listing = grid.listing(grid.unit_at(MAX_DISK_BYTES - 1), NonZeroU32::MAX);
+        assert_eq!(listing, Listing { table: 1, slot: 0, table_end: MAX_DISK_BYTES });
     }
 
     #[test]
     fn values_past_the_limits_are_refused() {
         assert!(Grid::new(512, 0).is_err());
-        assert!(Grid::new(512, MOST_UNIT_BYTES + 1).is_err());
-        assert!(Grid::new(MOST_DISK_BYTES + 1, 512).is_err());
+        assert!(Grid::new(512, MAX_UNIT_BYTES + 1).is_err());
+        assert!(Grid::new(MAX_DISK_BYTES + 1, 512).is_err());
     }
 }

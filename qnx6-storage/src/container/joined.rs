@@ -7,7 +7,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::grid::MOST_DISK_BYTES;
+use super::grid::MAX_DISK_BYTES;
 use super::transfer::Transfer;
 use crate::Result;
 use crate::device::{Device, WritableDevice, check_range, past_the_end};
@@ -84,9 +84,9 @@ impl<D: Device> Joined<D> {
     }
 
     pub fn push(&mut self, size: u64, device: D) -> Result<()> {
-        let span = Span::new(self.size(), size).filter(|span| span.end() <= MOST_DISK_BYTES);
+        let span = Span::new(self.size(), size).filter(|span| span.end() <= MAX_DISK_BYTES);
         let Some(span) = span else {
-            fail!(Corrupt, "it claims a disk of more than {MOST_DISK_BYTES} bytes");
+            fail!(Corrupt, "it claims a disk of more than {MAX_DISK_BYTES} bytes");
         };
         self.parts.push(Part { span, device });
         Ok(())

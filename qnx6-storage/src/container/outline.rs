@@ -1,4 +1,5 @@
-//! What a run of bytes says of its own extent: the evidence on whether files are one disk or several.
+//! A summary of the partitions and volumes on a device, used to decide whether numbered files are
+//! one split disk or several disks.
 
 use std::sync::Arc;
 
@@ -29,7 +30,7 @@ pub struct VolumeOutline {
     pub is_partition: bool,
 }
 
-/// The greater is the likelier reading of the same files.
+/// Ranks two ways to join the same files; greater is likelier.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Soundness {
     sound_volumes: usize,
@@ -58,7 +59,7 @@ impl Outline {
     pub(super) fn is_one_whole_volume(&self) -> bool {
         matches!(&self.volumes[..], [only] if only.is_sound
             && only.span.start() == 0
-            && Span::between(only.span.end(), self.size).len() < PADDING)
+            && self.size.saturating_sub(only.span.end()) < PADDING)
     }
 
     /// Whether both start with the same table or boot sector, as two dumps of one disk do.
@@ -66,8 +67,8 @@ impl Outline {
         self.starts_a_disk() && self.first_sector == other.first_sector
     }
 
-    /// Whether this is plainly an image of its own, and not what follows `head`.
-    pub(super) fn is_rival_of(&self, head: &Self) -> bool {
+    /// Whether this is clearly a separate image, and not the continuation of `head`.
+    pub(super) fn is_separate_from(&self, head: &Self) -> bool {
         let are_alike = self.first_volume().is_some() && self.first_volume() == head.first_volume();
         (self.has_table && self.starts_like(head))
             || (self.is_whole_disk() && (head.is_whole_disk() || self.size > head.size))
@@ -75,10 +76,10 @@ impl Outline {
     }
 
     /// Whether a volume is sound only because files were joined at these offsets.
-    pub(super) fn proves_joining(&self, seams: &[u64]) -> bool {
+    pub(super) fn proves_joining(&self, boundaries: &[u64]) -> bool {
         self.volumes.iter().filter(|volume| volume.is_sound).any(|volume| {
             let from = if volume.is_partition { 0 } else { volume.span.start() };
-            seams.iter().any(|&seam| from < seam && seam < volume.span.end())
+            boundaries.iter().any(|&boundary| from < boundary && boundary < volume.span.end())
         })
     }
 

@@ -40,8 +40,8 @@ fn linked_files(location: &Location) -> Result<Vec<(OsString, Links)>> {
     Ok(files)
 }
 
-/// The file that a name stands for. A path that seems to leave the folder may lead back into it, or
-/// be from before both files were moved, so its last name counts.
+/// The file that a name in an overlay refers to. A path that seems to leave the folder may lead
+/// back into it, or date from before both files were moved, so its last component is tried too.
 fn resolve(location: &Location, name: &str) -> Option<OsString> {
     let last = || OsStr::new(name.rsplit(['/', '\\']).next().unwrap_or(name));
     location

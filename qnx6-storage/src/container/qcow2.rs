@@ -34,7 +34,7 @@ const SUBCLUSTERS: u64 = 1 << 4;
 const KNOWN_FEATURES: u64 = (1 << 5) - 1;
 
 const BACKING_FORMAT_EXTENSION: u32 = 0xE279_2ACA;
-const MOST_NAME_BYTES: u64 = 1023;
+const MAX_NAME_BYTES: u64 = 1023;
 
 #[derive(FromBytes)]
 #[repr(C)]
@@ -114,7 +114,7 @@ fn open_in_chain(chain: &mut Chain, file: Arc<dyn Device>) -> Result<Arc<dyn Dev
     }
     let clusters = Clusters::new(&header, chain.tables(file))?;
     let file = &clusters.tables.file;
-    units::vet(&clusters, file.size(), clusters.shape.entry_size())?;
+    units::check_no_repeats(&clusters, file.size(), clusters.shape.entry_size())?;
     let mut below = None;
     if let Some(name) = header.backing_name(file)? {
         let format = header.backing_format(file, clusters.shape)?;
@@ -179,7 +179,7 @@ impl Header {
         let (offset, len) = (self.backing_name.get(), u64::from(self.backing_name_len));
         if offset == 0 || len == 0 {
             return Ok(None);
-        } else if len > MOST_NAME_BYTES {
+        } else if len > MAX_NAME_BYTES {
             fail!(Corrupt, "the name of its backing file claims {len} bytes");
         }
         let name =
@@ -202,7 +202,7 @@ impl Header {
                 0 => break,
                 _ if len > left.len() => fail!(Corrupt, "an extension of its header is too long"),
                 BACKING_FORMAT_EXTENSION => {
-                    let name = stored::bytes(file, left.start(), len.min(MOST_NAME_BYTES));
+                    let name = stored::bytes(file, left.start(), len.min(MAX_NAME_BYTES));
                     return name.map(Some).map_err(cannot_read("its backing file's format"));
                 }
                 _ => left = left.skip(len.next_multiple_of(8)),

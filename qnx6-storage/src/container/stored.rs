@@ -22,8 +22,7 @@ pub(super) fn damaged(cause: &str) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, cause)
 }
 
-/// Whether these bytes are there. A disk whose first sector cannot be read has no mark and must
-/// still open; that failure is met again, and reported, when its table is read.
+/// Whether `magic` is at this offset. A read error counts as no match.
 pub(super) fn has(device: &dyn Device, offset: u64, magic: &[u8]) -> bool {
     bytes(device, offset, magic.len() as u64).is_ok_and(|found| found == magic)
 }

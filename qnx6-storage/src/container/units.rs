@@ -1,4 +1,5 @@
-//! A disk that is stored in units, perhaps as the changes to another disk below it.
+//! A disk that is stored in units of one size (clusters, grains or chunks), perhaps as the changes
+//! to a parent disk below it.
 //!
 //! A container says where each run of bytes is. This turns that into a device, which gives zeros
 //! only where the container says zeros, or has nothing below.
@@ -8,7 +9,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
-use super::cache::{Cache, LEAST_BYTES};
+use super::cache::{Cache, MIN_BYTES};
 use super::grid::{Grid, Unit};
 use super::stored::damaged;
 use super::transfer::Transfer;
@@ -19,17 +20,17 @@ use crate::{Result, threads};
 
 /// How far ahead of a sequential reader units are unpacked.
 const AHEAD_BYTES: u64 = 4 << 20;
-/// Less is not worth starting a thread for.
-const LEAST_AHEAD: u64 = 1 << 20;
-/// Files up to this size have their tables read in full before they are believed.
-const VETTED_SIZE: u64 = 64 << 20;
+/// Reading ahead by less is not worth starting a thread for.
+const MIN_AHEAD: u64 = 1 << 20;
+/// Files up to this size have all their tables checked when they are opened.
+const MAX_CHECKED_FILE_SIZE: u64 = 64 << 20;
 
 #[derive(Clone, Copy)]
 pub(super) enum Source<'a> {
     Zeros,
     /// Never written: the disk below shows through.
     Below,
-    /// As they are, in a unit that starts at this offset of the file.
+    /// Uncompressed, in a unit that starts at this offset of the file.
     Plain(&'a dyn Device, u64),
     /// In a form that [`Units::unpack`] must decode, at the start of this span of the file.
     Packed(Span),
@@ -51,10 +52,10 @@ pub(super) trait Units: Send + Sync {
     fn unpack(&self, unit: Unit, stored: Span) -> io::Result<Vec<u8>>;
 }
 
-/// Refuses a small file that passes for a huge disk by naming its tables or units many times.
-/// Each unit takes `entry_size` bytes of a table.
-pub(super) fn vet(units: &impl Units, file_size: u64, entry_size: u64) -> Result<()> {
-    if file_size > VETTED_SIZE {
+/// Refuses a small file that poses as a huge disk by referring to the same tables or units many
+/// times. Each unit takes `entry_size` bytes of a table.
+pub(super) fn check_no_repeats(units: &impl Units, file_size: u64, entry_size: u64) -> Result<()> {
+    if file_size > MAX_CHECKED_FILE_SIZE {
         return Ok(());
     }
     let grid = units.grid();
@@ -70,7 +71,7 @@ pub(super) fn vet(units: &impl Units, file_size: u64, entry_size: u64) -> Result
         let mut is_repeat = false;
         match run.source {
             Source::Plain(_, start) if start < file_size => {
-                let len = Span::between(offset, run.end).len();
+                let len = run.end.saturating_sub(offset);
                 bytes_left = bytes_left.and_then(|left| left.checked_sub(len));
             }
             Source::Packed(stored) if stored.start() < file_size => {
@@ -93,7 +94,8 @@ pub(super) struct UnitDevice<U> {
     units: U,
     unpacked: Cache,
     below: Option<Arc<dyn Device>>,
-    /// The last stretch that was found blank. A disk above asks about it once for each of its runs.
+    /// The last range that was found to be blank. An overlay asks about it once for each of its
+    /// runs.
     blank: Mutex<Span>,
     /// The units that were unpacked last, one after another.
     streak: Mutex<Span>,
@@ -104,8 +106,8 @@ impl<U: Units> UnitDevice<U> {
         Self { units, unpacked, below, blank: Mutex::default(), streak: Mutex::default() }
     }
 
-    /// Where a lone reader goes from unit to unit, this unpacks the next ones on every core. It
-    /// goes no further ahead than the reader has come, so at most half of the work is in vain.
+    /// When a single thread reads sequentially, unpacks the next units on all cores. It goes no
+    /// further ahead than the reader has come, so at most half of the work is wasted.
     fn unpack_ahead(&self, missed: Unit) {
         if threads::are_busy() {
             return;
@@ -119,9 +121,9 @@ impl<U: Units> UnitDevice<U> {
             let continues = streak.end() == missed.span.start();
             let behind = if continues { *streak } else { missed.span.first(0) };
             let reach = Some(behind.len().min(AHEAD_BYTES).min(self.unpacked.budget() / 2))
-                .filter(|&reach| reach >= LEAST_AHEAD);
+                .filter(|&reach| reach >= MIN_AHEAD);
             let ahead = Span::between(missed.span.end(), grid.size())
-                .first(reach.filter(|_| grid.unit_size() <= LEAST_AHEAD).unwrap_or(0));
+                .first(reach.filter(|_| grid.unit_size() <= MIN_AHEAD).unwrap_or(0));
             *streak = Span::between(behind.start(), ahead.end());
             ahead
         };
@@ -132,7 +134,7 @@ impl<U: Units> UnitDevice<U> {
     /// size, so that the first units are not evicted before they are read.
     fn unpack_in_parallel(&self, spans: impl IntoIterator<Item = Span>) {
         let grid = self.units.grid();
-        let most = (self.unpacked.budget() / 2).checked_div(grid.unit_size().max(LEAST_BYTES));
+        let most = (self.unpacked.budget() / 2).checked_div(grid.unit_size().max(MIN_BYTES));
         let mut seen = HashSet::new();
         let units = spans.into_iter().flat_map(|span| grid.units_in(span));
         let units = units.filter(|unit| seen.insert(unit.index)).take(to_usize(most.unwrap_or(0)));

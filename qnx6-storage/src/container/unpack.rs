@@ -50,7 +50,7 @@ pub(super) fn unpack(
     grid: Grid,
     unit: Unit,
 ) -> io::Result<Vec<u8>> {
-    // Data that does not compress grows a little; twice the size is no honest stream.
+    // Incompressible data grows only a little, so a stream of twice the size is corrupt.
     let most_stored = grid.unit_size().max(512) << 1;
     let left = stored.before(file.size()).first(most_stored);
     let stream =
@@ -67,7 +67,7 @@ fn bad_stream() -> io::Error {
     damaged("the container's compressed data is damaged or cut short")
 }
 
-/// Inflaters are used again: an aligned allocation for each unit riddles glibc's heap with holes.
+/// Inflaters are reused, because an aligned allocation for each unit fragments glibc's heap.
 static IDLE_INFLATERS: Mutex<Vec<Decompress>> = Mutex::new(Vec::new());
 
 fn inflate(
@@ -97,7 +97,7 @@ fn inflate_with(
         let (read_before, filled_before) = (inflater.total_in(), to_usize(inflater.total_out()));
         let room = out.get_mut(filled_before..).ok_or_else(bad_stream)?;
         let status = inflater.decompress(stream.fill_buf()?, room, FlushDecompress::None);
-        let read = Span::between(read_before, inflater.total_in()).len();
+        let read = inflater.total_in().checked_sub(read_before).ok_or_else(bad_stream)?;
         stream.consume(to_usize(read));
         let filled = to_usize(inflater.total_out());
         match status {

@@ -37,6 +37,11 @@ pub struct FileDevice {
 
 impl FileDevice {
     /// Opens an image read-only.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the path cannot be opened or is no file or block device, and with
+    /// [`Busy`](ErrorKind::Busy) if another program is writing to it.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         Self::open_patiently(path.as_ref(), Purpose::Read)
     }
@@ -71,13 +76,21 @@ impl FileDevice {
         Self::open_for(path, Purpose::Peek)
     }
 
-    /// Opens an image for writing. Fails with [`Busy`](crate::ErrorKind::Busy) if it is mounted,
-    /// under any of its names, or is open in QEMU or in another program that uses this library.
+    /// Opens an image for writing.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Self::open`], and with [`Busy`](ErrorKind::Busy) if it is mounted under any of its
+    /// names, or is open in QEMU or in another program that uses this library.
     pub fn open_writable(path: impl AsRef<Path>) -> Result<Self> {
         Self::open_patiently(path.as_ref(), Purpose::Write)
     }
 
     /// Creates an empty image file, which must not exist. Give it a size with [`Self::reset`].
+    ///
+    /// # Errors
+    ///
+    /// Fails if the file exists or cannot be created.
     pub fn create(path: impl AsRef<Path>) -> Result<Self> {
         Self::open_for(path.as_ref(), Purpose::Create)
     }
@@ -145,6 +158,10 @@ impl FileDevice {
     }
 
     /// Discards a regular file's content, and makes it a sparse file of `size` bytes.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the host refuses the size.
     pub fn reset(&mut self, size: u64) -> Result<()> {
         // Try the new size first: if the host refuses it, the content is still there.
         [size.max(self.size()), 0, size]

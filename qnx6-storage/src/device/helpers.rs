@@ -10,10 +10,10 @@ pub use crate::span::past_the_end;
 /// The smallest unit in which a medium fails.
 pub const SECTOR: usize = 512;
 
-/// Where an address of a device lies in the whole image. It is for showing: one that no image can
-/// have, as a damaged header may give, shows as the largest.
+/// Where an address of a device lies in the whole image, for display. An address from a damaged
+/// header may overflow, and then shows as `u64::MAX`.
 pub fn image_offset(device: &dyn Device, address: u64) -> u64 {
-    crate::count::Tally::of([device.origin(), address]).get()
+    device.origin().saturating_add(address)
 }
 
 /// Reads a record of a fixed size.

@@ -73,8 +73,8 @@ impl WritableDevice for MemoryDevice {
 
     fn set_size(&self, size: u64) -> io::Result<()> {
         let mut bytes = lock(&self.0);
-        let growth = crate::span::Span::between(bytes.size(), size);
-        bytes.try_reserve_exact(to_usize(growth.len()))?;
+        let growth = size.saturating_sub(bytes.size());
+        bytes.try_reserve_exact(to_usize(growth))?;
         bytes.resize(to_usize(size), 0);
         Ok(())
     }

@@ -43,6 +43,10 @@ pub trait Device: Send + Sync {
     fn size(&self) -> u64;
 
     /// Fills `buf` from `offset`. Bytes that are missing are an error, never zeros.
+    ///
+    /// # Errors
+    ///
+    /// Fails if any byte of the range is past the end or cannot be read.
     fn read_exact_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()>;
 
     /// Where byte 0 of this device lies in the whole image. Reported offsets include it.
@@ -78,18 +82,34 @@ pub trait Device: Send + Sync {
 /// write that is cut short must not harm bytes outside its own range.
 pub trait WritableDevice: Device {
     /// Writes all of `buf` at `offset`.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the range is past the end, or the write fails.
     fn write_all_at(&self, buf: &[u8], offset: u64) -> io::Result<()>;
 
     /// Returns once every earlier write would survive a power cut.
+    ///
+    /// # Errors
+    ///
+    /// Fails if any earlier write may not be on the medium.
     fn flush(&self) -> io::Result<()>;
 
     /// Cuts the device short, or extends it with zeros. Only some devices can, such as files.
+    ///
+    /// # Errors
+    ///
+    /// Fails with `Unsupported` if the size is fixed.
     fn set_size(&self, _size: u64) -> io::Result<()> {
         Err(io::Error::new(io::ErrorKind::Unsupported, "its size is fixed"))
     }
 
-    /// Gives the room of a range back to the host, so that it reads as zeros. Returns whether the
-    /// device can; if not, the range is as it was.
+    /// Releases the storage of a range, so that it reads as zeros. Returns whether the device
+    /// supports that; if not, the range is unchanged.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the range is past the end, or the host reports an error.
     fn discard(&self, _offset: u64, _len: u64) -> io::Result<bool> {
         Ok(false)
     }

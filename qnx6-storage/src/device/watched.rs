@@ -1,6 +1,6 @@
 //! A device that remembers its failed reads, and takes no write after one.
 //!
-//! The reader goes on around what it cannot read: it takes the other superblock, or leaves a volume
+//! The reader works around what it cannot read: it takes the other superblock, or leaves a volume
 //! out. A writer uses that reader, so it must learn of such a failure from the device itself.
 
 use std::io;
@@ -13,7 +13,7 @@ use crate::span::Span;
 use crate::{Error, ErrorKind, Result};
 
 /// Bounds the memory that a failing disk can take.
-const MOST_FAILURES: usize = 4096;
+const MAX_FAILURES: usize = 4096;
 
 #[derive(Clone, Debug)]
 pub struct FailedRead {
@@ -47,7 +47,7 @@ impl FailedReads {
 
     fn note(&self, device: &dyn Device, bytes: Span, cause: &io::Error) {
         let mut failures = lock(&self.0);
-        if failures.len() < MOST_FAILURES {
+        if failures.len() < MAX_FAILURES {
             let offset = image_offset(device, bytes.start());
             let message = format!("cannot read the image at offset {offset:#x}: {cause}");
             failures.push(FailedRead { bytes, error: Error::new(ErrorKind::Unreadable, message) });

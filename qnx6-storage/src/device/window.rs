@@ -41,7 +41,7 @@ impl<D: Device> Device for Window<D> {
 
     fn next_data(&self, offset: u64) -> u64 {
         let found = self.device.next_data(self.span.skip(offset).start());
-        Span::between(self.span.start(), found).len().max(offset)
+        found.saturating_sub(self.span.start()).max(offset)
     }
 
     fn lend(&self, offset: u64, len: usize) -> Option<&[u8]> {

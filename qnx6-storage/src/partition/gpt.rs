@@ -11,8 +11,8 @@ use crate::bytes::to_usize;
 use crate::device::{Device, read_array};
 use crate::{Error, ErrorKind, Result, limits};
 
-const MOST_ENTRY_BYTES: u64 = 4 << 20;
-const LEAST_HEADER_BYTES: usize = 92;
+const MAX_ENTRY_BYTES: u64 = 4 << 20;
+const MIN_HEADER_BYTES: usize = 92;
 const FIRST_HEADER: u64 = 1;
 
 #[derive(Clone, FromBytes, IntoBytes, Immutable)]
@@ -32,12 +32,12 @@ struct Header {
     entries: U32,
     entry_size: U32,
     entries_checksum: U32,
-    _rest: [u8; 512 - LEAST_HEADER_BYTES],
+    _rest: [u8; 512 - MIN_HEADER_BYTES],
 }
 
 #[derive(FromBytes)]
 #[repr(C)]
-struct Entry {
+struct GptEntry {
     kind: [u8; 16],
     _id: [u8; 16],
     first: U64,
@@ -92,7 +92,7 @@ impl Header {
         let without_checksum = Self { checksum: U32::ZERO, ..self.clone() };
         let summed = without_checksum.as_bytes().get(..to_usize(self.size.get()));
         summed.is_some_and(|summed| {
-            summed.len() >= LEAST_HEADER_BYTES && crc32fast::hash(summed) == self.checksum.get()
+            summed.len() >= MIN_HEADER_BYTES && crc32fast::hash(summed) == self.checksum.get()
         })
     }
 
@@ -105,8 +105,8 @@ impl Header {
         let Self { entries, entry_size, .. } = self;
         if !self.is_sound() {
             fail!(Corrupt, "its header fails its checksum");
-        } else if to_usize(entry_size.get()) < size_of::<Entry>()
-            || self.entry_bytes() > MOST_ENTRY_BYTES
+        } else if to_usize(entry_size.get()) < size_of::<GptEntry>()
+            || self.entry_bytes() > MAX_ENTRY_BYTES
         {
             fail!(LimitExceeded, "it claims {entries} entries of {entry_size} bytes");
         }
@@ -129,7 +129,8 @@ impl Header {
         let mut table = Table::new(Scheme::Gpt, sector_size);
         table.is_backup = self.own_sector.get() != FIRST_HEADER;
         self.reserve_both_copies(device, &mut table);
-        let entries = raw.chunks(to_usize(self.entry_size.get())).flat_map(Entry::read_from_prefix);
+        let entries =
+            raw.chunks(to_usize(self.entry_size.get())).flat_map(GptEntry::read_from_prefix);
         for (number, (entry, _rest)) in (1..).zip(entries) {
             if entry.kind == [0; 16] {
                 continue;
@@ -165,7 +166,7 @@ impl Header {
     }
 }
 
-impl Entry {
+impl GptEntry {
     fn partition(&self, number: u32, sector_size: SectorSize) -> Option<Partition> {
         let sectors = self.last.get().checked_add(1)?.checked_sub(self.first.get())?;
         let units = self.name.iter().map(|unit| unit.get()).take_while(|&unit| unit != 0);

@@ -18,7 +18,7 @@ const TRUSTED_SLOTS: usize = 2;
 
 #[derive(Clone, Copy, Debug, FromBytes)]
 #[repr(C)]
-struct Entry {
+struct MbrEntry {
     status: u8,
     _first_by_geometry: [u8; 3],
     kind: u8,
@@ -32,11 +32,11 @@ struct Entry {
 #[repr(C)]
 pub struct Record {
     code: [u8; 446],
-    entries: [Entry; 4],
+    entries: [MbrEntry; 4],
     signature: [u8; 2],
 }
 
-impl Entry {
+impl MbrEntry {
     fn has_size(&self) -> bool {
         self.sectors.get() > 0
     }
@@ -73,7 +73,7 @@ impl Record {
     }
 
     pub fn has_partitions(&self) -> bool {
-        self.entries.iter().any(Entry::is_primary)
+        self.entries.iter().any(MbrEntry::is_primary)
     }
 
     pub fn announces_gpt(&self) -> bool {
@@ -113,7 +113,7 @@ impl Reader<'_> {
         self.table.sector_size.span(sectors.start(), sectors.len())
     }
 
-    fn add(&mut self, number: u32, entry: &Entry, sectors: Span) {
+    fn add(&mut self, number: u32, entry: &MbrEntry, sectors: Span) {
         let (kind, is_extended) = (format!("{:#04x}", entry.kind), entry.is_extended());
         let partition = |span| Partition { number, span, kind, name: None, is_extended };
         self.table.partitions.extend(self.bytes(sectors).map(partition));

@@ -24,7 +24,8 @@ impl fmt::Display for Scheme {
     }
 }
 
-/// An MBR does not state it, and a GPT shows it only by where its header is.
+/// The size of a disk's sectors. An MBR does not record it, and a GPT shows it only by the position
+/// of its header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SectorSize {
     Small,

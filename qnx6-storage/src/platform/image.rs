@@ -1,4 +1,4 @@
-//! Why an image is opened, and what it turns out to be, on every system.
+//! The purpose of opening an image and the kinds of image file, for every platform.
 
 use std::fs::OpenOptions;
 use std::io;
@@ -7,7 +7,7 @@ use crate::Error;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
-    /// To read it whoever else has it open.
+    /// To read it without a lock, even if another program has it open.
     Peek,
     Read,
     Write,

@@ -1,4 +1,4 @@
-//! What the host's folders are asked, and what they answer, on every system.
+//! The types that the folder operations of every platform share.
 
 use crate::Timestamp;
 

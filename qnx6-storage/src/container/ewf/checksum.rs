@@ -8,7 +8,7 @@ use crate::device::Device;
 pub(super) const CHECKSUM_BYTES: u64 = 4;
 
 /// `len` bytes that are followed by their Adler-32.
-pub(super) fn summed(file: &dyn Device, offset: u64, len: u64) -> io::Result<Vec<u8>> {
+pub(super) fn read_checksummed(file: &dyn Device, offset: u64, len: u64) -> io::Result<Vec<u8>> {
     let bad_sum = || damaged("the E01 data fails its checksum");
     let mut raw =
         stored::bytes(file, offset, len.checked_add(CHECKSUM_BYTES).ok_or_else(bad_sum)?)?;

@@ -11,9 +11,9 @@ mod set;
 use std::io;
 use std::sync::Arc;
 
-use checksum::{CHECKSUM_BYTES, summed};
+use checksum::{CHECKSUM_BYTES, read_checksummed};
 use segment::Media;
-use set::{Placed, Set};
+use set::{LocatedTable, Set};
 
 use super::cache::Cache;
 use super::folder::Location;
@@ -32,7 +32,7 @@ const COMPRESSED: u32 = 1 << 31;
 struct Chunks {
     media: Media,
     grid: Grid,
-    tables: Vec<Placed>,
+    tables: Vec<LocatedTable>,
     /// The verified entries of each table, by its first chunk.
     entries: Cache,
 }
@@ -83,16 +83,16 @@ impl Chunks {
         let last = self.grid.unit_at(self.grid.size());
         // If it is damaged, that is reported when it is read.
         let Ok(content) = self.content(last) else { return None };
-        let size = Span::new(last.span.start(), content.len() as u64)?.end();
-        let extra = Span::between(self.grid.size(), size).len();
+        let size = last.span.start().checked_add(content.len() as u64)?;
+        let extra = size.saturating_sub(self.grid.size());
         // Other tools fill the last chunk up with zeros.
         let is_filled_up = content.len() as u64 == self.grid.unit_size();
         (extra < self.media.sector_size.into() && !is_filled_up).then_some(size)
     }
 
-    fn read_entries(&self, placed: &Placed) -> io::Result<Vec<u8>> {
-        let Placed { segment, table, .. } = placed;
-        let read = if self.media.is_smart { stored::bytes } else { summed };
+    fn read_entries(&self, placed: &LocatedTable) -> io::Result<Vec<u8>> {
+        let LocatedTable { segment, table, .. } = placed;
+        let read = if self.media.is_smart { stored::bytes } else { read_checksummed };
         let is_sound = |raw: &Vec<u8>| {
             let offsets = || raw.as_chunks().0.iter().map(|&entry| offset_of(placed, entry));
             // Chunks that repeat would let a few bytes stand for a huge disk.
@@ -130,9 +130,9 @@ impl Chunks {
         }
         let possible = unit.span.len()..=self.grid.unit_size();
         let by_table = span.len().checked_sub(CHECKSUM_BYTES).filter(|len| possible.contains(len));
-        let content = summed(file, span.start(), by_table.unwrap_or(unit.span.len()));
+        let content = read_checksummed(file, span.start(), by_table.unwrap_or(unit.span.len()));
         // A writer may leave room after a chunk.
-        content.or_else(|_| summed(file, span.start(), unit.span.len()))
+        content.or_else(|_| read_checksummed(file, span.start(), unit.span.len()))
     }
 }
 
@@ -140,7 +140,7 @@ fn bad_table() -> io::Error {
     damaged("the E01 table of chunks is damaged")
 }
 
-fn offset_of(placed: &Placed, entry: [u8; 4]) -> Option<u64> {
+fn offset_of(placed: &LocatedTable, entry: [u8; 4]) -> Option<u64> {
     placed.table.base.checked_add((u32::from_le_bytes(entry) & !COMPRESSED).into())
 }
 

@@ -10,7 +10,7 @@ use zerocopy::little_endian::{U16, U32, U64};
 
 use super::super::format::EWF_MAGIC;
 use super::super::stored::{self, cannot_read, damaged};
-use super::checksum::{CHECKSUM_BYTES, summed};
+use super::checksum::{CHECKSUM_BYTES, read_checksummed};
 use super::hashes;
 use crate::StoredHash;
 use crate::bytes::{is_all, until_nul};
@@ -18,8 +18,8 @@ use crate::device::Device;
 use crate::span::Span;
 use crate::{Error, Result};
 
-const MOST_HASH_SECTIONS: usize = 8;
-const MOST_ENTRIES: u32 = 1 << 20;
+const MAX_HASH_SECTIONS: usize = 8;
+const MAX_ENTRIES: u32 = 1 << 20;
 /// The volume section without its checksum, and its older form, which SMART uses.
 const VOLUME_BYTES: u64 = 1048;
 const SMART_VOLUME_BYTES: u64 = 90;
@@ -128,7 +128,7 @@ pub(super) struct Segment {
 /// Takes a record and its checksum from the start of `place`.
 fn take_record<T: FromBytes>(file: &dyn Device, place: &mut Span) -> io::Result<T> {
     let len = size_of::<T>() as u64;
-    let raw = summed(file, place.start(), len)?;
+    let raw = read_checksummed(file, place.start(), len)?;
     *place = place.skip(len).skip(CHECKSUM_BYTES);
     stored::parse(&raw)
 }
@@ -182,7 +182,7 @@ impl Segment {
                 b"volume" | b"disk" | b"data" if self.media.is_none() => {
                     self.media = self.read_media(body);
                 }
-                b"hash" | b"digest" | b"xhash" if self.hashes.len() < MOST_HASH_SECTIONS => {
+                b"hash" | b"digest" | b"xhash" if self.hashes.len() < MAX_HASH_SECTIONS => {
                     let read = hashes::read(&self.file, kind, body);
                     self.hashes.push(read.map_err(cannot_read("a hash that the E01 image stores")));
                 }
@@ -206,7 +206,8 @@ impl Segment {
     fn read_media(&self, body: Span) -> Option<Media> {
         let is_smart = body.len() <= VOLUME_BYTES;
         let len = if is_smart { SMART_VOLUME_BYTES } else { VOLUME_BYTES };
-        let read = summed(&self.file, body.start(), len).and_then(|raw| stored::parse(&raw));
+        let read =
+            read_checksummed(&self.file, body.start(), len).and_then(|raw| stored::parse(&raw));
         let Ok(VolumeSection { chunks, chunk_sectors, sector_size, sectors, set, .. }) = read
         else {
             return None;
@@ -225,7 +226,7 @@ impl Segment {
     /// `None` if this copy is damaged.
     fn read_table(&self, mut body: Span, bounds: Span) -> Option<Table> {
         match take_record::<TableHeader>(&self.file, &mut body) {
-            Ok(TableHeader { count, base, .. }) if count.get() <= MOST_ENTRIES => Some(Table {
+            Ok(TableHeader { count, base, .. }) if count.get() <= MAX_ENTRIES => Some(Table {
                 copies: vec![body.start()],
                 count: count.get(),
                 base: base.get(),
@@ -251,15 +252,15 @@ impl Segment {
     fn read_bad_sectors(&mut self, body: Span) -> Result<()> {
         let read = || {
             let count: U32 =
-                stored::parse(&summed(&self.file, body.start(), ERRORS_HEADER_BYTES)?)?;
-            if count.get() > MOST_ENTRIES {
+                stored::parse(&read_checksummed(&self.file, body.start(), ERRORS_HEADER_BYTES)?)?;
+            if count.get() > MAX_ENTRIES {
                 return Err(damaged("it is too long"));
             } else if count.get() == 0 {
                 // An empty list need not have a checksum after it.
                 return Ok(Vec::new());
             }
             let entries = body.skip(ERRORS_HEADER_BYTES).skip(CHECKSUM_BYTES);
-            summed(&self.file, entries.start(), u64::from(count) << 3)
+            read_checksummed(&self.file, entries.start(), u64::from(count) << 3)
         };
         let failed = || cannot_read("its list of unreadable sectors");
         for raw in read().map_err(failed())?.chunks(size_of::<BadSectors>()) {

@@ -1,7 +1,8 @@
 //! The segments of one acquisition, and which chunks of the disk each of their tables lists.
 //!
-//! A table does not say where it belongs; only counting does. So chunks are counted forward from
-//! the first segment and back from the last, and what lies between two gaps gets no place.
+//! A table does not record which chunks it lists; that follows from the tables before it. So chunks
+//! are counted forward from the first segment and backward from the last, and tables between two
+//! missing segments cannot be located.
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -17,7 +18,7 @@ use crate::span::Span;
 use crate::{Error, Result};
 
 /// Only a forged set has several last segments, and so more sections of hashes than this.
-const MOST_SECTIONS: usize = 64;
+const MAX_SECTIONS: usize = 64;
 
 pub(super) struct Set {
     pub media: Media,
@@ -26,7 +27,7 @@ pub(super) struct Set {
 }
 
 /// A table, and the chunks of the disk that it lists.
-pub(super) struct Placed {
+pub(super) struct LocatedTable {
     pub chunks: Span,
     pub segment: Arc<Segment>,
     pub table: Table,
@@ -88,7 +89,7 @@ impl Set {
     pub fn hashes(&self) -> Vec<Result<StoredHash>> {
         let mut hashes: Vec<Result<StoredHash>> = Vec::new();
         let last = self.segments.values().filter(|segment| segment.is_last);
-        for section in last.flat_map(|segment| segment.hashes.clone()).take(MOST_SECTIONS) {
+        for section in last.flat_map(|segment| segment.hashes.clone()).take(MAX_SECTIONS) {
             match section {
                 Ok(mut own) => {
                     own.retain(|hash| !hashes.iter().flatten().any(|known| known == hash));
@@ -101,7 +102,7 @@ impl Set {
     }
 
     /// The tables whose place is known, in the order of the disk's `total` chunks.
-    pub fn place(&mut self, total: u64) -> Vec<Placed> {
+    pub fn place(&mut self, total: u64) -> Vec<LocatedTable> {
         let mut placed = Vec::new();
         let mut unplaced = Span::between(0, u64::MAX);
         for number in 1..=u16::MAX {
@@ -111,7 +112,7 @@ impl Set {
             };
             for table in segment.tables.iter().cloned() {
                 let chunks = unplaced.take(table.count.into());
-                placed.push(Placed { chunks, segment: Arc::clone(&segment), table });
+                placed.push(LocatedTable { chunks, segment: Arc::clone(&segment), table });
             }
             if let Some(fault) = segment.fault.clone() {
                 self.warnings.push(fault.within(format_args!("E01 segment {number}")));
@@ -129,7 +130,7 @@ impl Set {
         placed
     }
 
-    fn place_from_the_end(&self, mut unplaced: Span) -> Vec<Placed> {
+    fn place_from_the_end(&self, mut unplaced: Span) -> Vec<LocatedTable> {
         let mut placed = Vec::new();
         let last = self.segments.iter().find(|(_, segment)| segment.is_last);
         let Some((&last, _)) = last else { return placed };
@@ -141,7 +142,7 @@ impl Set {
                 };
                 let chunks = unplaced.skip(before);
                 unplaced = unplaced.first(before);
-                placed.push(Placed { chunks, segment: Arc::clone(segment), table });
+                placed.push(LocatedTable { chunks, segment: Arc::clone(segment), table });
             }
         }
         placed

@@ -1,4 +1,5 @@
-//! Raw images in segments, which only their names mark.
+//! Raw images that are split into segments. Segments have no header; only their names suggest a
+//! set.
 //!
 //! Numbered files are as often whole images, so names only propose a set, and the tables and
 //! volumes in the files decide. A missing or short segment fails to read and moves nothing.
@@ -10,7 +11,7 @@ use std::ffi::OsString;
 use std::path::Path;
 use std::sync::Arc;
 
-use names::{Custom, Names};
+use names::{Names, Naming};
 
 use super::folder::Location;
 use super::format::Layer;
@@ -29,7 +30,7 @@ pub(super) struct Set {
     location: Location,
     outline: Outliner,
     first: u32,
-    custom: Custom,
+    naming: Naming,
     segments: BTreeMap<u32, Segment>,
 }
 
@@ -38,11 +39,11 @@ struct Segment {
     file: Arc<dyn Device>,
 }
 
-/// What to make of a segment that is shorter than the others.
+/// How to treat a segment that is shorter than the others.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Short {
-    CutSo,
-    LostItsEnd,
+enum ShortSegments {
+    AsSplit,
+    Truncated,
 }
 
 impl Set {
@@ -61,7 +62,7 @@ impl Set {
         }
         // If the folder cannot be listed and segments follow, the image reads as cut short.
         let listed = location.visible_names()?;
-        let Some(Names { by_number, first, custom }) = Names::around(&location.name, &listed)
+        let Some(Names { by_number, first, naming }) = Names::around(&location.name, &listed)
         else {
             return Ok(None);
         };
@@ -72,7 +73,7 @@ impl Set {
                     let file = Arc::new(failed_reads.watch(file));
                     segments.insert(number, Segment { name, file });
                 }
-                Err(error) if custom == Custom::Imager => return Err(error),
+                Err(error) if naming == Naming::Imager => return Err(error),
                 // A folder or a link that only happens to have such a name.
                 _ => {}
             }
@@ -84,11 +85,11 @@ impl Set {
         if is_container && (!is_first || signatures.any(|later| later == signature)) {
             return Ok(None);
         }
-        let set = Self { location: location.clone(), outline, first, custom, segments };
-        Ok(set.is_one_disk(custom)?.then_some(set))
+        let set = Self { location: location.clone(), outline, first, naming, segments };
+        Ok(set.is_one_disk(naming)?.then_some(set))
     }
 
-    fn is_one_disk(&self, custom: Custom) -> Result<bool> {
+    fn is_one_disk(&self, naming: Naming) -> Result<bool> {
         let mut segments = self.segments.values();
         let (Some(lowest), Some(next)) = (segments.next(), segments.next()) else {
             return Ok(false);
@@ -96,19 +97,21 @@ impl Set {
         let given = segments.find(|segment| segment.name == self.location.name);
         let head = (self.outline)(&lowest.file);
         let later = (self.outline)(&given.unwrap_or(next).file);
-        if later.is_rival_of(&head) {
+        if later.is_separate_from(&head) {
             return Ok(false);
-        } else if (self.outline)(&self.join(Short::CutSo)?).proves_joining(&self.seams()) {
+        } else if (self.outline)(&self.join(ShortSegments::AsSplit)?)
+            .proves_joining(&self.boundaries())
+        {
             return Ok(true);
         }
         // Nothing proves it: the volumes are damaged, or lie within one file.
         let is_given_whole = later.is_whole_disk() && lowest.name != self.location.name;
-        Ok(match custom {
+        Ok(match naming {
             _ if is_given_whole || later.starts_like(&head) || head.is_one_whole_volume() => false,
-            Custom::Imager => true,
-            Custom::Split => head.is_cut() || (self.is_evenly_cut() && !head.is_whole_disk()),
-            Custom::Loose => {
-                let has_no_gap = self.places().all(|(_, segment)| segment.is_some());
+            Naming::Imager => true,
+            Naming::Split => head.is_cut() || (self.is_evenly_cut() && !head.is_whole_disk()),
+            Naming::Loose => {
+                let has_no_gap = self.numbered_segments().all(|(_, segment)| segment.is_some());
                 head.is_cut() && !later.starts_a_disk() && self.is_evenly_cut() && has_no_gap
             }
         })
@@ -130,15 +133,17 @@ impl Set {
     }
 
     /// Each segment in turn, with `None` for a missing one.
-    fn places(&self) -> impl Iterator<Item = (u32, Option<&Segment>)> {
+    fn numbered_segments(&self) -> impl Iterator<Item = (u32, Option<&Segment>)> {
         let last = self.segments.keys().last().copied().unwrap_or(self.first);
         (self.first..=last).map(|number| (number, self.segments.get(&number)))
     }
 
     /// Where each segment ends.
-    fn seams(&self) -> Vec<u64> {
+    fn boundaries(&self) -> Vec<u64> {
         let usual = self.usual_size();
-        let sizes = self.places().map(|(_, segment)| segment.map_or(usual, |own| own.file.size()));
+        let sizes = self
+            .numbered_segments()
+            .map(|(_, segment)| segment.map_or(usual, |own| own.file.size()));
         let ends = sizes.scan(0u64, |end, size| {
             *end = end.checked_add(size)?;
             Some(*end)
@@ -146,12 +151,12 @@ impl Set {
         ends.collect()
     }
 
-    fn join(&self, short: Short) -> Result<Arc<dyn Device>> {
+    fn join(&self, short: ShortSegments) -> Result<Arc<dyn Device>> {
         let usual = self.usual_size();
         let mut joined = Joined::<Arc<dyn Device>>::new();
-        let mut places = self.places().peekable();
-        while let Some((_, segment)) = places.next() {
-            let is_padded = short == Short::LostItsEnd && places.peek().is_some();
+        let mut numbered_segments = self.numbered_segments().peekable();
+        while let Some((_, segment)) = numbered_segments.next() {
+            let is_padded = short == ShortSegments::Truncated && numbered_segments.peek().is_some();
             match segment {
                 Some(Segment { file, .. }) if is_padded => joined.push(usual, Arc::clone(file))?,
                 Some(Segment { file, .. }) => joined.push(file.size(), Arc::clone(file))?,
@@ -161,18 +166,22 @@ impl Set {
         Ok(Arc::new(joined))
     }
 
-    /// Whether the short segments were cut so: `split -n` leaves them a byte short, `split -l` makes
-    /// them all differ, or else a sound volume reaches past the last of them.
+    /// Whether the short segments were split that way on purpose: `split -n` leaves them a byte
+    /// short and `split -l` makes them all differ. A sound volume that extends past the last of
+    /// them shows it too.
     fn are_short_by_design(&self, joined: &Outline) -> bool {
         let usual = self.usual_size();
-        let is_short = |segment: &Segment| segment.file.size().abs_diff(usual) > 1;
-        let ends = self.places().zip(self.seams()).take(self.places().skip(1).count());
-        let seams: Vec<u64> = ends
+        let is_short = |segment: &Segment| usual.saturating_sub(segment.file.size()) > 1;
+        let ends = self
+            .numbered_segments()
+            .zip(self.boundaries())
+            .take(self.numbered_segments().skip(1).count());
+        let boundaries: Vec<u64> = ends
             .filter_map(|((_, segment), end)| segment.is_some_and(is_short).then_some(end))
             .collect();
-        let are_all_uneven = seams.len() > 1
+        let are_all_uneven = boundaries.len() > 1
             && self.all_but_last().filter(|segment| !is_short(segment)).count() == 1;
-        are_all_uneven || seams.last().is_none_or(|&last| joined.proves_joining(&[last]))
+        are_all_uneven || boundaries.last().is_none_or(|&last| joined.proves_joining(&[last]))
     }
 
     pub fn open(mut self) -> Result<Layer> {
@@ -182,11 +191,11 @@ impl Set {
             segment.file = locked.ok_or_else(gone)?;
         }
         let usual = self.usual_size();
-        let mut device = self.join(Short::CutSo)?;
+        let mut device = self.join(ShortSegments::AsSplit)?;
         let mut warnings = Vec::new();
-        let missing = self.places().filter(|(_, segment)| segment.is_none());
-        let describe = |number: u32| match self.custom {
-            Custom::Imager => format!(".{number:03}"),
+        let missing = self.numbered_segments().filter(|(_, segment)| segment.is_none());
+        let describe = |number: u32| match self.naming {
+            Naming::Imager => format!(".{number:03}"),
             _ => format!("number {} of the set", (self.first..=number).count()),
         };
         let missing: Vec<String> = missing.map(|(number, _)| describe(number)).collect();
@@ -201,8 +210,8 @@ impl Set {
         let short: Vec<String> =
             short.map(|segment| Escaped::path(Path::new(&segment.name)).to_string()).collect();
         if !short.is_empty() {
-            // A short segment was either cut so or has lost its end. The volumes tell which.
-            let (padded, shown) = (self.join(Short::LostItsEnd)?, listing(&short));
+            // A short segment was either split that way or truncated. The volumes show which.
+            let (padded, shown) = (self.join(ShortSegments::Truncated)?, listing(&short));
             let outline = (self.outline)(&device);
             let as_cut = outline.soundness();
             if (self.outline)(&padded).soundness() > as_cut {

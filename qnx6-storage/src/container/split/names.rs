@@ -7,9 +7,9 @@ use std::ffi::{OsStr, OsString};
 
 use crate::container::folder::spell_the_same;
 
-/// A counter is no longer than this, which bounds the readings of one name.
-const MOST_DIGITS: usize = 8;
-/// Past a longer gap, a name that fits is chance: `disk.dd` beside `disk.aa`.
+/// The longest counter, which bounds the number of ways to parse one name.
+const MAX_DIGITS: usize = 8;
+/// After a longer gap in the numbers, a matching name is a coincidence: `disk.dd` beside `disk.aa`.
 const LONGEST_GAP: u32 = 16;
 
 /// In the order in which they win a tie.
@@ -26,7 +26,7 @@ enum Growth {
     Widen,
 }
 
-/// One reading of a name.
+/// One way to parse a name into a prefix, a counter and a suffix.
 #[derive(Clone, Copy)]
 pub(super) struct Pattern<'a> {
     prefix: &'a [u8],
@@ -38,8 +38,8 @@ pub(super) struct Pattern<'a> {
 
 /// How strongly the names alone suggest a set.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Custom {
-    /// `disk1.img`: people number whole images so.
+pub(super) enum Naming {
+    /// `disk1.img`: often a whole image.
     Loose,
     /// `xaa`, `disk.00.bin`: as `split` counts.
     Split,
@@ -51,7 +51,7 @@ pub(super) struct Names {
     pub by_number: BTreeMap<u32, OsString>,
     /// The number of the first segment, which may be missing.
     pub first: u32,
-    pub custom: Custom,
+    pub naming: Naming,
 }
 
 /// Whether a name ends as imaging tools number segments: `.001`.
@@ -71,7 +71,7 @@ pub(super) fn patterns(name: &OsStr) -> Vec<Pattern<'_>> {
                 continue;
             }
             let digits = head.iter().rev().take_while(|digit| alphabet.contains(digit));
-            for start in (0..end).rev().take(digits.take(MOST_DIGITS).count()) {
+            for start in (0..end).rev().take(digits.take(MAX_DIGITS).count()) {
                 let (prefix, counter) = head.split_at(start);
                 let pattern = |width, growth| Pattern { prefix, suffix, alphabet, width, growth };
                 let fixed = (1..=counter.len()).map(|width| pattern(width, Growth::Carry));
@@ -124,14 +124,14 @@ impl Pattern<'_> {
         }
     }
 
-    fn custom(&self, first: u32) -> Custom {
+    fn naming(&self, first: u32) -> Naming {
         let is_extension = self.prefix.ends_with(b".") && self.suffix.is_empty();
         if is_extension && self.alphabet == DECIMAL && self.width >= 3 {
-            Custom::Imager
+            Naming::Imager
         } else if self.width >= 2 && first == 0 {
-            Custom::Split
+            Naming::Split
         } else {
-            Custom::Loose
+            Naming::Loose
         }
     }
 
@@ -142,16 +142,16 @@ impl Pattern<'_> {
         let mut by_number: BTreeMap<u32, OsString> = names.iter().filter_map(numbered).collect();
         let lowest = *by_number.keys().next()?;
         let first = u32::from(self.alphabet.starts_with(DECIMAL) && lowest > 0);
-        let custom = self.custom(first);
+        let naming = self.naming(first);
         // Gaps are filled in, so they are bounded for an imager's names too.
-        let longest_gap = if custom == Custom::Imager { 10_000 } else { LONGEST_GAP };
+        let longest_gap = if naming == Naming::Imager { 10_000 } else { LONGEST_GAP };
         let mut neighbours = by_number.keys().zip(by_number.keys().skip(1));
-        let stray = neighbours.find(|(before, after)| before.abs_diff(**after) > longest_gap);
+        let stray = neighbours.find(|(before, after)| **after > before.saturating_add(longest_gap));
         if let Some((_, &stray)) = stray {
             by_number.retain(|&number, _| number < stray);
         }
-        let is_set = by_number.len() > 1 && lowest.abs_diff(first) <= 1;
-        is_set.then_some(Names { by_number, first, custom })
+        let is_set = by_number.len() > 1 && lowest <= first.saturating_add(1);
+        is_set.then_some(Names { by_number, first, naming })
     }
 }
 
@@ -162,7 +162,7 @@ impl Names {
         let ours = sets.filter(|set| set.by_number.values().any(|name| name == given));
         ours.min_by_key(|set| {
             let most = std::cmp::Reverse(set.by_number.len());
-            (most, set.by_number.keys().last().copied(), std::cmp::Reverse(set.custom))
+            (most, set.by_number.keys().last().copied(), std::cmp::Reverse(set.naming))
         })
     }
 }

@@ -9,7 +9,7 @@ use crate::device::Device;
 use crate::span::Span;
 use crate::{Escaped, Result};
 
-const MOST_BYTES: u64 = 1 << 20;
+const MAX_BYTES: u64 = 1 << 20;
 const NO_PARENT: &str = "ffffffff";
 
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -55,7 +55,7 @@ pub(super) fn bytes(sectors: impl Into<u64>) -> Result<u64> {
 
 impl Descriptor {
     pub fn read(file: &dyn Device, offset: u64, len: u64) -> Result<Self> {
-        if len > MOST_BYTES {
+        if len > MAX_BYTES {
             fail!(LimitExceeded, "its descriptor claims {len} bytes");
         }
         let raw = stored::bytes(file, offset, len).map_err(cannot_read("its descriptor"))?;

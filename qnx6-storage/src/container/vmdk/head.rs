@@ -1,4 +1,4 @@
-//! The file that stands for a disk, and the others in its folder that refer to it.
+//! The main file of a VMDK, and the other files in its folder that refer to it.
 //!
 //! An extent does not name its descriptor, nor a VirtualBox snapshot its parent. They are found by
 //! reading the folder's `.vmdk` files, without locking them.
@@ -57,16 +57,17 @@ fn neighbours(location: &Location) -> Result<impl Iterator<Item = Neighbour>> {
     }))
 }
 
-pub(super) fn is_given(location: &Location, name: &str) -> bool {
+pub(super) fn is_opened_file(location: &Location, name: &str) -> bool {
     matches!(location.folder.resolve(OsStr::new(name)), Ok(Some(resolved)) if resolved == location.name)
 }
 
 /// The descriptor that has the given file as a sparse extent, if there is just one.
-pub(super) fn descriptor_of_given(location: &Location) -> Result<Option<OsString>> {
-    let names_given = |extent: &Extent| matches!(&extent.storage, Storage::Sparse { name } if is_given(location, name));
+pub(super) fn descriptor_of_extent(location: &Location) -> Result<Option<OsString>> {
+    let names_this_file = |extent: &Extent| matches!(&extent.storage, Storage::Sparse { name } if is_opened_file(location, name));
     let is_owner = |neighbour: &Neighbour| {
         // A sparse file may list a name that it once had, but uses no other file.
-        neighbour.head.sparse.is_none() && neighbour.head.descriptor.extents.iter().any(names_given)
+        neighbour.head.sparse.is_none()
+            && neighbour.head.descriptor.extents.iter().any(names_this_file)
     };
     let mut owners = neighbours(location)?.filter(is_owner);
     match (owners.next(), owners.next()) {

@@ -15,7 +15,7 @@ use std::sync::Arc;
 use descriptor::{Access, Descriptor, Extent, Storage};
 use flat::{FlatFiles, incomplete};
 pub(super) use head::links;
-use head::{Head, descriptor_of_given, parent_by_uuid};
+use head::{Head, descriptor_of_extent, parent_by_uuid};
 use sparse::Grains;
 
 use super::chain::Chain;
@@ -40,7 +40,7 @@ fn open_top(file: Arc<dyn Device>, location: &Location, context: &Context) -> Re
     let mut chain = Chain::new(location.clone(), context);
     let device = match Head::read(file)? {
         Head { descriptor, sparse: Some(extent), .. } if descriptor == Descriptor::default() => {
-            if let Some(owner) = descriptor_of_given(&chain.location)? {
+            if let Some(owner) = descriptor_of_extent(&chain.location)? {
                 let file = location.folder.open(&owner)?;
                 chain = Chain::new(Location { name: owner, ..location.clone() }, context);
                 open_in_chain(&mut chain, file)?.device

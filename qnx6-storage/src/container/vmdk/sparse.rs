@@ -88,7 +88,7 @@ impl Grains {
             per_table,
             is_compressed: header.flags.get() & COMPRESSED != 0,
         };
-        units::vet(&grains, file_size, size_of::<U32>() as u64)?;
+        units::check_no_repeats(&grains, file_size, size_of::<U32>() as u64)?;
         Ok(grains)
     }
 

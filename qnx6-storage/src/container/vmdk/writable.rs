@@ -12,7 +12,7 @@ use super::super::host_folder::HostFolder;
 use super::super::joined::Joined;
 use super::descriptor::{Access, Descriptor, Storage};
 use super::flat::{FlatFiles, incomplete};
-use super::head::is_given;
+use super::head::is_opened_file;
 use crate::device::{Device, FileDevice, WritableDevice};
 use crate::{Escaped, Result};
 
@@ -53,7 +53,7 @@ fn join_extents(
         };
         if extent.access != Access::ReadWrite {
             fail!(Unsupported, "its extent \"{}\" is not marked RW", Escaped::new(name));
-        } else if is_given(&location, name) {
+        } else if is_opened_file(&location, name) {
             fail!(Corrupt, "it names its own descriptor as an extent");
         }
         let window = flat_files.extent(&*folder, name, *span, open)?;

@@ -18,7 +18,7 @@ pub struct FileId {
 }
 
 impl FileId {
-    /// Of what a path leads to.
+    /// The ID of the file that a path leads to.
     pub fn at(path: &Path) -> io::Result<Self> {
         path.metadata().map(|metadata| Self::from(&metadata))
     }
@@ -32,7 +32,8 @@ impl FileId {
     }
 }
 
-/// Dropping a file hides the answer, and a quota or a network may give theirs only here.
+/// Closes a file and returns the error, which dropping it would hide. A quota or a network
+/// filesystem may report a failed write only here.
 #[allow(unsafe_code)]
 pub fn close(file: File) -> io::Result<()> {
     // SAFETY: the descriptor was the file's own, and nothing uses it afterwards.

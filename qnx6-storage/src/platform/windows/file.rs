@@ -27,7 +27,7 @@ pub struct FileId {
 }
 
 impl FileId {
-    /// Of what a path leads to.
+    /// The ID of the file that a path leads to.
     pub fn at(path: &Path) -> io::Result<Self> {
         examine(path, FILE_FLAG_BACKUP_SEMANTICS).map(|found| Self::from(&found))
     }
@@ -65,7 +65,8 @@ pub fn identify(path: &Path, _metadata: &Metadata) -> io::Result<Identity> {
     Ok(Identity { id: FileId::from(&found), has_other_names })
 }
 
-/// Dropping a file hides the answer, and a network may give its own only here.
+/// Closes a file and returns the error, which dropping it would hide. A network filesystem may
+/// report a failed write only here.
 #[allow(unsafe_code)]
 pub fn close(file: File) -> io::Result<()> {
     // SAFETY: the handle was the file's own, and nothing uses it afterwards.
