@@ -27,6 +27,7 @@
 //! ```
 
 pub(crate) mod allocator;
+mod attributes;
 mod behind;
 mod content;
 mod demand;
@@ -45,17 +46,16 @@ pub(crate) mod options;
 mod run;
 pub(crate) mod slots;
 pub(crate) mod store;
-mod times;
 mod transaction;
 pub(crate) mod trees;
 mod trim;
 
 pub use crate::progress::{Progress, Task};
+pub use attributes::Times;
 pub use demand::Demand;
 pub use editor::Editor;
 #[cfg(all(any(unix, windows), feature = "host"))]
 pub(crate) use entries::check_name;
 pub use options::{FormatOptions, Preset};
-pub use times::Times;
 pub use transaction::Transaction;
 pub use trim::Trimmed;

@@ -5,7 +5,6 @@ use std::io::{self, Read};
 use std::marker::PhantomData;
 use std::ops::Range;
 
-use super::Times;
 use super::namespace::{Contents, New};
 use super::store::{CommitMode, Store};
 use crate::format::{FileType, Inode, InodeNumber, Root, Timestamp};
@@ -342,7 +341,7 @@ impl Transaction<'_> {
         self.put_inode(number, &inode)
     }
 
-    fn edit_path(
+    pub(super) fn edit_path(
         &mut self,
         path: &[u8],
         edit: impl FnOnce(&mut Self, &mut Inode) -> Result<()>,
@@ -441,73 +440,6 @@ impl Transaction<'_> {
     pub fn set_len(&mut self, path: impl AsRef<[u8]>, len: u64) -> Result<()> {
         self.edit_path(path.as_ref(), |this, inode| {
             this.rewrite(inode, len, len, 0, &mut io::empty())
-        })
-    }
-
-    /// Sets the permission bits, with setuid, setgid and sticky. A symbolic link is followed.
-    ///
-    /// # Errors
-    ///
-    /// `InvalidInput` if `permissions` is above `0o7777`.
-    pub fn set_permissions(&mut self, path: impl AsRef<[u8]>, permissions: u16) -> Result<()> {
-        self.edit_path(path.as_ref(), |_, inode| {
-            if permissions > crate::format::PERMISSION_BITS {
-                fail!(InvalidInput, "mode {permissions:o} is more than 7777");
-            }
-            inode.mode = inode.file_type().with_permissions(permissions);
-            Ok(())
-        })
-    }
-
-    /// Sets the owner, the group or both. A symbolic link is followed.
-    ///
-    /// # Errors
-    ///
-    /// `NotFound` if the path does not exist.
-    pub fn set_owner(
-        &mut self,
-        path: impl AsRef<[u8]>,
-        uid: Option<u32>,
-        gid: Option<u32>,
-    ) -> Result<()> {
-        self.edit_path(path.as_ref(), |_, inode| {
-            (inode.uid, inode.gid) = (uid.unwrap_or(inode.uid), gid.unwrap_or(inode.gid));
-            Ok(())
-        })
-    }
-
-    /// As [`Self::set_owner`], but of a symbolic link itself.
-    ///
-    /// # Errors
-    ///
-    /// `NotFound` if the path does not exist.
-    pub fn set_symlink_owner(
-        &mut self,
-        path: impl AsRef<[u8]>,
-        uid: Option<u32>,
-        gid: Option<u32>,
-    ) -> Result<()> {
-        let number = self.symlink_metadata(&path)?.number;
-        self.apply(path.as_ref(), |this| {
-            this.edit_inode(number, |_, inode| {
-                (inode.uid, inode.gid) = (uid.unwrap_or(inode.uid), gid.unwrap_or(inode.gid));
-                Ok(())
-            })
-        })
-    }
-
-    /// Sets times. A symbolic link is followed.
-    ///
-    /// # Errors
-    ///
-    /// `NotFound` if the path does not exist.
-    pub fn set_times(&mut self, path: impl AsRef<[u8]>, times: Times) -> Result<()> {
-        self.edit_path(path.as_ref(), |_, inode| {
-            inode.created = times.created.unwrap_or(inode.created);
-            inode.modified = times.modified.unwrap_or(inode.modified);
-            inode.accessed = times.accessed.unwrap_or(inode.accessed);
-            inode.changed = times.changed.unwrap_or(inode.changed);
-            Ok(())
         })
     }
 }
