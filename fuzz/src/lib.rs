@@ -1,5 +1,6 @@
 //! Turns the fuzzer's bytes into images that get past the checksums.
 
+pub mod neighbours;
 #[path = "../../qnx6-core/tests/support/mod.rs"]
 mod support;
 pub mod undo;

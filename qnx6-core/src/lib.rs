@@ -32,6 +32,9 @@ mod tree;
 
 mod fs;
 
+#[cfg(feature = "ifs")]
+mod ifs;
+mod qnx4;
 mod read;
 
 mod passes;
@@ -55,8 +58,8 @@ pub use format::{
     BlockNumber, BlockSize, ByteOrder, FileType, InodeNumber, Layout, Root, Superblock, Timestamp,
 };
 pub use fs::{
-    DirEntry, Extent, ExtentKind, Extents, File, Files, Losses, Metadata, ReadDir, Usage, Walk,
-    WalkEntry,
+    DirEntry, Extent, ExtentKind, Extents, File, Files, Kind, Losses, Metadata, ReadDir, Usage,
+    Walk, WalkEntry,
 };
 pub use qnx6_storage::{Diagnostic, Error, ErrorKind, Escaped, Property, Remedy, Result};
 pub use read::{OpenOptions, Slot, Snapshot, Superblocks, Volume};

@@ -20,3 +20,15 @@ pub const ZERO_BYTES: u64 = 8 << 30;
 
 /// How many bytes of a disk that nothing explains are searched without being asked.
 pub const SEARCH_BYTES: u64 = 128 << 20;
+
+/// How many files of a QNX4 volume are read. Its whole tree is kept in memory.
+pub const CATALOG_FILES: u32 = 4 << 20;
+
+/// How many files and implied directories of a boot image are read.
+pub const BOOT_IMAGE_FILES: usize = 100_000;
+
+/// The size to which one boot image may unpack. It is unpacked into memory.
+pub const BOOT_IMAGE_BYTES: u64 = 2 << 30;
+
+/// What all boot images of a disk may unpack to together, beyond four times the disk's size.
+pub const UNPACKED_BYTES: u64 = 128 << 20;

@@ -212,6 +212,22 @@ impl Map {
         self.warnings.iter().cloned().chain(self.resolved.warnings()).collect()
     }
 
+    pub(super) fn is_deep(&self) -> bool {
+        self.is_deep
+    }
+
+    /// Whether a region was searched to its end, and holds only zeros or erased flash.
+    pub fn is_blank(&self, region: &Region) -> bool {
+        let Coverage { filled, unreadable, unsearched, .. } = &self.coverage;
+        let span = region.span();
+        region.content == Content::Unknown
+            && span.end() <= self.whole.end()
+            && ![filled, unreadable, unsearched]
+                .into_iter()
+                .flatten()
+                .any(|part| part.overlaps(span))
+    }
+
     pub(super) fn search_warnings(&self) -> &[Error] {
         &self.warnings
     }

@@ -16,6 +16,7 @@
 
 #[cfg(any(unix, windows))]
 mod edit;
+mod filesystems;
 mod guard;
 mod map;
 mod marks;
@@ -75,6 +76,7 @@ pub struct Disk {
     /// The ranges that a ddrescue map does not mark as finished.
     unread: Vec<Span>,
     failed_reads: FailedReads,
+    opened: std::sync::Mutex<filesystems::Opened>,
     survey: Survey,
     /// The map that a search within the budget gave.
     initial_map: Map,

@@ -152,6 +152,7 @@ impl DiskOptions {
         let budget = self.search_bytes.unwrap_or(limits::SEARCH_BYTES);
         let initial_map = Map::new(&disk_bytes, &survey, SearchScope::Budget(budget), &mut |_| {});
         Disk {
+            opened: super::filesystems::Opened::new(disk_bytes.device.size()).into(),
             disk_bytes,
             is_writable: containers.len() <= 1,
             containers,

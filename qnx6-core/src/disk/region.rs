@@ -155,7 +155,7 @@ impl DiskBytes {
 }
 
 impl Region {
-    fn unprobed(span: Span) -> Self {
+    pub(super) fn unprobed(span: Span) -> Self {
         Self {
             number: None,
             offset: span.start(),

@@ -1,7 +1,12 @@
 //! Recognises other filesystems and formats by their signatures.
 
-use crate::bytes::slice;
+use crate::bytes::{slice, to_usize};
 use crate::device::{Device, read_array};
+
+pub(super) const IFS: &str = "QNX IFS";
+pub(super) const QNX4: &str = "QNX4";
+/// How much of a region's start is looked through for marks that have no fixed place.
+const START_BYTES: u64 = 64 << 10;
 
 /// An offset, the bytes there, and the name.
 const SIGNATURES: &[(u64, &[u8], &str)] = &[
@@ -9,10 +14,13 @@ const SIGNATURES: &[(u64, &[u8], &str)] = &[
     (3, b"EXFAT   ", "exFAT"),
     (54, b"FAT1", "FAT"),
     (82, b"FAT32   ", "FAT"),
-    (0, b"\xeb\x7e\xff\x00", "QNX IFS"),
-    (0, b"\x00\xff\x7e\xeb", "QNX IFS"),
-    (0, b"imagefs", "QNX IFS"),
-    (0, b"sfegami", "QNX IFS"),
+    (0, b"\xeb\x7e\xff\x00", IFS),
+    (0, b"\x00\xff\x7e\xeb", IFS),
+    (0, b"imagefs", IFS),
+    (0, b"sfegami", IFS),
+    (0, b"hbcifs\0\0", IFS),
+    (0, b"LZOZ", "a MIB2 stage 2 image (LZOZ), which is not read"),
+    (44, b"QSSL_F3S", "QNX EFS"),
     (0, b"XFSB", "XFS"),
     (0, b"hsqs", "SquashFS"),
     (0, b"LUKS\xba\xbe", "LUKS"),
@@ -47,8 +55,8 @@ pub(super) fn identify(device: &dyn Device) -> Option<&'static str> {
     known
         .map(|(_, _, name)| *name)
         .or_else(|| ext(device))
-        .or_else(|| qnx4(device))
-        .or_else(|| ifs(device))
+        .or_else(|| crate::qnx4::is_present(device).then_some(QNX4))
+        .or_else(|| in_start(device, limit))
 }
 
 fn ext(device: &dyn Device) -> Option<&'static str> {
@@ -59,17 +67,45 @@ fn ext(device: &dyn Device) -> Option<&'static str> {
     is_ext.then_some("ext")
 }
 
-/// The second sector starts with the directory entry of the root, which is named `/`.
-fn qnx4(device: &dyn Device) -> Option<&'static str> {
-    has(device, 512, b"/\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0").then_some("QNX4")
+/// What the first bytes of a device show, up to `limit`.
+fn in_start(device: &dyn Device, limit: u64) -> Option<&'static str> {
+    let mut start = vec![0; to_usize(device.size().min(limit).min(START_BYTES))];
+    device.read_exact_at(&mut start, 0).ok()?;
+    // Each erase unit of an EFS starts so, and only one of them has the name.
+    let is_efs = matches!(
+        *start,
+        [16, 0, b'L', 0xFF, 8..=24, 0, 0xFF, 0xFF, ..]
+            | [0, 16, b'B', 0xFF, 0, 8..=24, 0xFF, 0xFF, ..]
+    );
+    let is_file_table =
+        |names: &[u8]| names.starts_with(b".filetable") && names.ends_with(b".badblks");
+    if is_efs {
+        Some("QNX EFS")
+    } else if start.windows(72).step_by(16).any(is_file_table) {
+        Some("QNX ETFS")
+    } else {
+        boot_image(start)
+    }
 }
 
-/// A boot image may have a loader before its startup header.
-fn ifs(device: &dyn Device) -> Option<&'static str> {
-    let start: [u8; 4096] = read_array(device, 0).ok()?;
-    let is_header =
-        |start: &[u8]| matches!(start, [0xEB, 0x7E, 0xFF, 0, 1, 0] | [0, 0xFF, 0x7E, 0xEB, 0, 1]);
-    start.windows(6).step_by(4).any(is_header).then_some("QNX IFS")
+/// A boot image may have a loader before its startup header. MIB2 packs its first one with zlib.
+#[cfg(feature = "ifs")]
+fn boot_image(start: Vec<u8>) -> Option<&'static str> {
+    use std::io::Read;
+
+    if crate::ifs::stored_size(&start).is_some() {
+        return Some(IFS);
+    }
+    let packed = start.get(0x800..).filter(|packed| packed.starts_with(&[0x78]))?;
+    let mut unpacked = Vec::new();
+    // The stream goes on past these bytes, so its end is an error that says nothing.
+    let _ = flate2::bufread::ZlibDecoder::new(packed).take(START_BYTES).read_to_end(&mut unpacked);
+    crate::ifs::stored_size(&unpacked).map(|_| "a MIB2 stage 1 image (zlib), which is not read")
+}
+
+#[cfg(not(feature = "ifs"))]
+fn boot_image(_: Vec<u8>) -> Option<&'static str> {
+    None
 }
 
 /// A guess at what an image without volumes is, with advice. These signatures are too weak to

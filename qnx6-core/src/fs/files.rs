@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::path::{self, Follow, Resolved};
-use super::{File, Filesystem, Metadata, ReadDir, Usage, Walk};
+use super::{File, Filesystem, Kind, Metadata, ReadDir, Usage, Walk};
 use crate::bytes::to_usize;
 use crate::format::{FileType, InodeNumber};
 use crate::tree::Claims;
@@ -41,6 +41,23 @@ impl Files {
 
     pub(crate) fn filesystem(&self) -> &Arc<dyn Filesystem> {
         &self.filesystem
+    }
+
+    /// Which filesystem it is.
+    pub fn kind(&self) -> Kind {
+        self.filesystem.kind()
+    }
+
+    /// What is odd about it and is no damage, such as a path that had to be changed. Show these to
+    /// the user.
+    pub fn notes(&self) -> Vec<Error> {
+        self.filesystem.notes()
+    }
+
+    /// The names and values of the fields in its headers, as printable text. A boot image has one
+    /// named `script` for each line of its boot script. For QNX6, see [`Superblock`](crate::Superblock).
+    pub fn headers(&self) -> Vec<(&'static str, String)> {
+        self.filesystem.headers()
     }
 
     /// How many bytes of content the image holds for it.

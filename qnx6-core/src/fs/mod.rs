@@ -4,6 +4,7 @@
 //! file's bytes lie. [`Files`] adds paths, walks, reading and salvaging, with the limits that keep a
 //! hostile image from taking unbounded time. Extraction, comparison and the mount use only `Files`.
 
+pub(crate) mod catalog;
 mod dir;
 mod file;
 mod files;
@@ -31,6 +32,28 @@ use crate::format::{BlockNumber, InodeNumber};
 use crate::span::Span;
 use crate::tree::{Claims, Fault};
 use crate::{Error, Result};
+
+/// A kind of filesystem that this library reads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Kind {
+    /// QNX6, also called Power-Safe.
+    Qnx6,
+    /// A QNX boot image.
+    Ifs,
+    /// QNX4.
+    Qnx4,
+}
+
+impl std::fmt::Display for Kind {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(match self {
+            Self::Qnx6 => "qnx6",
+            Self::Ifs => "ifs",
+            Self::Qnx4 => "qnx4",
+        })
+    }
+}
 
 /// What it takes to resolve a path. The root is [`InodeNumber::ROOT`].
 pub(crate) trait Namespace {
@@ -111,6 +134,8 @@ impl Usage {
 
 /// A filesystem that can be read. Every number in it is untrusted, and damage is an error.
 pub(crate) trait Filesystem: Namespace + Any + Debug + Send + Sync {
+    fn kind(&self) -> Kind;
+
     /// The bytes that [`Location::Stored`] refers to.
     fn device(&self) -> &Arc<dyn Device>;
 
@@ -123,12 +148,7 @@ pub(crate) trait Filesystem: Namespace + Any + Debug + Send + Sync {
     fn check_content(&self, file: &Metadata) -> Result<()>;
 
     /// Fails if a file is larger than the filesystem only because it names the same blocks again.
-    fn check_size(&self, file: &Metadata) -> Result<()> {
-        if file.len() > self.capacity() {
-            fail!(Corrupt, "it claims {} bytes, more than the image has", file.len());
-        }
-        Ok(())
-    }
+    fn check_size(&self, file: &Metadata) -> Result<()>;
 
     /// The first part of `wanted` that lies in one place. `wanted` is not empty and within the file.
     fn locate(&self, file: &Metadata, wanted: Span) -> (Span, Location);
@@ -138,6 +158,16 @@ pub(crate) trait Filesystem: Namespace + Any + Debug + Send + Sync {
 
     /// Damage to the filesystem as a whole, which may make any result incomplete or old.
     fn warnings(&self) -> Vec<Error>;
+
+    /// What is odd about it, and is no damage.
+    fn notes(&self) -> Vec<Error> {
+        Vec::new()
+    }
+
+    /// The names and values of its headers' fields.
+    fn headers(&self) -> Vec<(&'static str, String)> {
+        Vec::new()
+    }
 
     /// As [`Namespace::list`], for a caller that will not ask again, so that nothing need be cached.
     fn list_once(&self, dir: InodeNumber) -> Result<Arc<dyn Entries>> {

@@ -8,7 +8,7 @@ use super::{Snapshot, Superblocks, View, Volume};
 use crate::bytes::lock;
 use crate::device::Device;
 use crate::format::{BlockNumber, InodeNumber};
-use crate::fs::{Entries, Files, Filesystem, Holes, Location, Metadata, Namespace, Usage};
+use crate::fs::{Entries, Files, Filesystem, Holes, Kind, Location, Metadata, Namespace, Usage};
 use crate::span::Span;
 use crate::tree::{BitSet, Blocks, Claims, Fault, RunLocation};
 use crate::{Error, Result};
@@ -78,6 +78,10 @@ impl Namespace for Qnx6 {
 }
 
 impl Filesystem for Qnx6 {
+    fn kind(&self) -> Kind {
+        Kind::Qnx6
+    }
+
     fn device(&self) -> &Arc<dyn Device> {
         &self.view.blocks.device
     }

@@ -38,5 +38,5 @@ pub use diff::diff;
 pub use find::{Recovery, find};
 pub use item::{Item, Source, Verdict};
 pub use names::{Fate, RemovedName};
-pub use timeline::{Event, Presence, timeline};
+pub use timeline::{Event, Presence, timeline, timeline_of_files};
 pub use unallocated::{Area, AreaKind, copy_range, unallocated};

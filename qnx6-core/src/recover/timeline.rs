@@ -7,7 +7,7 @@ use super::find::old_items;
 use super::item::Item;
 use super::side::{Named, Reporter, Side, Snapshots};
 use crate::read::path;
-use crate::{Error, Escaped, Metadata, Result, Volume};
+use crate::{Error, Escaped, Files, Metadata, Result, Volume};
 
 /// Where an [`Event`]'s file is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -124,6 +124,29 @@ pub fn timeline(
         old.iter().map(old_event).try_for_each(&mut *each)
     };
     let _ = run();
+    Ok(())
+}
+
+/// As [`timeline`], for any filesystem. Only QNX6 has more than its live files to show.
+///
+/// # Errors
+///
+/// Fails if a snapshot of a QNX6 volume cannot be opened.
+pub fn timeline_of_files(
+    files: &Files,
+    each: &mut dyn FnMut(Event) -> ControlFlow<()>,
+    damage: &mut dyn FnMut(Error),
+) -> Result<()> {
+    if let Some(volume) = files.volume() {
+        return timeline(&volume, each, damage);
+    }
+    let entries = files.walk("/")?.sorted().filter_map(|entry| entry.map_err(&mut *damage).ok());
+    let mut events = entries.map(|entry| Event {
+        path: entry.path,
+        presence: Presence::Live,
+        metadata: entry.metadata,
+    });
+    let _ = events.try_for_each(each);
     Ok(())
 }
 

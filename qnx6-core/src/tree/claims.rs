@@ -25,17 +25,21 @@ impl Claims {
 
     /// Claims a tree's blocks, and returns how many of them were claimed before.
     pub fn claim(&mut self, tree: &Tree<'_>) -> Result<u64> {
-        let mut repeats = 0u64;
-        let mut is_allowed = true;
+        let mut repeats = Ok(0u64);
         tree.visit(&mut |node| {
-            let repeated = node.stored().map_or(0, |blocks| self.claimed.insert_range(blocks));
-            repeats = repeats.saturating_add(repeated);
-            is_allowed = self.allowed_repeats.spend(repeated);
-            if is_allowed { Flow::Continue } else { Flow::Stop }
+            let repeated = self.claim_blocks(node.stored().unwrap_or(0..0));
+            repeats = repeats.clone().and_then(|so_far| Ok(so_far.saturating_add(repeated?)));
+            if repeats.is_ok() { Flow::Continue } else { Flow::Stop }
         });
-        if !is_allowed {
+        repeats
+    }
+
+    /// As [`Self::claim`], for one run of blocks.
+    pub fn claim_blocks(&mut self, blocks: std::ops::Range<u32>) -> Result<u64> {
+        let repeated = self.claimed.insert_range(blocks);
+        if !self.allowed_repeats.spend(repeated) {
             fail!(Corrupt, "it names the same blocks again, more than the volume could hold");
         }
-        Ok(repeats)
+        Ok(repeated)
     }
 }

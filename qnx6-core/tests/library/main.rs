@@ -5,6 +5,7 @@ mod damage;
 mod disks;
 mod forensics;
 mod mending;
+mod neighbours;
 mod older_records;
 mod planned_reads;
 mod power_cut;

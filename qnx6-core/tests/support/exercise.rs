@@ -6,10 +6,12 @@ use std::sync::Arc;
 
 use qnx6_core::check::{self, Outcome, RepairMode};
 use qnx6_core::device::{Device, MemoryDevice};
-use qnx6_core::disk::{Depth, Disk};
+use qnx6_core::disk::{Depth, Disk, DiskOptions};
 use qnx6_core::host::{ExtractOptions, Notice};
 use qnx6_core::write::Editor;
-use qnx6_core::{BlockNumber, Error, Escaped, InodeNumber, Snapshot, Volume, inspect, recover};
+use qnx6_core::{
+    BlockNumber, Error, Escaped, Files, InodeNumber, Snapshot, Volume, inspect, recover,
+};
 
 use super::{LONG, TIME, pattern};
 
@@ -33,6 +35,23 @@ impl io::Write for Counter {
 
 /// Reads a volume in every way. The tar of it stays in proportion to the image.
 pub fn read_volume(volume: &Volume) {
+    read_files(volume.files());
+}
+
+/// Reads every filesystem of an image, of whatever kind.
+pub fn filesystems(image: Vec<u8>) {
+    let disk = DiskOptions::new().from_device(image);
+    let Ok(found) = disk.filesystems_on(&disk.map(Depth::Usual, &mut |_| {})) else { return };
+    for files in
+        found.regions().iter().flat_map(|region| disk.files(region).inspect_err(assert_printable))
+    {
+        files.warnings().iter().chain(&files.notes()).for_each(assert_printable);
+        assert!(!files.headers().iter().any(|(_, value)| value.chars().any(Escaped::hides)));
+        read_files(&files);
+    }
+}
+
+fn read_files(volume: &Files) {
     for entry in volume.walk("/").into_iter().flatten() {
         let Ok(entry) = entry.inspect_err(assert_printable) else { continue };
         assert!(
@@ -60,7 +79,7 @@ pub fn read_volume(volume: &Volume) {
             assert_printable(error);
         }
     });
-    extractor.add(volume, None, &[""; 0]).unwrap();
+    extractor.add_all(volume).unwrap();
     extractor.finish().unwrap();
     assert!(tar.0 <= 128 * volume.capacity() + 4096, "{} bytes of tar", tar.0);
 }

@@ -8,6 +8,7 @@ pub mod history;
 pub mod hostile;
 pub mod lived_in;
 pub mod model;
+pub mod neighbours;
 pub mod raw;
 pub mod resizing;
 
