@@ -7,12 +7,12 @@ use std::borrow::Cow;
 use std::io::{self, BufWriter, StdoutLock, Write};
 
 use qnx6_core::disk::{Disk, Region};
-use qnx6_core::{ErrorKind, Escaped, Files, Snapshot, Volume};
+use qnx6_core::{ErrorKind, Escaped, Files, Kind, Snapshot, Volume};
 
 use crate::advice::advised;
 use crate::console::{Console, Failure, Result, stdout};
 use crate::json::Json;
-use crate::select::{self, Reading, ReadingSnapshot};
+use crate::select::{self, Reading, ReadingSnapshot, Wanted};
 
 /// A volume that is not open yet, and its folder.
 #[derive(Debug)]
@@ -30,7 +30,6 @@ pub struct Shown {
     pub partition: Option<u32>,
     pub region: Region,
     pub files: Files,
-    pub volume: Volume,
     pub console: Console,
     /// The paths that were asked for in it. Without any, all of it is meant.
     pub paths: Vec<Vec<u8>>,
@@ -45,13 +44,19 @@ pub struct Scope {
 }
 
 impl Scope {
+    /// For a command that takes boot images and QNX4 too.
+    pub fn wanted(self) -> Wanted {
+        if self.all { Wanted::Every } else { Wanted::Qnx6First }
+    }
+
     pub fn places(
         self,
         reading: &Reading,
+        wanted: Wanted,
         disk: &Disk,
         console: &Console,
     ) -> Result<Vec<Unopened>> {
-        let regions = reading.select.regions(disk, reading.depth(), console)?;
+        let regions = reading.select.regions(disk, reading.depth(), wanted, console)?;
         let regions = if self.all { regions } else { vec![select::only(regions)?] };
         Ok(Unopened::all(regions, console))
     }
@@ -60,45 +65,62 @@ impl Scope {
         self,
         reading: &Reading,
         snapshot: Snapshot,
+        wanted: Wanted,
         disk: &Disk,
         console: &Console,
     ) -> Result<Vec<Shown>> {
-        open_all(self.places(reading, disk, console)?, reading, snapshot, disk)
+        open_all(self.places(reading, wanted, disk, console)?, reading, snapshot, disk)
     }
 }
 
+/// The choices of a command that shows the files of a whole disk.
+#[derive(Clone, Debug, Default, clap::Args)]
+pub struct Browsing {
+    #[command(flatten)]
+    pub reading: ReadingSnapshot,
+    /// Take boot images and QNX4 too, and give each filesystem a folder even if there is only one
+    #[arg(long = "all", id = "every_filesystem", help_heading = "Choosing a volume")]
+    pub all: bool,
+}
+
 impl Unopened {
+    /// A disk's only QNX6 volume has no folder, whatever else is taken beside it.
     pub fn all(regions: Vec<Region>, console: &Console) -> Vec<Self> {
-        let has_folders = regions.len() > 1;
+        let is_qnx6 = |region: &Region| region.kind() == Some(Kind::Qnx6);
+        let (count, volumes) =
+            (regions.len(), regions.iter().filter(|region| is_qnx6(region)).count());
         let place = |region: Region| {
-            let folder = has_folders.then(|| region.id());
-            let console =
-                folder.as_ref().map_or_else(|| console.clone(), |folder| console.within(folder));
-            Self { folder, region, console }
+            let is_alone = count == 1 || (volumes == 1 && is_qnx6(&region));
+            if is_alone {
+                Self { folder: None, region, console: console.clone() }
+            } else {
+                Self::in_folder(region, console)
+            }
         };
         regions.into_iter().map(place).collect()
     }
 
+    pub fn in_folder(region: Region, console: &Console) -> Self {
+        Self { console: console.within(&region.id()), folder: Some(region.id()), region }
+    }
+
     /// Opens it without a word on its health.
-    pub fn open_quietly(
-        self,
-        reading: &Reading,
-        snapshot: Snapshot,
-        disk: &Disk,
-    ) -> qnx6_core::Result<Shown> {
+    pub fn open_quietly(self, reading: &Reading, snapshot: Snapshot, disk: &Disk) -> Result<Shown> {
         let Self { folder, region, console } = self;
         select::explain(&region, &console);
-        let volume = reading.options(snapshot).from_device(disk.device(&region))?;
-        let files = volume.files().clone();
-        Ok(Shown {
-            folder,
-            partition: region.number(),
-            region,
-            files,
-            volume,
-            console,
-            paths: Vec::new(),
-        })
+        let files = match region.kind() {
+            Some(Kind::Qnx6) | None => {
+                reading.options(snapshot).from_device(disk.device(&region))?.into()
+            }
+            Some(_) if snapshot == Snapshot::Previous => {
+                return Err(Failure::Failed(format!(
+                    "{} has no previous snapshot",
+                    region.content()
+                )));
+            }
+            Some(_) => disk.files(&region)?,
+        };
+        Ok(Shown { folder, partition: region.number(), region, files, console, paths: Vec::new() })
     }
 
     /// `None` if it is one of several and cannot be opened, which has been reported.
@@ -106,14 +128,14 @@ impl Unopened {
         let console = self.folder.is_some().then(|| self.console.clone());
         match (self.open_quietly(reading, snapshot, disk), console) {
             (Ok(shown), _) => {
-                select::warn(&shown.volume, &shown.console);
+                select::warn(&shown.files, &shown.console);
                 Ok(Some(shown))
             }
-            (Err(error), Some(console)) => {
-                console.damage(advised(&error));
+            (Err(Failure::Failed(cause)), Some(console)) => {
+                console.damage(cause);
                 Ok(None)
             }
-            (Err(error), None) => Err(error.into()),
+            (Err(failure), _) => Err(failure),
         }
     }
 }
@@ -141,6 +163,13 @@ pub fn path_in<'a>(folder: Option<&str>, path: &'a [u8]) -> Cow<'a, [u8]> {
 }
 
 impl Shown {
+    /// The QNX6 volume, for a command that has asked for [`Wanted::OnlyQnx6`].
+    pub fn volume(&self) -> Result<Volume> {
+        self.files
+            .volume()
+            .ok_or_else(|| Failure::Failed(format!("{} is not a QNX6 volume", self.region.place())))
+    }
+
     /// Fails for a path that is the user's mistake, before there is any output.
     pub fn check_paths(&self) -> Result {
         let mut errors =
@@ -179,10 +208,27 @@ impl ReadingSnapshot {
     pub fn volume(&self, image: &std::path::Path, console: &Console) -> Result<Volume> {
         self.reading.volume(image, self.snapshot, console)
     }
+}
+
+impl Browsing {
+    pub fn disk(&self, image: &std::path::Path) -> Result<Disk> {
+        self.reading.reading.disk(image)
+    }
+
+    fn places(&self, disk: &Disk, console: &Console) -> Result<Vec<Unopened>> {
+        let (reading, scope) = (&self.reading.reading, Scope { all: self.all });
+        let regions = reading.select.regions(disk, reading.depth(), scope.wanted(), console)?;
+        Ok(match self.all {
+            true => {
+                regions.into_iter().map(|region| Unopened::in_folder(region, console)).collect()
+            }
+            false => Unopened::all(regions, console),
+        })
+    }
 
     /// The volumes that `paths` lead into. With several volumes, a path starts with a folder's name.
     pub fn volumes(&self, disk: &Disk, paths: &[&[u8]], console: &Console) -> Result<Vec<Shown>> {
-        let places = Scope { all: true }.places(&self.reading, disk, console)?;
+        let places = self.places(disk, console)?;
         let folders: Vec<&str> =
             places.iter().filter_map(|place| place.folder.as_deref()).collect();
         let is_lost = |name: &&[u8]| {
@@ -206,9 +252,15 @@ impl ReadingSnapshot {
         paths: &[&[u8]],
         console: &Console,
     ) -> Result<Vec<Shown>> {
-        let places = Scope { all: true }.places(&self.reading, disk, console)?;
+        let places = self.places(disk, console)?;
         if !paths.iter().all(|path| places.iter().any(|place| leads_into(path, place))) {
-            select::only(places.iter().map(|place| place.region.clone()).collect())?;
+            let only = select::only(places.iter().map(|place| place.region.clone()).collect())?;
+            if self.all {
+                return Err(Failure::Usage(format!(
+                    "with --all, start each path with {}",
+                    only.id()
+                )));
+            }
         }
         self.open_for(places, disk, paths)
     }
@@ -222,7 +274,7 @@ impl ReadingSnapshot {
         let wants_all =
             paths.is_empty() || paths.iter().any(|path| FirstStep::of(path).name.is_empty());
         places.retain(|place| wants_all || paths.iter().any(|path| leads_into(path, place)));
-        let mut volumes = open_all(places, &self.reading, self.snapshot, disk)?;
+        let mut volumes = open_all(places, &self.reading.reading, self.reading.snapshot, disk)?;
         for shown in volumes.iter_mut().filter(|shown| !wants_all || shown.folder.is_none()) {
             shown.paths = paths.iter().filter_map(|path| shown.inner_path(path)).collect();
         }

@@ -4,8 +4,8 @@ use std::io::{self, Write};
 use std::ops::Range;
 use std::path::Path;
 
-use qnx6_core::disk::Disk;
-use qnx6_core::{Escaped, File, Metadata, Snapshot, Superblock, Superblocks, Volume};
+use qnx6_core::disk::{Disk, Region};
+use qnx6_core::{Escaped, File, Files, Metadata, Snapshot, Superblock, Superblocks, Volume};
 use serde_json::{Value, json};
 
 use crate::console::Console;
@@ -197,10 +197,24 @@ impl<W: Write> Json<W> {
         let Some(volume) = volume else { return self.field(key, ()) };
         self.begin_object(key)?;
         self.field("offset", volume.offset())?;
+        self.field("kind", volume.files().kind().to_string())?;
         self.field("snapshot", volume.snapshot().to_string())?;
         self.identity(volume.superblock())?;
         self.previous_serial(volume.superblocks())?;
         self.end()
+    }
+
+    /// As [`Self::volume_as`], for any filesystem.
+    pub fn filesystem(&mut self, key: &str, found: Option<(&Region, &Files)>) -> io::Result<()> {
+        match found {
+            Some((region, files)) if files.volume().is_none() => self
+                .field(key, json!({"offset": region.offset(), "kind": files.kind().to_string()})),
+            _ => self.volume_as(key, found.and_then(|(_, files)| files.volume()).as_ref()),
+        }
+    }
+
+    pub fn shown(&mut self, shown: &crate::folders::Shown) -> io::Result<()> {
+        self.filesystem("volume", Some((&shown.region, &shown.files)))
     }
 
     /// Which image a result is of.

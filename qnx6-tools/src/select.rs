@@ -7,12 +7,15 @@ use std::sync::Arc;
 
 use qnx6_core::device::WritableDevice;
 use qnx6_core::disk::{self, BadMap, Content, Depth, Disk, DiskOptions, Map, Region};
-use qnx6_core::{OpenOptions, Snapshot, Volume};
+use qnx6_core::{Files, Kind, OpenOptions, Snapshot, Volume};
 
 use crate::advice::advised;
 use crate::console::{Console, Failure, Result};
 use crate::folders::FirstStep;
 use crate::{numbers, show};
+
+const ONLY_QNX6: &str =
+    "this command works only on QNX6, and `qnx6 ls`, `cat` and `extract` read the others";
 
 #[derive(Clone, Debug, Default, clap::Args)]
 #[command(next_help_heading = "Choosing a volume")]
@@ -57,6 +60,17 @@ pub struct ReadingSnapshot {
     pub snapshot: Snapshot,
 }
 
+/// Which filesystems a command reads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Wanted {
+    /// The command makes sense for no other.
+    OnlyQnx6,
+    /// Boot images and QNX4 too, but only where one is named or the image has no QNX6 volume. So a
+    /// disk's paths do not depend on what else lies on it.
+    Qnx6First,
+    Every,
+}
+
 pub fn partition(text: &str) -> std::result::Result<u32, String> {
     numbers::parse(text.strip_prefix('p').unwrap_or(text))
 }
@@ -90,23 +104,41 @@ impl Select {
         })
     }
 
-    /// The volume that the user named.
-    fn named_volume(&self, disk: &Disk, console: &Console) -> Result<Option<Region>> {
+    /// The filesystem that the user named.
+    fn named_filesystem(
+        &self,
+        disk: &Disk,
+        wanted: Wanted,
+        console: &Console,
+    ) -> Result<Option<Region>> {
         let Some(region) = self.named(disk)? else { return Ok(None) };
+        if wanted != Wanted::OnlyQnx6 && region.kind().is_some() {
+            return Ok(Some(region));
+        }
         let found = console.searching(region.size(), |progress| disk.volume_in(&region, progress));
+        let advice = match (region.kind(), region.content()) {
+            (Some(_), _) => ONLY_QNX6,
+            (None, Content::Other(_)) => "`qnx6 extract --raw` copies it out",
+            _ => "`qnx6 scan --deep` lists the volumes",
+        };
+        let (place, content) = (region.place(), region.content());
         found.map(Some).ok_or_else(|| {
             Failure::Failed(format!(
-                "{} is not a QNX6 volume: its content is {}; `qnx6 scan --deep` lists the volumes",
-                region.place(),
-                region.content()
+                "{place} is not a QNX6 volume: its content is {content}; {advice}"
             ))
         })
     }
 
-    /// The volumes that the user named, or else all of them.
-    pub fn regions(&self, disk: &Disk, depth: Depth, console: &Console) -> Result<Vec<Region>> {
+    /// The filesystem that the user named, or else all that are wanted.
+    pub fn regions(
+        &self,
+        disk: &Disk,
+        depth: Depth,
+        wanted: Wanted,
+        console: &Console,
+    ) -> Result<Vec<Region>> {
         let map = || console.searching(disk.size(), |progress| disk.map(depth, progress));
-        self.regions_on(disk, map, console)
+        self.regions_on(disk, map, wanted, console)
     }
 
     /// As [`Self::regions`], for a caller that has the disk's map.
@@ -114,22 +146,31 @@ impl Select {
         &self,
         disk: &Disk,
         map: impl FnOnce() -> Map,
+        wanted: Wanted,
         console: &Console,
     ) -> Result<Vec<Region>> {
         disk.warnings().iter().for_each(|warning| console.damage(advised(warning)));
         if disk.uses_backup_table() {
             console.note("the first GPT is damaged, so its backup is used");
         }
-        if let Some(region) = self.named_volume(disk, console)? {
+        if let Some(region) = self.named_filesystem(disk, wanted, console)? {
             return Ok(vec![region]);
         }
         let map = map();
-        let found = disk.volumes_on(&map)?;
+        let found = match (disk.volumes_on(&map), wanted) {
+            (Ok(volumes), Wanted::OnlyQnx6 | Wanted::Qnx6First) => volumes,
+            (Err(none), Wanted::OnlyQnx6) if disk.filesystems_on(&map).is_ok() => {
+                return Err(Failure::Failed(format!("{}; {ONLY_QNX6}", advised(&none))));
+            }
+            (Err(none), Wanted::OnlyQnx6) => return Err(none.into()),
+            _ => disk.filesystems_on(&map)?,
+        };
         found.warnings().iter().for_each(|warning| console.damage(advised(warning)));
         for region in found.regions().iter().filter(|region| region.is_found()) {
-            console.note(format_args!("a search found a volume at offset {}", region.offset()));
+            let what = if region.kind() == Some(Kind::Qnx6) { "volume" } else { "boot image" };
+            console.note(format_args!("a search found a {what} at offset {}", region.offset()));
         }
-        note_unread(&map, found.regions(), console);
+        note_unread(&map, found.regions(), wanted, console);
         Ok(found.regions().to_vec())
     }
 
@@ -146,7 +187,7 @@ impl Select {
         paths: &[&OsStr],
         console: &Console,
     ) -> Result<(Region, bool)> {
-        let regions = self.regions(disk, Depth::Usual, console)?;
+        let regions = self.regions(disk, Depth::Usual, Wanted::OnlyQnx6, console)?;
         if let Some(region) = region_of_paths(&regions, paths)? {
             return Ok((region, true));
         }
@@ -194,19 +235,23 @@ pub fn only(regions: Vec<Region>) -> Result<Region> {
         };
         let identity = match region.superblocks().map(|found| found.get(Snapshot::Active)) {
             Some(Ok(active)) => show::identity(active),
-            _ => "damaged".into(),
+            Some(Err(_)) => "damaged".into(),
+            None => region.content().to_string(),
         };
         format!("\n  {flag}  ({}, {identity})", show::size(region.size()))
     };
     let (count, choices) = (regions.len(), regions.iter().map(choice).collect::<String>());
-    Err(Failure::Usage(format!("it has {count} QNX6 volumes; choose one with{choices}")))
+    let are_qnx6 = regions.iter().all(|region| region.kind() == Some(Kind::Qnx6));
+    let what = if are_qnx6 { "QNX6 volumes" } else { "filesystems" };
+    Err(Failure::Usage(format!("it has {count} {what}; choose one with{choices}")))
 }
 
 /// Says which parts of the disk give nothing.
-fn note_unread(map: &Map, volumes: &[Region], console: &Console) {
+fn note_unread(map: &Map, volumes: &[Region], wanted: Wanted, console: &Console) {
     let is_unread = |partition: &&Region| {
         let range = partition.offset()..partition.offset() + partition.size();
         matches!(partition.content(), Content::Other(_) | Content::Unknown | Content::Table)
+            && !map.is_blank(partition)
             && !volumes.iter().any(|volume| range.contains(&volume.offset()))
     };
     let describe = |partition: &Region| {
@@ -216,7 +261,13 @@ fn note_unread(map: &Map, volumes: &[Region], console: &Console) {
     let unread: Vec<String> = map.regions().filter(is_unread).filter_map(describe).collect();
     if !unread.is_empty() {
         let list = unread.join(", ");
-        console.note(format_args!("not read, as no QNX6 volume was seen there: {list}"));
+        let has_readable = map.regions().filter(is_unread).any(|region| region.kind().is_some());
+        let advice = if has_readable && wanted != Wanted::OnlyQnx6 {
+            "; --all reads boot images and QNX4 too"
+        } else {
+            ""
+        };
+        console.note(format_args!("not read, as no QNX6 volume was seen there: {list}{advice}"));
     }
     note_unsearched(map, console);
 }
@@ -271,7 +322,7 @@ impl Reading {
 
     /// The one volume that the user named, or that the disk has.
     pub fn region(&self, disk: &Disk, console: &Console) -> Result<Region> {
-        let region = only(self.select.regions(disk, self.depth(), console)?)?;
+        let region = only(self.select.regions(disk, self.depth(), Wanted::OnlyQnx6, console)?)?;
         explain(&region, console);
         Ok(region)
     }
@@ -305,14 +356,15 @@ impl Reading {
     }
 
     pub fn volume(&self, image: &Path, snapshot: Snapshot, console: &Console) -> Result<Volume> {
-        self.quiet_volume(image, snapshot, console).inspect(|volume| warn(volume, console))
+        self.quiet_volume(image, snapshot, console).inspect(|volume| warn(volume.files(), console))
     }
 }
 
-pub fn warn(volume: &Volume, console: &Console) {
-    volume.warnings().iter().for_each(|warning| console.damage(advised(warning)));
-    if volume.snapshot() == Snapshot::Previous {
-        note_if_no_history(volume, console);
+pub fn warn(files: &Files, console: &Console) {
+    files.warnings().iter().for_each(|warning| console.damage(advised(warning)));
+    files.notes().iter().for_each(|note| console.note(note));
+    if let Some(volume) = files.volume().filter(|volume| volume.snapshot() == Snapshot::Previous) {
+        note_if_no_history(&volume, console);
     }
 }
 

@@ -7,7 +7,7 @@ use qnx6_core::{Escaped, File, Files, limits};
 
 use crate::advice::advised;
 use crate::console::{Console, Failure, Result};
-use crate::select::ReadingSnapshot;
+use crate::folders::Browsing;
 use crate::{numbers, outfile};
 
 #[derive(Debug, clap::Args)]
@@ -21,12 +21,12 @@ pub struct Args {
     #[arg(long, value_name = "BYTES", value_parser = numbers::parse::<u64>, default_value_t = limits::ZERO_BYTES)]
     max_zeros: u64,
     #[command(flatten)]
-    reading: ReadingSnapshot,
+    reading: Browsing,
 }
 
 impl Args {
     pub fn run(&self, console: &Console) -> Result {
-        let disk = self.reading.reading.disk(&self.image)?;
+        let disk = self.reading.disk(&self.image)?;
         let paths: Vec<&[u8]> = self.paths.iter().map(|path| path.as_encoded_bytes()).collect();
         let volumes = self.reading.volumes_of_files(&disk, &paths, console)?;
         // The standard handle would search every byte for newlines.

@@ -11,6 +11,7 @@ use crate::advice::advised;
 use crate::console::{Console, Failure, Result, until_failure};
 use crate::folders::{Output, Scope, Shown, Unopened, path_in};
 use crate::numbers;
+use crate::select::Wanted;
 use crate::select::{self, Reading, Select};
 
 #[derive(Debug, clap::Args)]
@@ -57,11 +58,14 @@ impl Args {
 
     fn compare_snapshots(&self, disk: &Disk, console: &Console) -> Result {
         let mut volumes = Vec::new();
-        for shown in self.scope.volumes(&self.reading, Snapshot::Active, disk, console)? {
+        for shown in
+            self.scope.volumes(&self.reading, Snapshot::Active, Wanted::OnlyQnx6, disk, console)?
+        {
+            let volume = shown.volume()?;
             // Without a previous snapshot there is nothing to compare, and no output starts.
-            match shown.volume.superblocks().get(Snapshot::Previous) {
+            match volume.superblocks().get(Snapshot::Previous) {
                 Ok(_) => {
-                    select::note_if_no_history(&shown.volume, &shown.console);
+                    select::note_if_no_history(&volume, &shown.console);
                     volumes.push(shown);
                 }
                 // If that is damage, it was reported when the volume was opened.
@@ -74,11 +78,12 @@ impl Args {
             let folder = shown.folder.as_deref();
             out.begin(self.scope, folder)?;
             if let Output::Json(json) = &mut out {
-                json.volume(&shown.volume)?;
+                json.shown(shown)?;
                 json.begin_array("changes")?;
             }
+            let volume = shown.volume()?;
             let listed = until_failure(&mut |change| print(&mut out, folder, &change), |each| {
-                recover::diff(&shown.volume, each, &mut shown.report_damage())
+                recover::diff(&volume, each, &mut shown.report_damage())
             })?;
             shown.tolerate(listed)?;
         }
@@ -107,10 +112,12 @@ impl Args {
         let other_disk = opening.disk(other).map_err(in_other)?;
         let other_reading = self.other_reading(&other_disk);
         let every = Scope { all: true };
-        let old = every.places(&self.reading, disk, console)?;
-        let new = every.places(&other_reading, &other_disk, &other_console).map_err(in_other)?;
-        let has_folders = old.len() > 1 || new.len() > 1;
+        let old = every.places(&self.reading, self.scope.wanted(), disk, console)?;
+        let new = every
+            .places(&other_reading, self.scope.wanted(), &other_disk, &other_console)
+            .map_err(in_other)?;
 
+        let has_several = old.len() > 1 || new.len() > 1;
         let may_lack_volumes = console.is_damaged();
         let is_chosen = |select: &Select| select.partition.is_some() || select.offset.is_some();
         // Damage can leave each image with another of its partitions.
@@ -125,6 +132,9 @@ impl Args {
                 lone.console.damage("not compared: damage may hide this volume in the other image");
                 continue;
             }
+            let is_at_top = |place: &Unopened| place.folder.is_none();
+            let has_folders = has_several
+                && !matches!((&old, &new), (Some(old), Some(new)) if is_at_top(old) && is_at_top(new));
             let numbered = old.as_ref().filter(|place| place.region.number().is_some());
             let folder = numbered
                 .or(new.as_ref())
@@ -155,11 +165,12 @@ impl Args {
         console: &Console,
     ) -> Result {
         let folder = sides.iter().flatten().find_map(|shown| shown.folder.as_deref());
-        let [old, new] = sides.each_ref().map(|side| side.as_ref().map(|shown| &shown.volume));
+        let [old, new] =
+            sides.each_ref().map(|side| side.as_ref().map(|shown| (&shown.region, &shown.files)));
         out.begin(Scope { all: true }, folder)?;
         if let Output::Json(json) = out {
-            json.volume_as("volume", old)?;
-            json.volume_as("other_volume", new)?;
+            json.filesystem("volume", old)?;
+            json.filesystem("other_volume", new)?;
             json.begin_array("changes")?;
         }
         let console = folder.map_or_else(|| console.clone(), |folder| console.within(folder));

@@ -12,10 +12,10 @@ use qnx6_core::{ErrorKind, limits};
 
 use super::manifest::Records;
 use crate::console::{Console, Failure, Result, lock};
+use crate::folders::Browsing;
 use crate::folders::Shown;
 use crate::numbers;
 use crate::outfile::{self, Unfinished};
-use crate::select::ReadingSnapshot;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -32,6 +32,9 @@ pub struct Args {
     /// Write a zip, with times and modes
     #[arg(long, conflicts_with = "tar")]
     zip: bool,
+    /// Copy the partition that -P names to the file DEST as it is, whatever it holds
+    #[arg(long, conflicts_with_all = ["tar", "zip", "paths", "manifest", "checksums", "json", "every_filesystem"])]
+    raw: bool,
     /// Record each file's attributes, SHA-256 and place in the image, as JSON
     #[arg(long, value_name = "FILE")]
     manifest: Option<PathBuf>,
@@ -51,7 +54,7 @@ pub struct Args {
     #[arg(long, value_name = "BYTES", value_parser = numbers::parse::<u64>, default_value_t = limits::ZERO_BYTES)]
     max_zeros: u64,
     #[command(flatten)]
-    reading: ReadingSnapshot,
+    reading: Browsing,
 }
 
 impl Args {
@@ -65,8 +68,17 @@ impl Args {
     }
 
     fn extract(&self, console: &Console) -> Result {
+        if self.raw {
+            return super::raw::copy(
+                &self.image,
+                &self.reading.reading.reading,
+                &self.dest,
+                self.force,
+                console,
+            );
+        }
         self.check_destination(console)?;
-        let disk = self.reading.reading.disk(&self.image)?;
+        let disk = self.reading.disk(&self.image)?;
         let paths: Vec<&[u8]> = self.paths.iter().map(|path| path.as_encoded_bytes()).collect();
         let volumes = self.reading.volumes(&disk, &paths, console)?;
         volumes.iter().try_for_each(Shown::check_paths)?;

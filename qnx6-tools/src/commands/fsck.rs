@@ -12,6 +12,7 @@ use crate::advice::with_advice;
 use crate::console::{Console, Failure, Result, stdout};
 use crate::folders::{Output, Scope, Shown, path_in};
 use crate::json::Json;
+use crate::select::Wanted;
 use crate::select::{Reading, ReadingSnapshot};
 use crate::undoable::Undoable;
 use crate::unread::Unread;
@@ -91,7 +92,7 @@ fn reason(repair: &Repair) -> Option<String> {
 impl Findings {
     fn of_check(disk: &Disk, shown: Shown) -> Result<Self> {
         let unread_files = Unread::new(disk, &shown).report_all();
-        let volume = shown.volume;
+        let volume = shown.volume()?;
         let report = check::check(&volume)?;
         let mut affected = Vec::new();
         let verdict = if report.is_clean() {
@@ -312,13 +313,12 @@ impl Args {
         }
         let reading = Reading { no_mmap: true, ..self.reading.reading.clone() };
         let disk = reading.disk(&self.image)?;
-        let places = self.scope.places(&reading, &disk, console)?;
+        let places = self.scope.places(&reading, Wanted::OnlyQnx6, &disk, console)?;
         let (mut worst, mut out) = (CLEAN, Output::new(self.json, self.scope));
         for place in places {
             let (folder, volume_console) = (place.folder.clone(), place.console.clone());
             let opened = place.open_quietly(&reading, self.reading.snapshot, &disk);
-            let checked =
-                opened.map_err(Failure::from).and_then(|shown| Findings::of_check(&disk, shown));
+            let checked = opened.and_then(|shown| Findings::of_check(&disk, shown));
             worst = worst.max(checked.as_ref().map_or(COULD_NOT_RUN, Findings::status));
             let findings = match checked {
                 Ok(findings) => {
@@ -372,8 +372,11 @@ impl Args {
             // A check reads each block once, for which positional reads are faster.
             let reading = Reading { no_mmap: true, ..reading.clone() };
             let disk = reading.disk(&self.image)?;
-            let place =
-                self.scope.places(&reading, &disk, console)?.pop().ok_or(Failure::Reported)?;
+            let place = self
+                .scope
+                .places(&reading, Wanted::OnlyQnx6, &disk, console)?
+                .pop()
+                .ok_or(Failure::Reported)?;
             return Findings::of_check(&disk, place.open_quietly(&reading, *snapshot, &disk)?);
         } else if reading.bad_map.is_some() {
             return Err(Failure::Usage("a repair cannot use --bad-map; check with -n".into()));

@@ -8,9 +8,9 @@ use std::path::PathBuf;
 use qnx6_core::{Escaped, Metadata};
 
 use crate::console::{Console, Result, stdout};
+use crate::folders::Browsing;
 use crate::folders::Shown;
 use crate::json::Json;
-use crate::select::ReadingSnapshot;
 use crate::show;
 
 #[derive(Debug, clap::Args)]
@@ -29,13 +29,13 @@ pub struct Args {
     #[arg(short)]
     inodes: bool,
     /// Has no effect: names that start with a dot are always shown
-    #[arg(short, hide = true)]
-    all: bool,
+    #[arg(short = 'a', hide = true)]
+    dot_files: bool,
     /// Print JSON, with every attribute
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    reading: ReadingSnapshot,
+    reading: Browsing,
 }
 
 /// Takes an entry's path, its attributes and a link's target.
@@ -44,8 +44,7 @@ type Print<'a> = dyn FnMut(&[u8], &Metadata, Option<&[u8]>) -> io::Result<()> + 
 impl Args {
     pub fn run(&self, console: &Console) -> Result {
         let paths: Vec<&[u8]> = self.path.iter().map(|path| path.as_encoded_bytes()).collect();
-        let volumes =
-            self.reading.volumes(&self.reading.reading.disk(&self.image)?, &paths, console)?;
+        let volumes = self.reading.volumes(&self.reading.disk(&self.image)?, &paths, console)?;
         volumes.iter().try_for_each(Shown::check_paths)?;
         if self.json {
             let mut out = Json::new(stdout())?;

@@ -58,7 +58,7 @@ impl Records {
         out.begin_item()?;
         out.field("folder", shown.folder.as_deref())?;
         out.field("partition", shown.partition)?;
-        out.volume(&shown.volume)?;
+        out.shown(shown)?;
         out.begin_array("entries")
     }
 

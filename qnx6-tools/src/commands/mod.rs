@@ -19,6 +19,7 @@ pub mod mount;
 pub mod mount_helper;
 #[cfg(all(target_os = "linux", feature = "mount"))]
 mod mount_options;
+mod raw;
 pub mod recover;
 pub mod report;
 pub mod resize;

@@ -10,10 +10,10 @@ use qnx6_fuse::MountOptions;
 
 use super::mount_options::{Caller, Chosen};
 use crate::console::{Console, Failure, Result};
-use crate::folders::Shown;
+use crate::folders::{Browsing, Shown};
 use crate::platform::daemon;
 use crate::platform::signals::Signals;
-use crate::select::{Reading, ReadingSnapshot};
+use crate::select::Reading;
 
 /// How long a program that still has a file open may keep a mount alive that was told to end.
 const GRACE: Duration = Duration::from_millis(500);
@@ -28,14 +28,14 @@ pub struct Args {
     #[arg(short, long)]
     pub foreground: bool,
     /// ro, mmi_fs, partition=N, offset=BYTES, snapshot=active|previous, uid=N, gid=N, allow_other,
-    /// default_permissions, noexec, nosymfollow, deep, no_mmap, and the generic options of mount(8)
+    /// default_permissions, noexec, nosymfollow, deep, all, no_mmap, and the generic options of mount(8)
     #[arg(short, value_name = "OPTIONS", value_delimiter = ',')]
     pub options: Vec<String>,
     // It comes before `reading`, which takes its values out of the matches.
     #[command(flatten)]
     pub typed: Typed,
     #[command(flatten)]
-    pub reading: ReadingSnapshot,
+    pub reading: Browsing,
 }
 
 /// Tells `--snapshot active` from the default. It has no arguments of its own.
@@ -82,9 +82,9 @@ impl Args {
     }
 
     pub fn prepare(&self, caller: Caller, console: &Console) -> Result<Prepared> {
-        let snapshot = self.typed.has_snapshot.then_some(self.reading.snapshot);
-        let Chosen { mut reading, options, .. } =
-            Chosen::from_flags(&self.reading, snapshot, caller)
+        let snapshot = self.typed.has_snapshot.then_some(self.reading.reading.snapshot);
+        let Chosen { mut reading, options, all, .. } =
+            Chosen::from_flags(&self.reading.reading, snapshot, caller)
                 .with_options(&self.options, console)?;
         // Programs read a mount in any order, so a compressed image needs a large cache.
         let disk = reading.reading.disk_with_cache(&self.image, 256 << 20)?;
@@ -94,7 +94,8 @@ impl Args {
         if caller != Caller::User && is_unchosen && has_loop_offset(&self.image) {
             select.offset.get_or_insert(0);
         }
-        let volumes = reading.volumes(&disk, &[], console)?;
+        let volumes =
+            Browsing { reading, all: all || self.reading.all }.volumes(&disk, &[], console)?;
         Ok(Prepared { volumes, options: options.source(&self.image), caller })
     }
 

@@ -34,6 +34,8 @@ pub enum Caller {
 pub struct Chosen {
     pub reading: ReadingSnapshot,
     pub options: MountOptions,
+    /// Whether the option `all` was given.
+    pub all: bool,
     caller: Caller,
     /// The value that each option which has one was given first.
     values: HashMap<&'static str, u64>,
@@ -58,7 +60,7 @@ impl Chosen {
         // Root's mount(8) makes a mount for everyone, as the kernel's driver would.
         let is_shared = caller != Caller::User && rustix::process::geteuid().is_root();
         let options = MountOptions::new().allow_other(is_shared);
-        Self { reading: reading.clone(), options, caller, values }
+        Self { all: false, reading: reading.clone(), options, caller, values }
     }
 
     pub fn with_options(mut self, options: &[String], console: &Console) -> Result<Self> {
@@ -122,6 +124,7 @@ impl Chosen {
         let options = self.options.clone();
         match key {
             "mmi_fs" | "mmi" => self.reading.reading.select.mmi = true,
+            "all" => self.all = true,
             "deep" => self.reading.reading.deep = true,
             "no_mmap" => self.reading.reading.no_mmap = true,
             "allow_other" => self.options = options.allow_other(true),

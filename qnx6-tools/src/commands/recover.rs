@@ -12,6 +12,7 @@ use crate::console::{Console, Result};
 use crate::folders::{Output, Scope, Shown, Stdout};
 use crate::json::Json;
 use crate::select::Reading;
+use crate::select::Wanted;
 use crate::show;
 
 pub const CAVEAT: &str =
@@ -50,11 +51,17 @@ struct Recovered<'a> {
 impl Args {
     pub fn run(&self, console: &Console) -> Result {
         let disk = self.reading.disk(&self.image)?;
-        let volumes = self.scope.volumes(&self.reading, Snapshot::Active, &disk, console)?;
+        let volumes = self.scope.volumes(
+            &self.reading,
+            Snapshot::Active,
+            Wanted::OnlyQnx6,
+            &disk,
+            console,
+        )?;
         let mut results = Vec::new();
         for shown in &volumes {
             if let Some(recovery) =
-                shown.tolerate(recover::find(&shown.volume, &mut shown.report_damage()))?
+                shown.tolerate(recover::find(&shown.volume()?, &mut shown.report_damage()))?
             {
                 results.push(Recovered {
                     shown,
@@ -199,7 +206,7 @@ impl Recovered<'_> {
 
     fn print_json(&self, out: &mut Json<Stdout>) -> io::Result<()> {
         let outer = |path| self.shown.outer_path(path);
-        out.volume(&self.shown.volume)?;
+        out.shown(self.shown)?;
         out.field("caveat", CAVEAT)?;
         out.begin_array("entries")?;
         for (item, written) in self.recovery.items().iter().zip(&self.written) {

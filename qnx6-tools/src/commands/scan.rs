@@ -4,7 +4,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use qnx6_core::disk::{Content, Depth, Disk, DiskOptions, Map, Region};
-use qnx6_core::{Snapshot, Superblocks};
+use qnx6_core::{Kind, Snapshot, Superblocks};
 use serde_json::json;
 
 use crate::advice::advised;
@@ -44,7 +44,8 @@ impl Args {
         let disk = open_disk(options, &self.image, self.bad_map.as_deref())?;
         let depth = if self.deep { Depth::Deep } else { Depth::Usual };
         let map = console.searching(disk.size(), |progress| disk.map(depth, progress));
-        let regions: Vec<&Region> = map.regions().collect();
+        let listed = listed(&disk, &map, console);
+        let regions: Vec<&Region> = listed.iter().map(|listed| &listed.region).collect();
         for warning in disk.warnings().iter().chain(disk.table_warnings()).chain(&map.warnings()) {
             console.damage(advised(warning));
         }
@@ -72,11 +73,48 @@ impl Args {
             console.note("it holds no QNX6 volume");
         }
         if self.json {
-            print_json(&self.image, &disk, &map, console)
+            print_json(&self.image, &disk, &map, &listed, console)
         } else {
-            print_text(&disk, &map)
+            print_text(&disk, &map, &listed)
         }
     }
+}
+
+/// A row of the table.
+struct Listed {
+    region: Region,
+    content: String,
+    /// Of a boot image or a QNX4 volume.
+    health: Option<&'static str>,
+}
+
+/// The regions of the map, and the boot images that follow others.
+fn listed(disk: &Disk, map: &Map, console: &Console) -> Vec<Listed> {
+    let filesystems = disk.filesystems_on(map).map_or(Vec::new(), |found| found.regions().to_vec());
+    let further =
+        filesystems.iter().filter(|region| region.is_found() && region.kind() != Some(Kind::Qnx6));
+    let list = |region: &Region| {
+        let console = console.within(&region.id());
+        let is_other = region.kind().is_some_and(|kind| kind != Kind::Qnx6);
+        let health = is_other.then(|| match disk.files(region) {
+            Ok(files) => {
+                files.warnings().iter().for_each(|warning| console.damage(advised(warning)));
+                if files.warnings().is_empty() { "ok" } else { "damaged" }
+            }
+            Err(error) if error.is_damage() => {
+                console.damage(advised(&error));
+                "unusable"
+            }
+            Err(error) => {
+                console.note(advised(&error));
+                "unsupported"
+            }
+        });
+        let content =
+            if map.is_blank(region) { "blank".into() } else { region.content().to_string() };
+        Listed { region: region.clone(), content, health }
+    };
+    map.regions().chain(further).map(list).collect()
 }
 
 fn health(superblocks: &Superblocks) -> &'static str {
@@ -88,8 +126,10 @@ fn health(superblocks: &Superblocks) -> &'static str {
     }
 }
 
-fn describe(region: &Region) -> String {
-    let Some(superblocks) = region.superblocks() else { return region.content().to_string() };
+fn describe(Listed { region, content, health: other_health }: &Listed) -> String {
+    let Some(superblocks) = region.superblocks() else {
+        return other_health.map_or(content.clone(), |health| format!("{content}, {health}"));
+    };
     let mut facts = vec![format!("QNX6, {}", health(superblocks))];
     if let Ok(active) = superblocks.get(Snapshot::Active) {
         let (layout, order, size) = (active.layout(), active.byte_order(), active.block_size());
@@ -120,19 +160,19 @@ pub fn headline(disk: &Disk) -> String {
     format!("{} image of {}, {table}", disk.container(), show::size(disk.size()))
 }
 
-fn print_text(disk: &Disk, map: &Map) -> Result {
+fn print_text(disk: &Disk, map: &Map, listed: &[Listed]) -> Result {
     let mut out = stdout();
     writeln!(out, "{}", headline(disk))?;
     let mut rows =
         vec![["PART", "OFFSET", "SIZE", "TYPE", "NAME", "CONTENT"].map(String::from).to_vec()];
-    rows.extend(map.regions().map(|region| {
+    rows.extend(listed.iter().map(|row @ Listed { region, .. }| {
         vec![
             region.number().map_or("-".into(), |number| number.to_string()),
             region.offset().to_string(),
             show::size(region.size()),
             region.partition_type().unwrap_or("-").into(),
             qnx6_core::Escaped::new(region.name().unwrap_or("-")).to_string(),
-            describe(region),
+            describe(row),
         ]
     }));
     show::table(&mut out, &rows)?;
@@ -149,7 +189,13 @@ fn print_text(disk: &Disk, map: &Map) -> Result {
     Ok(out.flush()?)
 }
 
-fn print_json(image: &Path, disk: &Disk, map: &Map, console: &Console) -> Result {
+fn print_json(
+    image: &Path,
+    disk: &Disk,
+    map: &Map,
+    listed: &[Listed],
+    console: &Console,
+) -> Result {
     let mut out = Json::new(stdout())?;
     out.image(image, disk)?;
     out.fields(json!({
@@ -158,7 +204,7 @@ fn print_json(image: &Path, disk: &Disk, map: &Map, console: &Console) -> Result
         "backup_table": disk.uses_backup_table(),
     }))?;
     out.begin_array("partitions")?;
-    for region in map.regions() {
+    for Listed { region, content, health: other_health } in listed {
         out.begin_item()?;
         out.fields(json!({
             "number": region.number(),
@@ -166,7 +212,9 @@ fn print_json(image: &Path, disk: &Disk, map: &Map, console: &Console) -> Result
             "size": region.size(),
             "type": region.partition_type(),
             "name": region.name(),
-            "content": region.content().to_string(),
+            "content": content,
+            "kind": region.kind().map(|kind| kind.to_string()),
+            "health": other_health.or(region.superblocks().map(health)),
             "found_by_search": region.is_found(),
             "inside": region.inside(),
             "doubt": region.doubt().map(ToString::to_string),

@@ -26,12 +26,18 @@ pub struct Args {
 impl Args {
     pub fn run(&self, console: &Console) -> Result {
         let disk = self.reading.disk(&self.image)?;
-        let volumes = self.scope.volumes(&self.reading, Snapshot::Active, &disk, console)?;
+        let volumes = self.scope.volumes(
+            &self.reading,
+            Snapshot::Active,
+            self.scope.wanted(),
+            &disk,
+            console,
+        )?;
         let mut out = Output::new(self.json, self.scope)?;
         for shown in &volumes {
             out.begin(self.scope, shown.folder.as_deref())?;
             if let Output::Json(json) = &mut out {
-                json.volume(&shown.volume)?;
+                json.shown(shown)?;
                 json.begin_array("entries")?;
             }
             let mut print_in_folder = |event: Event| match &shown.folder {
@@ -39,7 +45,7 @@ impl Args {
                 None => print(&mut out, &event),
             };
             let listed = until_failure(&mut print_in_folder, |each| {
-                recover::timeline(&shown.volume, each, &mut shown.report_damage())
+                recover::timeline_of_files(&shown.files, each, &mut shown.report_damage())
             })?;
             shown.tolerate(listed)?;
         }

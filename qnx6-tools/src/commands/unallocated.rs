@@ -18,6 +18,7 @@ use crate::folders::{Scope, Shown, Stdout};
 use crate::json::Json;
 use crate::outfile;
 use crate::select::ReadingSnapshot;
+use crate::select::Wanted;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -87,12 +88,12 @@ impl MapWriter {
             for shown in volumes {
                 json.begin_item()?;
                 json.field("folder", shown.folder.as_deref())?;
-                json.volume(&shown.volume)?;
+                json.shown(shown)?;
                 json.end()?;
             }
             json.end()?;
         } else {
-            volumes.iter().try_for_each(|only| json.volume(&only.volume))?;
+            volumes.iter().try_for_each(|only| json.shown(only))?;
         }
         json.begin_array("areas")
     }
@@ -128,7 +129,7 @@ impl Args {
         }
         let ReadingSnapshot { reading, snapshot } = &self.reading;
         let disk = reading.disk(&self.image)?;
-        let volumes = self.scope.volumes(reading, *snapshot, &disk, console)?;
+        let volumes = self.scope.volumes(reading, *snapshot, Wanted::OnlyQnx6, &disk, console)?;
         let outside = if self.scope.all { outside(&disk, &volumes) } else { Vec::new() };
 
         let map_path = self.map.clone().unwrap_or_else(|| self.dest.with_added_extension("map"));
@@ -155,7 +156,7 @@ impl Args {
                 })
             };
             recover::unallocated(
-                &shown.volume,
+                &shown.volume()?,
                 self.slack,
                 &mut out,
                 &mut add,
@@ -182,7 +183,8 @@ impl Args {
 }
 
 fn free_bytes(shown: &Shown) -> u64 {
-    u64::from(shown.volume.superblock().free_blocks()) * u64::from(shown.volume.block_size().get())
+    let usage = shown.files.usage();
+    usage.free_blocks() * u64::from(usage.block_size())
 }
 
 /// What lies in none of the volumes that could be opened.

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 
-use qnx6_core::device::Device;
+use qnx6_core::device::{Device, Window};
 use qnx6_core::disk::{Disk, DiskOptions};
 use qnx6_core::host::Notice;
 use serde_json::json;
@@ -33,6 +33,9 @@ pub struct Args {
     /// A GNU ddrescue map: what it does not mark as finished is unreadable
     #[arg(long, value_name = "FILE")]
     bad_map: Option<PathBuf>,
+    /// Hash only this partition, whatever it holds
+    #[arg(short = 'P', long, value_name = "N", value_parser = select::partition)]
+    partition: Option<u32>,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -68,6 +71,9 @@ impl Args {
     pub fn run(&self, console: &Console) -> Result {
         let options = DiskOptions::new().search_bytes(0);
         let disk = select::open_disk(options, &self.image, self.bad_map.as_deref())?;
+        if let Some(number) = self.partition {
+            return self.hash_partition(&disk, number, console);
+        }
         let unread_hashes = disk.stored_hashes().iter().filter_map(|hash| hash.as_ref().err());
         disk.warnings()
             .iter()
@@ -112,6 +118,32 @@ impl Args {
         Ok(())
     }
 
+    /// An acquisition stores hashes of the whole disk only, so there is nothing to compare with.
+    fn hash_partition(&self, disk: &Disk, number: u32, console: &Console) -> Result {
+        let region = disk.partition(number)?;
+        let range = super::raw::range_of(disk, &region, console);
+        console.start_progress("hashing", range.end - range.start);
+        let (computed, mut losses) =
+            hash_all(&Window::new(disk.whole(), range.start, range.end - range.start), console);
+        console.end_progress();
+        let is_complete = losses.stopped_at.is_none();
+        let hashes = computed.map(|(algorithm, computed)| Hash {
+            algorithm,
+            computed: Some(computed).filter(|_| is_complete),
+            stored: Vec::new(),
+        });
+        losses
+            .ranges
+            .iter_mut()
+            .for_each(|lost| *lost = lost.start + range.start..lost.end + range.start);
+        losses.report(console);
+        Ok(if self.json {
+            self.print_json(disk, &hashes, &losses, console)
+        } else {
+            print_text(&hashes)
+        }?)
+    }
+
     fn print_json(
         &self,
         disk: &Disk,
@@ -121,6 +153,7 @@ impl Args {
     ) -> io::Result<()> {
         let mut out = Json::new(stdout())?;
         out.image(&self.image, disk)?;
+        out.field("partition", self.partition)?;
         for hash in hashes {
             let differing =
                 hash.stored.iter().find(|&stored| Some(stored) != hash.computed.as_ref());

@@ -32,6 +32,7 @@ mod mkfs;
 mod mount;
 #[cfg(all(target_os = "linux", feature = "mount"))]
 mod mount_contracts;
+mod neighbours;
 mod overlays;
 mod reading;
 mod report;

@@ -2,6 +2,7 @@
 
 mod allocation;
 mod block;
+mod headers;
 mod inode;
 mod pointers;
 mod superblocks;
@@ -9,12 +10,13 @@ mod superblocks;
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use qnx6_core::{BlockNumber, InodeNumber, Snapshot};
+use qnx6_core::{BlockNumber, InodeNumber, Kind, Snapshot};
 
 use crate::console::{Console, Result};
-use crate::folders::Shown;
+use crate::folders::Browsing;
 use crate::numbers;
-use crate::select::ReadingSnapshot;
+use crate::select::Wanted;
+use crate::select::{self, ReadingSnapshot};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -57,11 +59,16 @@ impl Args {
 
     fn print_path(&self, path: &[u8], console: &Console) -> Result {
         let disk = self.reading.reading.disk(&self.image)?;
-        for Shown { volume, paths, console, .. } in
-            self.reading.volumes_of_files(&disk, &[path], console)?
-        {
-            for path in paths {
-                inode::print(&volume, volume.symlink_metadata(path)?.inode(), self.json, &console)?;
+        let browsing = Browsing { reading: self.reading.clone(), all: false };
+        for shown in browsing.volumes_of_files(&disk, &[path], console)? {
+            let volume = shown.volume()?;
+            for path in &shown.paths {
+                inode::print(
+                    &volume,
+                    volume.symlink_metadata(path)?.inode(),
+                    self.json,
+                    &shown.console,
+                )?;
             }
         }
         Ok(())
@@ -70,7 +77,18 @@ impl Args {
     fn print_superblocks(&self, console: &Console) -> Result {
         let reading = &self.reading.reading;
         let disk = reading.disk(&self.image)?;
-        let region = reading.region(&disk, console)?;
+        let region = select::only(reading.select.regions(
+            &disk,
+            reading.depth(),
+            Wanted::Qnx6First,
+            console,
+        )?)?;
+        select::explain(&region, console);
+        if region.kind() != Some(Kind::Qnx6) {
+            let files = disk.files(&region)?;
+            select::warn(&files, console);
+            return headers::print(&region, &files, self.json, console);
+        }
         let options = reading.options(Snapshot::Active);
         let found = options.superblocks(disk.device(&region))?;
         found.warnings().iter().for_each(|warning| console.damage(warning));

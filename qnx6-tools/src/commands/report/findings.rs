@@ -6,7 +6,7 @@ use std::ops::ControlFlow;
 
 use qnx6_core::disk::{Disk, Region};
 use qnx6_core::recover::{self, Change};
-use qnx6_core::{Error, Escaped, Metadata, Snapshot, Timestamp, check};
+use qnx6_core::{Escaped, Metadata, Snapshot, Timestamp, Volume, check};
 
 use crate::advice::advised;
 use crate::commands::recover::{item_name, item_notes, removed_name, state};
@@ -93,17 +93,18 @@ impl VolumeRow {
 }
 
 impl Findings {
-    pub fn add_unopened(&mut self, region: &Region, cause: &Error) {
-        self.volumes.push(VolumeRow { health: cause.to_string(), ..VolumeRow::of(region) });
+    pub fn add_unopened(&mut self, region: &Region, cause: String) {
+        self.volumes.push(VolumeRow { health: cause, ..VolumeRow::of(region) });
     }
 
     /// Whatever fails is reported, and the rest is still found.
     pub fn add(&mut self, disk: &Disk, shown: &Shown) {
-        select::warn(&shown.volume, &shown.console);
-        let active = shown.volume.superblock();
+        select::warn(&shown.files, &shown.console);
+        let Some(volume) = shown.files.volume() else { return self.add_other(disk, shown) };
+        let active = volume.superblock();
         let (layout, order, block_size) =
             (active.layout(), active.byte_order(), active.block_size());
-        let problems = problems(shown);
+        let problems = problems(shown, &volume);
         let files = self.add_files(disk, shown);
         self.files += files;
         self.volumes.push(VolumeRow {
@@ -116,8 +117,23 @@ impl Findings {
             health: if problems.is_empty() { "clean".into() } else { problems.join(", ") },
             ..VolumeRow::of(&shown.region)
         });
-        self.add_changes(shown);
-        self.add_old_files(shown);
+        self.add_changes(shown, &volume);
+        self.add_old_files(shown, &volume);
+    }
+
+    /// A boot image or a QNX4 volume, which has only its live files and no check of its own.
+    fn add_other(&mut self, disk: &Disk, shown: &Shown) {
+        let files = self.add_files(disk, shown);
+        self.files += files;
+        let is_sound = shown.files.warnings().is_empty()
+            && shown.files.walk("/").is_ok_and(|mut walk| walk.all(|entry| entry.is_ok()));
+        self.volumes.push(VolumeRow {
+            format: shown.region.content().to_string(),
+            files,
+            is_sound,
+            health: if is_sound { "readable" } else { "damaged" }.into(),
+            ..VolumeRow::of(&shown.region)
+        });
     }
 
     fn add_to_index(&mut self, kind: &str, metadata: Option<&Metadata>, path: &str, note: &str) {
@@ -158,8 +174,8 @@ impl Findings {
         files
     }
 
-    fn add_changes(&mut self, shown: &Shown) {
-        if let Err(none) = shown.volume.superblocks().get(Snapshot::Previous) {
+    fn add_changes(&mut self, shown: &Shown, volume: &Volume) {
+        if let Err(none) = volume.superblocks().get(Snapshot::Previous) {
             return shown.console.note(none);
         }
         let mut add = |change: Change| {
@@ -173,12 +189,12 @@ impl Findings {
             self.changes.push(ChangeRow { kind, path, details });
             ControlFlow::Continue(())
         };
-        recover::diff(&shown.volume, &mut add, &mut shown.report_damage())
+        recover::diff(volume, &mut add, &mut shown.report_damage())
             .unwrap_or_else(shown.report_damage());
     }
 
-    fn add_old_files(&mut self, shown: &Shown) {
-        let recovery = match recover::find(&shown.volume, &mut shown.report_damage()) {
+    fn add_old_files(&mut self, shown: &Shown, volume: &Volume) {
+        let recovery = match recover::find(volume, &mut shown.report_damage()) {
             Ok(recovery) => recovery,
             Err(error) => return shown.console.damage(advised(&error)),
         };
@@ -197,7 +213,7 @@ impl Findings {
             if item.source() == recover::Source::DeletedInode {
                 self.deleted_times.push(metadata.changed());
             } else if item.source() == recover::Source::Previous && item.is_deleted() {
-                self.deleted_times.push(shown.volume.superblock().commit_time());
+                self.deleted_times.push(volume.superblock().commit_time());
             }
             self.add_old_row(Some(metadata), row);
         }
@@ -227,8 +243,8 @@ impl Findings {
 }
 
 /// What the check finds, by code. Each problem is reported too.
-fn problems(shown: &Shown) -> Vec<String> {
-    match check::check(&shown.volume) {
+fn problems(shown: &Shown, volume: &Volume) -> Vec<String> {
+    match check::check(volume) {
         Ok(report) => {
             report.problems().iter().for_each(|problem| shown.console.damage(problem));
             report.counts().map(|(code, count)| format!("{count} × {code}")).collect()

@@ -13,11 +13,11 @@ use std::path::PathBuf;
 use askama::Template;
 use qnx6_core::{Escaped, Snapshot};
 
-use crate::advice::advised;
 use crate::console::{Console, Failure, Result};
 use crate::folders::Unopened;
 use crate::outfile;
 use crate::select::Reading;
+use crate::select::Wanted;
 use activity::Chart;
 use findings::Findings;
 use picture::Segment;
@@ -61,18 +61,24 @@ impl Args {
         let disk = self.reading.disk(&self.image)?;
         let map =
             console.searching(disk.size(), |progress| disk.map(self.reading.depth(), progress));
-        let regions = self.reading.select.regions_on(&disk, || map.clone(), console)?;
+        let regions =
+            self.reading.select.regions_on(&disk, || map.clone(), Wanted::Every, console)?;
         let (file, unfinished) = outfile::create(&self.page, &self.image, self.force)?;
 
         let mut findings = Findings::default();
-        for place in Unopened::all(regions, console) {
+        let places = match regions.len() {
+            1 => Unopened::all(regions, console),
+            _ => regions.into_iter().map(|region| Unopened::in_folder(region, console)).collect(),
+        };
+        for place in places {
             let (region, volume_console) = (place.region.clone(), place.console.clone());
             match place.open_quietly(&self.reading, Snapshot::Active, &disk) {
                 Ok(shown) => findings.add(&disk, &shown),
-                Err(error) => {
-                    volume_console.damage(advised(&error));
-                    findings.add_unopened(&region, &error);
+                Err(Failure::Failed(cause)) => {
+                    volume_console.damage(&cause);
+                    findings.add_unopened(&region, cause);
                 }
+                Err(failure) => return Err(failure),
             }
         }
         let mut warnings = console.said();

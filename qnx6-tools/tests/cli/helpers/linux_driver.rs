@@ -16,6 +16,7 @@ pub const NEEDS: &str = "linux.uml busybox";
 pub enum Layout {
     Standard,
     Mmi,
+    Qnx4,
 }
 
 /// What the driver found in one image.
@@ -35,7 +36,8 @@ impl Scratch {
             "#!/bin/sh
             PATH=/usr/sbin:/usr/bin:/sbin:/bin; cd {root}; mkdir -p guest
             busybox mount -t devtmpfs none /dev
-            busybox insmod /usr/lib/uml/modules/*/kernel/fs/qnx6/qnx6.ko\n"
+            busybox insmod /usr/lib/uml/modules/*/kernel/fs/qnx6/qnx6.ko
+            busybox insmod /usr/lib/uml/modules/*/kernel/fs/qnx4/qnx4.ko\n"
         );
         let mut arguments = format!(
             "200 setsid -w linux.uml mem=256M rootfstype=hostfs rootflags=/ rw \
@@ -44,11 +46,12 @@ impl Scratch {
         for ((index, (image, layout)), letter) in images.iter().enumerate().zip('a'..) {
             let image = image.as_ref();
             let options = match layout {
-                Layout::Standard => "ro",
-                Layout::Mmi => "ro,mmi_fs",
+                Layout::Standard => "-t qnx6 -o ro",
+                Layout::Mmi => "-t qnx6 -o ro,mmi_fs",
+                Layout::Qnx4 => "-t qnx4 -o ro",
             };
             init += &format!(
-                "busybox mount -t qnx6 -o {options} /dev/ubd{letter} guest &&
+                "busybox mount {options} /dev/ubd{letter} guest &&
                 tar -C guest -cf {image}.tar . && find guest -printf '%i %P\\n' >{image}.read
                 busybox umount guest\n"
             );

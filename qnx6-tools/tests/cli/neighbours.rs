@@ -1,0 +1,197 @@
+//! The commands on boot images, QNX4 volumes, and disks that have these beside QNX6.
+
+use crate::harness::{Scratch, has};
+use crate::helpers::files::{quoted, reference, sha256};
+use crate::support::neighbours::{Packing, Record, boot_image, qnx4_volume};
+use crate::support::{commit, formatted, options};
+
+const FILE: u32 = 0o100_644;
+const PARTITION: usize = 256 << 10;
+
+fn ifs(id: &[u8]) -> Vec<u8> {
+    let script = b"\x0c\0\x03\0hello\n\0\0\0\0\0\0";
+    let records: [Record<'_>; 2] = [(FILE, b"id", id), (FILE, b"proc/boot/.script", script)];
+    boot_image(&records, Packing::Ucl, false)
+}
+
+fn fat() -> Vec<u8> {
+    let mut bytes = vec![7; PARTITION];
+    bytes[54..59].copy_from_slice(b"FAT16");
+    bytes
+}
+
+/// A disk with an MBR of up to four partitions, all of the type that QNX6 has.
+fn disk(partitions: &[Vec<u8>]) -> Vec<u8> {
+    let mut bytes = vec![0; 512];
+    bytes[510..].copy_from_slice(&[0x55, 0xAA]);
+    for (index, content) in partitions.iter().enumerate() {
+        let (entry, start) = (446 + 16 * index, bytes.len());
+        bytes[entry + 4] = 0xB1;
+        bytes[entry + 8..][..4].copy_from_slice(&(start as u32 / 512).to_le_bytes());
+        bytes[entry + 12..][..4].copy_from_slice(&(PARTITION as u32 / 512).to_le_bytes());
+        bytes.extend(content);
+        bytes.resize(start + PARTITION, 0);
+    }
+    bytes
+}
+
+fn qnx6_volume() -> Vec<u8> {
+    let device = formatted(&options(1024).inodes(32), PARTITION);
+    commit(&device, |change| change.write("/id", "qnx6")).unwrap();
+    device.to_vec()
+}
+
+fn with_mixed_disk() -> Scratch {
+    let scratch = Scratch::new();
+    scratch.write("d", &disk(&[ifs(b"ifs"), qnx4_volume(), qnx6_volume(), fat()]));
+    scratch
+}
+
+#[test]
+fn the_reference_images_match_their_listings() {
+    if !has("shared") {
+        return;
+    }
+    let names = [
+        "fox-qnx4.img",
+        "sample-qnx4.img",
+        "qnx66-table.ifs",
+        "qnx80-table.ifs",
+        "sample-lzo-be.ifs",
+        "sample-zlib.ifs",
+    ];
+    for name in names {
+        let scratch = Scratch::new();
+        let manifest = scratch
+            .exits(0, &format!("extract --tar --json {} out.tar", quoted(&reference(name))))
+            .json();
+        let entries = manifest["volumes"][0]["entries"].as_array().unwrap();
+        let listing = std::fs::read_to_string(reference(&format!("{name}.txt"))).unwrap();
+        for line in listing.lines() {
+            let [mode, uid, gid, time, hash, path] = line.splitn(6, ' ').collect::<Vec<_>>()[..]
+            else {
+                panic!("{line}")
+            };
+            let is_it = |entry: &&serde_json::Value| {
+                entry["path"].as_str().unwrap().replace(".hidden/", "/") == format!("/{path}")
+            };
+            let entry = entries.iter().find(is_it).unwrap_or_else(|| panic!("{name}: {path}"));
+            let mode = u16::from_str_radix(mode, 8).unwrap();
+            let content = entry["target"].as_str().map(|target| sha256(target.as_bytes()));
+            let content =
+                content.or(entry["sha256"].as_str().map(String::from)).unwrap_or(sha256(b""));
+            assert_eq!(content, hash, "{name}: {path}");
+            let found = [&entry["uid"], &entry["gid"], &entry["mtime"]].map(ToString::to_string);
+            assert_eq!(found, [uid, gid, time], "{name}: {path}");
+            assert_eq!(entry["mode"], format!("{:o}", mode & 0o7777), "{name}: {path}");
+        }
+        let is_no_directory = |entry: &&serde_json::Value| entry["type"] != "directory";
+        let listed = listing.lines().filter(|line| !line.starts_with("04")).count();
+        assert_eq!(entries.iter().filter(is_no_directory).count(), listed, "{name}");
+    }
+}
+
+#[test]
+fn other_filesystems_are_read_only_when_named_or_with_all() {
+    let scratch = with_mixed_disk();
+    assert_eq!(scratch.exits(0, "cat d /id").said("--all").text(), "qnx6");
+    assert_eq!(scratch.qnx6("cat --all d p1/id p2/id p3/id"), "ifsqnx4qnx6");
+    assert_eq!(scratch.qnx6("ls --all d"), "p1\np2\np3\n");
+    assert_eq!(scratch.qnx6("ls --all -P 3 d"), "p3\n");
+    assert_eq!(scratch.qnx6("cat -P 2 d id"), "qnx4");
+    scratch.exits(0, "timeline --all d").printed("|/p1/id|").printed("|/id|");
+    scratch.qnx6("report d page.html");
+    assert!(scratch.text("page.html").contains("/p2/scattered"));
+}
+
+#[test]
+fn a_disk_without_qnx6_shows_its_other_filesystems() {
+    let scratch = Scratch::new();
+    let padded = |mut image: Vec<u8>| {
+        image.resize(4096, 0xFF);
+        image
+    };
+    scratch
+        .write("one", &ifs(b"1"))
+        .write("two", &[padded(ifs(b"1")), ifs(b"2")].concat())
+        .write("other", &ifs(b"2"));
+    assert_eq!(scratch.qnx6("cat one id"), "1");
+    assert_eq!(scratch.qnx6("cat two 0/id 4104/id"), "12");
+    assert_eq!(scratch.qnx6("diff one other"), "content   /id  (content)\n");
+    scratch.exits(0, "dump one").printed("UCL").printed("display_msg hello");
+}
+
+#[test]
+fn a_wrong_checksum_gives_the_files_and_status_3() {
+    let (scratch, mut image) =
+        (Scratch::new(), boot_image(&[(FILE, b"id", b"right")], Packing::Plain, false));
+    let end = image.len();
+    image[end - 1] ^= 1;
+    scratch.write("i", &image);
+    assert_eq!(scratch.exits(3, "cat i id").said("checksum").text(), "right");
+    scratch.exits(3, "scan i").printed("QNX IFS, damaged");
+}
+
+#[test]
+fn commands_for_qnx6_alone_say_so_and_write_nothing() {
+    let scratch = with_mixed_disk();
+    for command in ["mkdir -P 1 d x", "recover -P 2 --list d", "trim -P 2 d", "diff -P 1 d"] {
+        scratch.refuses(1, "d", command).said("works only on QNX6");
+    }
+    scratch.refuses(8, "d", "fsck -y -P 2 d").said("works only on QNX6");
+    scratch.exits(1, "ls -P 1 --snapshot previous d").said("no previous snapshot");
+}
+
+#[test]
+fn any_partition_can_be_copied_out_and_hashed() {
+    let scratch = with_mixed_disk();
+    scratch.exits(1, "ls -P 4 d").said("extract --raw");
+    scratch.qnx6("extract --raw -P 4 d fat.img");
+    assert!(scratch.read("fat.img") == fat());
+    scratch.exits(0, "verify -P 4 d").printed(&sha256(&fat()));
+    scratch.resize("d", 512 + 3 * PARTITION as u64 + 4096);
+    scratch.exits(3, "verify -P 4 d").said("ends");
+    scratch.exits(3, "extract --raw -P 4 d cut.img");
+}
+
+#[test]
+fn blank_partitions_and_flash_filesystems_are_named() {
+    let (mut efs, mut etfs) = (vec![0xFF; 4096], vec![1; 4096]);
+    efs[..8].copy_from_slice(&[16, 0, b'L', 0xFF, 16, 0, 0xFF, 0xFF]);
+    etfs[96..106].copy_from_slice(b".filetable");
+    etfs[160..168].copy_from_slice(b".badblks");
+    let scratch = Scratch::new();
+    scratch.write("d", &disk(&[Vec::new(), qnx6_volume(), efs, etfs]));
+    let listed = scratch.exits(0, "scan --json d").json();
+    let contents = [0, 2, 3].map(|index| listed["partitions"][index]["content"].clone());
+    assert_eq!(contents, ["blank", "QNX EFS", "QNX ETFS"]);
+    assert!(!scratch.exits(0, "ls d").messages().contains("p1"));
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn the_linux_driver_reads_the_same_qnx4_files() {
+    use crate::helpers::linux_driver::{Layout, NEEDS};
+
+    if !has(NEEDS) || !has("shared") {
+        return;
+    }
+    let scratch = Scratch::new();
+    scratch
+        .write("own", &qnx4_volume())
+        .write("fox", &std::fs::read(reference("fox-qnx4.img")).unwrap());
+    for (image, view) in ["own", "fox"]
+        .into_iter()
+        .zip(scratch.read_with_linux(&[("own", Layout::Qnx4), ("fox", Layout::Qnx4)]))
+    {
+        // The driver shows an alias in place of a long name.
+        let files = view.inodes.keys().filter(|path| !path.contains('~'));
+        let files: Vec<_> =
+            files.filter(|path| scratch.path(&view.folder).join(path).is_file()).collect();
+        assert!(files.len() >= 4, "{files:?}");
+        for path in files {
+            let ours = scratch.exits(0, &format!("cat {image} '{path}'"));
+            assert!(ours.bytes() == scratch.read(format!("{}/{path}", view.folder)), "{path}");
+        }
+    }
+}
