@@ -3,7 +3,7 @@
 use crate::shell::{Result, Shell, binary};
 use crate::timing::{Job, compare};
 use crate::workload::SmallFiles;
-use crate::{evidence, limits, recovery, scale};
+use crate::{boot, evidence, limits, recovery, scale};
 
 const MOUNT: &str = "qnx6 mount q.img mnt";
 const EXT4: &str = "mount -o loop,ro e.img mnt";
@@ -53,6 +53,12 @@ pub fn run(parts: &[String]) -> Result {
     if wants("user") {
         as_user(&shell)?;
     }
+    if wants("cold") {
+        cold(&shell)?;
+    }
+    if wants("boot") {
+        boot::run(&shell)?;
+    }
     if wants("evidence") {
         evidence::run(&shell)?;
     }
@@ -96,6 +102,26 @@ fn speed(shell: &Shell) -> Result {
     compare_mounts(shell, "--no-mmap", "qnx6 mount --no-mmap q.img mnt")?;
     let unmapped = Job::new("qnx6 extract --no-mmap q.img out").checked_by(SAME);
     compare_extract(shell, "--no-mmap", unmapped)
+}
+
+/// The mounts on the disk that holds the repository, with nothing of either image in the cache.
+fn cold(shell: &Shell) -> Result {
+    let on_disk = tempfile::tempdir_in(crate::support::repository().join("target"))?;
+    let folder = on_disk.path().display();
+    shell.run(&format!("cp q.img e.img '{folder}'; sync"))?;
+    let forget = "echo 3 >/proc/sys/vm/drop_caches";
+    let ours = format!("{forget}; qnx6 mount '{folder}/q.img' mnt");
+    let ext4 = format!("{forget}; mount -o loop,ro '{folder}/e.img' mnt");
+    for (name, read, check) in READS {
+        let read = Job::new(read).checked_by(check);
+        compare(
+            shell,
+            &format!("cold mount: {name}, against kernel ext4"),
+            read.after(&ours),
+            read.after(&ext4),
+        )?;
+    }
+    Ok(())
 }
 
 /// `ewfverify` makes the MD5 and the stored SHA-1. We make the SHA-256 too.

@@ -1,6 +1,7 @@
 //! The project's chores: benchmarks, packages, other systems and fixtures.
 
 mod bench;
+mod boot;
 mod cross;
 mod deb;
 mod evidence;
@@ -16,7 +17,7 @@ mod windows;
 mod workload;
 
 const USAGE: &str = "\
-usage: cargo xtask bench [PART...]        measure, as root: speed, user, evidence, peers,
+usage: cargo xtask bench [PART...]        measure, as root: speed, user, cold, boot, evidence, peers,
                                           scale, aged, limits, recovery
        cargo xtask deb [BINARY]           build target/qnx6_*.deb
        cargo xtask windows                build qnx6.exe, and a zip of it with the manual

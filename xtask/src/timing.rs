@@ -90,15 +90,23 @@ pub fn compare_scaled(
     yardstick: Job<'_>,
     scale: f64,
 ) -> Result {
+    // With `QNX6_BASELINE`, each job is held against itself as run by that other build.
+    let baseline = std::env::var_os("QNX6_BASELINE")
+        .map(|binary| Shell::new(&shell.dir, binary.as_ref()))
+        .transpose()?;
+    let (other_shell, yardstick, scale) =
+        baseline.as_ref().map_or((shell, yardstick, scale), |baseline| (baseline, ours, 1.0));
+    let seconds_a_job =
+        std::env::var("QNX6_BENCH_SECONDS").map_or(Ok(SECONDS_A_JOB), |text| text.parse())?;
     let start = Instant::now();
     let mut pairs = Vec::new();
     while pairs.len() < *PAIRS.start()
-        || (pairs.len() < *PAIRS.end() && start.elapsed().as_secs() < SECONDS_A_JOB)
+        || (pairs.len() < *PAIRS.end() && start.elapsed().as_secs() < seconds_a_job)
     {
         let round = if pairs.is_empty() { Round::First } else { Round::Later };
         pairs.push(Pair {
             ours: ours.seconds(shell, round)?,
-            yardstick: yardstick.seconds(shell, round)?,
+            yardstick: yardstick.seconds(other_shell, round)?,
         });
     }
     let [_, ours, _] = quartiles(pairs.iter().map(|pair| pair.ours));
