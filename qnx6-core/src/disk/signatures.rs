@@ -39,7 +39,7 @@ pub(super) fn has(device: &dyn Device, offset: u64, signature: &[u8]) -> bool {
 
 pub(super) fn identify(device: &dyn Device) -> Option<&'static str> {
     // A volume's own blocks can hold anything, so only what lies before them counts against it.
-    let first_sector = read_array::<512>(device, 0).ok()?;
+    let Ok(first_sector) = read_array::<512>(device, 0) else { return in_start(device, 512) };
     let has_superblock = crate::Superblock::order_of(&first_sector).is_some();
     let has_boot_header = crate::format::boot::second_superblock(&first_sector).is_some();
     let is_qnx6 = |offset| {

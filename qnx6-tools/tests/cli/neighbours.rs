@@ -83,7 +83,7 @@ fn the_reference_images_match_their_listings() {
             assert_eq!(content, hash, "{name}: {path}");
             let found = [&entry["uid"], &entry["gid"], &entry["mtime"]].map(ToString::to_string);
             assert_eq!(found, [uid, gid, time], "{name}: {path}");
-            assert_eq!(entry["mode"], format!("{:o}", mode & 0o7777), "{name}: {path}");
+            assert_eq!(entry["mode"], format!("{:04o}", mode & 0o7777), "{name}: {path}");
         }
         let is_no_directory = |entry: &&serde_json::Value| entry["type"] != "directory";
         let listed = listing.lines().filter(|line| !line.starts_with("04")).count();
