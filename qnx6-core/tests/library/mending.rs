@@ -482,9 +482,10 @@ fn four_mebibytes_of_failed_flash_in_a_large_inode_table_are_repaired() {
         writer.commit();
     }
     let mut figures = Figures::default();
+    let in_use = Raw::new(writer.image.clone()).inode("/f1") & !4095;
     for (seed, harm) in (0..).zip([Harm::Noise, Harm::Zeros, Harm::Erased, Harm::Noise]) {
         // The first two take in the leaves that are in use.
-        let start = [20 << 10, 20 << 10, 1 << 20, 2 << 20][seed as usize];
+        let start = [in_use, in_use, 1 << 20, 2 << 20][seed as usize];
         let trial = Trial { seed, places: vec![(start..start + (4 << 20), harm)] };
         try_both_modes(&writer.image, &trial, &mut figures);
     }
