@@ -18,7 +18,7 @@ pub const SYMLINK_HOPS: usize = 40;
 /// volume, unless the caller allows more. Output that can have holes needs none of it.
 pub const ZERO_BYTES: u64 = 8 << 30;
 
-/// How many bytes of a disk that nothing explains are searched without being asked.
+/// How many bytes of unknown content are searched for volumes by default.
 pub const SEARCH_BYTES: u64 = 128 << 20;
 
 /// How many files of a QNX4 volume are read. Its whole tree is kept in memory.

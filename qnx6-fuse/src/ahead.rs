@@ -1,8 +1,8 @@
 //! Puts the small files that follow one in its directory into the kernel's cache, so that a reader
 //! who goes through a tree needs few requests.
 //!
-//! Only a file that was read whole is pushed, so damage still shows when it is asked for. How many
-//! are pushed follows what the reader has done so far, which bounds the work in vain.
+//! Only a file that was read whole is pushed, so damage still shows when it is asked for. The number
+//! of files grows with what the reader has used so far, which bounds the wasted work.
 //!
 //! The kernel makes a push wait for any page that has a request under way. So one thread pushes at
 //! a time, and the other stays free to answer; and it does so before its own answer, while its
@@ -25,7 +25,7 @@ const REMEMBERED_FILES: usize = 1 << 16;
 struct Unread {
     node: INodeNo,
     dir: INodeNo,
-    /// In its directory's listing.
+    /// Its index in its directory's listing.
     position: usize,
 }
 
@@ -51,7 +51,7 @@ impl History {
 pub(crate) struct Ahead {
     /// Set once the session exists.
     pub kernel: Arc<OnceLock<Notifier>>,
-    /// Each node has one place here, and a later one takes it over.
+    /// A direct-mapped table: a later node replaces an earlier one with the same index.
     unread: Mutex<Vec<Option<Unread>>>,
     history: Mutex<History>,
 }
@@ -66,7 +66,7 @@ impl Ahead {
         Self { kernel: Arc::default(), unread, history: Mutex::default() }
     }
 
-    /// These are only guesses, so they are good enough after a panic.
+    /// The state holds only hints, so a poisoned lock is harmless.
     fn unread(&self) -> MutexGuard<'_, Vec<Option<Unread>>> {
         self.unread.lock().unwrap_or_else(PoisonError::into_inner)
     }

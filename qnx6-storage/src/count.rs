@@ -1,4 +1,4 @@
-//! Counters that stop at a limit.
+//! A limit on the work that an image can cause.
 
 /// An allowance of work, which keeps a hostile image from taking unbounded time.
 #[derive(Clone, Copy, Debug, Default)]
@@ -27,25 +27,6 @@ impl Budget {
     }
 }
 
-/// A sum that is shown or held against a limit, and never stored in an image. At the top it means
-/// "more than anything can hold".
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Tally(u64);
-
-impl Tally {
-    pub fn of(amounts: impl IntoIterator<Item = u64>) -> Self {
-        Self(amounts.into_iter().fold(0, u64::saturating_add))
-    }
-
-    pub fn add(&mut self, amount: u64) {
-        *self = Self::of([self.0, amount]);
-    }
-
-    pub fn get(self) -> u64 {
-        self.0
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -56,10 +37,5 @@ mod tests {
         assert!(budget.spend(5) && !budget.is_overdrawn());
         assert!(!budget.spend(1) && budget.is_overdrawn());
         assert!(budget.spend(0));
-    }
-
-    #[test]
-    fn a_tally_stays_above_every_limit_that_it_passed() {
-        assert_eq!(Tally::of([u64::MAX, 2]).get(), u64::MAX);
     }
 }

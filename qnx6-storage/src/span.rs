@@ -116,6 +116,11 @@ impl Span {
         Self { end: offset.clamp(self.start, self.end), ..self }
     }
 
+    /// How far `offset` lies from the start. One outside the span counts as the nearer end.
+    pub fn offset_of(self, offset: u64) -> u64 {
+        offset.clamp(self.start, self.end) - self.start
+    }
+
     /// The part that lies at and after `offset`.
     pub fn after(self, offset: u64) -> Self {
         Self { start: self.before(offset).end, ..self }
@@ -145,7 +150,7 @@ impl Span {
 
     /// Where the offsets that it shares with `other` lie in a buffer that holds this span.
     pub fn place_of(self, other: Self) -> Range<usize> {
-        let place = |offset| crate::bytes::to_usize(self.before(offset).len());
+        let place = |offset| crate::bytes::to_usize(self.offset_of(offset));
         place(other.start)..place(other.end)
     }
 

@@ -276,7 +276,7 @@ pub fn note_unsearched(map: &Map, console: &Console) {
     if let bytes @ 1.. = map.unsearched() {
         let size = show::size(bytes);
         console.note(format_args!(
-            "{size} that nothing explains was not searched for volumes; --deep searches it"
+            "{size} of unknown content was not searched for volumes; --deep searches it"
         ));
     }
 }
@@ -332,6 +332,7 @@ impl Reading {
     }
 
     /// As [`Self::disk`], for a command that needs a larger cache of unpacked chunks.
+    #[cfg(all(feature = "mount", target_os = "linux"))]
     pub fn disk_with_cache(&self, image: &Path, cache_bytes: u64) -> Result<Disk> {
         self.disk_with(self.select.disk_options().cache_bytes(cache_bytes), image)
     }

@@ -28,12 +28,12 @@ pub enum Access {
     /// As `Write`, but sectors that stay unreadable are reported and do not stop it.
     Repair,
     /// The image is opened read-only, and changes stay in memory.
-    DryRun,
+    Rehearse,
 }
 
 impl Access {
     pub fn of(is_dry_run: bool) -> Self {
-        if is_dry_run { Self::DryRun } else { Self::Write }
+        if is_dry_run { Self::Rehearse } else { Self::Write }
     }
 }
 
@@ -65,7 +65,7 @@ impl Writing {
             Access::Write | Access::Repair => {
                 options.open_for_editing(image).map(|(device, disk)| (Some(device), disk))?
             }
-            Access::DryRun => (None, options.open_for_dry_run(image)?),
+            Access::Rehearse => (None, options.open_for_rehearsal(image)?),
         };
         let region = self.select.region_to_write(&disk, paths, console);
         // A failed read is the likelier cause of whatever else went wrong.

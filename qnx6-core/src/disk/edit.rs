@@ -62,7 +62,7 @@ impl DiskOptions {
 
     /// Opens an image read-only, but refuses a container that could not be written.
     #[doc(hidden)]
-    pub fn open_for_dry_run(self, path: &Path) -> Result<Disk> {
+    pub fn open_for_rehearsal(self, path: &Path) -> Result<Disk> {
         let file = FileDevice::open(path)?;
         if !is_vmdk_descriptor(&file) {
             check_raw(path, &file)?;

@@ -236,7 +236,7 @@ impl Map {
         &self.tables
     }
 
-    /// How many bytes nothing explains and no search has read.
+    /// How many bytes of unknown content were not searched.
     pub fn unsearched(&self) -> u64 {
         if self.coverage.unsearched.is_empty() {
             return 0;

@@ -258,7 +258,7 @@ impl Disk {
 
     /// Searches one region for the volume that starts at its first byte.
     pub fn search_in(&self, region: &Region, progress: &mut dyn FnMut(u64)) -> Option<Region> {
-        let mut within = |offset| progress(region.span().before(offset).len());
+        let mut within = |offset| progress(region.span().offset_of(offset));
         let map = self.map_to(SearchScope::Gaps(region.span()), &mut within);
         map.regions().find_map(|volume| self.disk_bytes.filled(region, volume))
     }
@@ -298,20 +298,27 @@ impl Disk {
     }
 
     fn no_volume(&self, found: &Found) -> Error {
+        const NO_SUPERBLOCK: &str = "it has no superblock";
         let what = match self.regions() {
             _ if self.size() == 0 => "it is empty".to_owned(),
             _ if self.disk_bytes.only_mmi => "it has no superblock in the MMI layout".to_owned(),
             [Region { number: None, content: Content::Other(name), .. }] => {
                 format!("it holds {name}")
             }
-            [Region { number: None, .. }] => signatures::hint(&self.disk_bytes.device)
-                .unwrap_or("it has no superblock")
-                .to_owned(),
+            [Region { number: None, .. }] => {
+                signatures::hint(&self.disk_bytes.device).unwrap_or(NO_SUPERBLOCK).to_owned()
+            }
             _ => "none of its partitions holds one".to_owned(),
         };
         let causes = self.warnings().iter().chain(&found.warnings).take(3);
         let causes: String = causes.map(|cause| format!("; {cause}")).collect();
         let error = error!(NotQnx6, "not a QNX6 volume: {what}{causes}");
-        if self.survey.table.is_some() { error.with_remedy(Remedy::Scan) } else { error }
+        match self.survey.table {
+            Some(_) => error.with_remedy(Remedy::Scan),
+            None if what == NO_SUPERBLOCK && causes.is_empty() => {
+                error.with_remedy(Remedy::CheckPath)
+            }
+            None => error,
+        }
     }
 }

@@ -123,7 +123,8 @@ impl DiskOptions {
     pub fn from_device(self, device: impl Device + 'static) -> Disk {
         let device: Arc<dyn Device> = Arc::new(device);
         self.open_device(Arc::clone(&device)).unwrap_or_else(|cause| {
-            self.survey(Opened { warnings: vec![cause], ..Opened::raw(device) })
+            let opened = Opened { warnings: vec![cause], ..Opened::raw(device) };
+            Disk { is_writable: false, ..self.survey(opened) }
         })
     }
 

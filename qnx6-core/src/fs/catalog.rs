@@ -30,6 +30,7 @@ pub(crate) enum Content {
     /// The pieces, in order and without gaps, and why they end before the file does, if they do.
     Stored(Vec<Piece>, Option<Error>),
     /// A link's target that is not stored as a file's content.
+    #[cfg_attr(not(feature = "ifs"), expect(dead_code, reason = "only boot images have it"))]
     Target(Vec<u8>),
     Directory(Arc<Directory>),
 }
@@ -256,7 +257,7 @@ impl Filesystem for Catalog {
                 end.clone().unwrap_or_else(|| error!(Corrupt, "its blocks end before it does")),
             );
         };
-        let address = piece.address.saturating_add(piece.bytes.before(wanted.start()).len());
+        let address = piece.address.saturating_add(piece.bytes.offset_of(wanted.start()));
         match self.device.size().saturating_sub(address) {
             0 => (
                 wanted.intersection(piece.bytes),

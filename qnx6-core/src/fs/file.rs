@@ -28,8 +28,9 @@ pub struct File {
     pub(crate) files: Files,
     metadata: Metadata,
     position: u64,
-    /// In a recovered file: sorted ranges of bytes that must not be read.
-    withheld: Option<Arc<[Range<u64>]>>,
+    /// In a recovered file: sorted ranges of bytes that must not be read. A thin pointer keeps
+    /// an extraction's plan of many files small.
+    withheld: Option<Arc<Vec<Range<u64>>>>,
 }
 
 /// What a range of a file is.
@@ -115,8 +116,8 @@ impl File {
         Ok(Self { files: files.clone(), metadata, position: 0, withheld: None })
     }
 
-    pub(crate) fn withholding(self, bytes: Arc<[Range<u64>]>) -> Self {
-        Self { withheld: Some(bytes), ..self }
+    pub(crate) fn withholding(self, bytes: Vec<Range<u64>>) -> Self {
+        Self { withheld: Some(Arc::new(bytes)), ..self }
     }
 
     /// The file's attributes.

@@ -189,7 +189,7 @@ pub(crate) trait Filesystem: Namespace + Any + Debug + Send + Sync {
         Some(crate::device::image_offset(&**self.device(), address))
     }
 
-    /// Words for a read of the device that failed.
+    /// The error for a failed read of the device.
     fn read_error(&self, address: u64, cause: io::Error) -> Error {
         Error::caused(
             crate::ErrorKind::Unreadable,
@@ -205,6 +205,7 @@ pub(crate) trait Filesystem: Namespace + Any + Debug + Send + Sync {
 
     /// The same filesystem on another device that gives the same bytes, with its metadata read in
     /// disk order for a caller that will visit every file. `None` if that would not help.
+    #[cfg(feature = "host")]
     fn prepare_whole_read(&self, _device: Arc<dyn Device>) -> Result<Option<Files>> {
         Ok(None)
     }

@@ -37,7 +37,7 @@ impl Losses {
         }
     }
 
-    /// Takes in the losses of a later part of the file.
+    /// Adds the losses of a later part of the file.
     #[cfg(feature = "host")]
     pub(crate) fn append(&mut self, later: Self) {
         self.has_odd_holes |= later.has_odd_holes;
@@ -103,7 +103,7 @@ pub(crate) fn write_zeros(out: &mut dyn Write, len: u64) -> io::Result<()> {
 impl File {
     /// Writes the whole file, with zeros for what cannot be read. It fails only if `out` does.
     ///
-    /// Holes are spelled out, so compare an untrusted file's size with [`Self::stored_len`] first.
+    /// Holes are written as zeros, so compare an untrusted file's size with [`Self::stored_len`] first.
     pub fn copy_to(&self, out: &mut dyn Write) -> Result<Losses> {
         let copied = self.salvage(false, &mut |_, piece| match piece {
             Piece::Bytes(bytes) => out.write_all(bytes),
@@ -133,7 +133,7 @@ impl File {
                 && stored.len() >= rest.len().min(BUFFER)
                 && let Some(bytes) = self.lend(stored.start(), to_usize(stored.len()))
             {
-                // The image may have shrunk. Reading it will tell, or else the error returns.
+                // The image may have shrunk. An ordinary read then reports that; any other error recurs.
                 lend = sink(stored.start(), Piece::Bytes(bytes)).is_ok();
                 if lend { stored.len() } else { 0 }
             } else {
@@ -153,7 +153,7 @@ impl File {
         }
     }
 
-    /// Cuts the file into parts that can be read side by side: gaps of any size, and up to `most`
+    /// Cuts the file into parts that can be read in parallel: gaps of any size, and up to `most`
     /// stored bytes, which must be whole blocks.
     #[cfg(feature = "host")]
     pub(crate) fn parts(&self, most: u64) -> impl Iterator<Item = Part> {
@@ -214,6 +214,6 @@ impl File {
             });
             (buf, rest) = (after, rest.skip(bytes.len()));
         }
-        wanted.before(rest.start()).len()
+        wanted.offset_of(rest.start())
     }
 }

@@ -10,7 +10,7 @@
 //!         eprintln!("{error}");
 //!     }
 //! })?;
-//! extractor.add(&volume, None, &["/etc"])?;
+//! extractor.add_all(&volume)?;
 //! extractor.finish()?;
 //! assert_eq!(std::fs::read(folder.path().join("etc/version"))?, b"demo 1.0\n");
 //! # Ok::<(), Box<dyn std::error::Error>>(())

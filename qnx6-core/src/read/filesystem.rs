@@ -18,7 +18,7 @@ pub(super) struct Qnx6 {
     pub view: View,
     pub superblocks: Superblocks,
     pub snapshot: Snapshot,
-    /// Files larger than the image that were found to owe it to holes.
+    /// The inodes that are larger than the image, and were verified to be sparse.
     pub sparse: Mutex<BitSet>,
 }
 
@@ -176,6 +176,7 @@ impl Filesystem for Qnx6 {
         Ok(())
     }
 
+    #[cfg(feature = "host")]
     fn prepare_whole_read(&self, device: Arc<dyn Device>) -> Result<Option<Files>> {
         let volume = Volume::new(device, self.superblocks.clone(), self.snapshot)?;
         Ok(Some(super::preload::preloaded(&volume)?.into()))

@@ -21,7 +21,7 @@ const TAIL_CANDIDATES: usize = 16;
 /// The sizes that the area of a second superblock can have.
 const TAIL_SIZES: [u64; 4] = [4096, 8192, 16384, 32768];
 
-/// A first superblock, with the start that the device bears out.
+/// Returns the first superblock with the address of block 0 that the device's content confirms.
 pub(super) fn locate(device: &Arc<dyn Device>, first: &Superblock) -> Superblock {
     let starts = Start::possible(first.layout, first.block_size);
     if starts.len() == 1 || first.geometry().is_err() {

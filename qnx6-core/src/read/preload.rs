@@ -23,7 +23,7 @@ const MOST_WANTED: usize = 1 << 18;
 /// A table with more free inodes than this for each one in use is not read to its end.
 const SPARSEST_TABLE: u64 = 64;
 const LARGEST_READ: u64 = 256 << 10;
-/// What is read side by side, before it is looked at.
+/// How much is read in parallel before it is parsed.
 const BYTES_AT_ONCE: u64 = 2 << 20;
 
 /// The same volume, with as much of its metadata in memory as fits.
@@ -62,7 +62,7 @@ enum Content {
     Inodes,
     /// Directory entries, long names or a link's target.
     Names,
-    /// That of a regular file, which is not loaded.
+    /// The content of a regular file, which is not loaded.
     Data,
 }
 
@@ -79,7 +79,7 @@ struct Loader<'a> {
     kept: Vec<Kept>,
     memory: Budget,
     table: Budget,
-    /// One is taken for each inode in use that is seen.
+    /// The count goes down by one for each inode in use that is seen.
     inodes: Range<u32>,
     /// After a failed read nothing more is loaded, so that a failing disk is not read twice.
     has_failed: bool,
@@ -200,7 +200,7 @@ fn without_fill(block: &[u8]) -> (&[u8], u8) {
     (head, fill)
 }
 
-/// A block, as what [`without_fill`] makes of it.
+/// A block, shortened by [`without_fill`].
 struct Kept {
     address: u64,
     head: Box<[u8]>,
@@ -210,7 +210,7 @@ struct Kept {
 struct Preloaded {
     device: Arc<dyn Device>,
     block_size: u64,
-    /// In order.
+    /// Sorted by block number.
     kept: Vec<Kept>,
 }
 

@@ -147,7 +147,7 @@ impl Superblocks {
         let is_ours = |slot: &Slot| match (&slot.superblock, slot.marked()) {
             _ if slot.valid().is_some() => true,
             (_, Some(marked)) => marked.verify().is_err() && marked.identity() == known.identity(),
-            // Of one that is wiped or unreadable, the boot header is the only witness.
+            // If it is wiped or unreadable, only the boot header can confirm its address.
             (content, None) => {
                 named == Some(slot.address)
                     && slot.address == last

@@ -58,7 +58,7 @@ impl View {
     ) {
         let mut rest = extent;
         while !rest.is_empty() {
-            let block = first.plus(self.block_size().index(extent.before(rest.start()).len()));
+            let block = first.plus(self.block_size().index(extent.offset_of(rest.start())));
             let bytes = rest.first(PIECE);
             let piece = prefix_mut(buf, bytes.len());
             self.blocks.read_around_errors(block, piece, &mut |lost, error| {

@@ -22,10 +22,10 @@ impl View {
             && !bitmap_agrees()
     }
 
-    /// Whether the holes in this volume's files stand for lost blocks. The first call on a volume
+    /// Whether the holes in this volume's files are really lost blocks. The first call on a volume
     /// without sparse files reads every inode and pointer block, so ask only on meeting a hole.
     pub fn are_holes_losses(&self) -> bool {
-        // Where damage keeps the count from being made, zeros must not pass for content.
+        // If damage prevents the count, assume a loss, so that zeros are not returned as content.
         let is_lost = || self.used_blocks().ok().is_none_or(|used| self.has_lost_blocks(&used));
         !self.superblock.allows_holes() && *self.has_unowned_blocks.get_or_init(is_lost)
     }
@@ -34,7 +34,7 @@ impl View {
         let (superblock, mut claims) = (&self.superblock, Claims::new(&self.blocks));
         let mut claimed = Ok(());
         let mut claim = |root: &Root| {
-            // A root that does not fit its size names no block for certain.
+            // If the pointers do not fit the size, none of them can be trusted.
             if let (Ok(()), Ok(tree)) = (&claimed, self.tree(root)) {
                 claimed = claims.claim(&tree).map(drop);
             }

@@ -23,7 +23,7 @@ pub(crate) struct View {
     /// The first block after the system area.
     pub floor: u32,
     pub listings: Mutex<ListingCache>,
-    /// Where a long pass over this view tells how far it is.
+    /// Receives the progress of a long pass over this view.
     pub gauge: Gauge,
     /// For a check: the snapshot before, where that is an earlier state.
     pub earlier: Option<Arc<View>>,

@@ -63,7 +63,7 @@ impl Findings {
         let mut rest = indexes;
         let shared = later.map(|later| later.tree.extents(indexes.before(later.tree.len())));
         for (run, place) in shared.into_iter().flatten() {
-            let own = first.plus(indexes.before(run.start()).len());
+            let own = first.plus(indexes.offset_of(run.start()));
             match place {
                 RunLocation::Stored(block) if block == own => {
                     push_range(&mut self.unchanged, run.range())
@@ -193,7 +193,7 @@ impl Assessor {
         item.cause = findings.cause;
         item.free_blocks = findings.free_blocks;
         item.file =
-            Some(File::new(volume.files(), metadata)?.withholding(bytes(findings.withheld).into()));
+            Some(File::new(volume.files(), metadata)?.withholding(bytes(findings.withheld)));
         Ok(())
     }
 }

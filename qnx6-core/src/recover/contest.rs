@@ -13,16 +13,16 @@ use crate::{Superblock, Timestamp};
 /// An earlier time is from a clock that was never set.
 const CLOCK_WAS_SET: u32 = 365 * 86400;
 
-/// Whether a time can be held against others of this volume.
+/// Whether a time can be compared with others of this volume.
 pub(super) fn is_credible(time: Timestamp, active: &Superblock) -> bool {
     (CLOCK_WAS_SET..=active.commit_time.get()).contains(&time.get())
 }
 
-/// The records of one file, which share blocks by right.
+/// The records of one file, which may share blocks with each other.
 struct Claimant<'a> {
     items: &'a mut [Item],
     blocks: Vec<Range<u32>>,
-    /// When it last had its blocks. `None` sorts first, and contests all.
+    /// When it last owned its blocks. `None` sorts first, and conflicts with every other claim.
     time: Option<std::cmp::Reverse<Timestamp>>,
 }
 
@@ -43,7 +43,7 @@ impl Ledger {
     }
 }
 
-/// Marks what is contested. The items of one file must stand together.
+/// Marks what is contested. The items of one file must be adjacent.
 pub(super) fn mark(items: &mut [Item], active: &Superblock) {
     let is_same_file = |left: &Item, right: &Item| {
         left.metadata.number == right.metadata.number

@@ -1,7 +1,7 @@
 //! Finds what is no longer in the live tree: in the previous snapshot, and in older inode records.
 //!
-//! Every old record takes part in the verdicts, even one that is not listed, so that no content is
-//! called free which the volume shows to be another file's.
+//! Every old record takes part in the verdicts, even one that is not listed, so that a block is
+//! never attributed to one file when the volume shows that another used it later.
 
 use super::assess::Assessor;
 use super::content::{Comparer, Relation};
@@ -17,18 +17,22 @@ use crate::tree::BitSet;
 use crate::{Error, Result, Volume};
 
 record! {
-    /// All that a volume still knows of files that are gone.
+    /// The deleted files and older versions that a volume still records.
     #[derive(Clone, Debug)]
     pub struct Recovery {
         /// Those of the previous snapshot in order of path, then older records in order of number.
         items: Vec<Item> => as_slice -> &[Item],
-        /// Names in removed directory entries. Nothing joins them to content.
+        /// Names in removed directory entries. They no longer name an inode.
         names: Vec<RemovedName> => as_slice -> &[RemovedName],
     }
 }
 
 /// Lists deleted files and older versions, whichever snapshot `volume` is. It reads their content
-/// once, so that each verdict holds.
+/// once, so that each verdict accounts for unreadable blocks.
+///
+/// # Errors
+///
+/// Fails if the active snapshot cannot be opened. All other damage goes to `damage`.
 pub fn find(volume: &Volume, damage: &mut dyn FnMut(Error)) -> Result<Recovery> {
     let reporter = &mut Reporter::new(damage);
     let snapshots = Snapshots::of(volume, reporter)?;
@@ -116,7 +120,7 @@ impl<'a, 'r> Finder<'a, 'r> {
         contest::mark(&mut items, self.snapshots.active.volume.superblock());
         let mut namer = Namer::new(self.snapshots, self.reporter, &items);
         namer.read_directories(&items, &mut self.long_names);
-        // The older states of directories were wanted only for their entries and their claims.
+        // The older states of directories were needed only for their entries and block lists.
         items.retain(|item| item.source == Source::DeletedInode || !item.metadata.is_dir());
         namer.name(&mut items);
         items
@@ -127,7 +131,7 @@ impl<'a, 'r> Finder<'a, 'r> {
         let Record { metadata, source, is_superseded } = record;
         let Snapshots { active, previous } = self.snapshots;
         let now = active.alive(&metadata, self.reporter).filter(|_| source != Source::DeletedInode);
-        // One that was changed and then deleted within the last commit shares with its old self.
+        // A file that was changed and deleted in one commit shares blocks with its older version.
         let kin = now.or_else(|| previous.as_ref()?.alive(&metadata, self.reporter));
         if kin.is_some_and(|kin| kin.root() == metadata.root() || metadata.is_empty()) {
             return None;

@@ -14,7 +14,7 @@ use crate::{InodeNumber, Result};
 
 /// Where an entry is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Seat {
+pub(super) struct EntryPosition {
     pub directory: InodeNumber,
     pub slot: u32,
 }
@@ -29,7 +29,7 @@ pub(super) struct OldName {
 struct Tree<'a> {
     view: &'a View,
     /// The live entry that has each slot. It is filled only where there are no checksums.
-    users: HashMap<u32, Seat>,
+    users: HashMap<u32, EntryPosition>,
     names: HashMap<u32, Option<Arc<[u8]>>>,
 }
 
@@ -38,8 +38,8 @@ pub(super) struct LongNames<'a> {
     has_checksums: bool,
 }
 
-/// Takes a directory's path, and an entry's seat, inode and name.
-type OnEntry<'a> = dyn FnMut(&[u8], Seat, InodeNumber, entry::Name<'_>) + 'a;
+/// Takes a directory's path, and an entry's position, inode and name.
+type OnEntry<'a> = dyn FnMut(&[u8], EntryPosition, InodeNumber, entry::Name<'_>) + 'a;
 
 /// Visits every entry that the directories of a snapshot have ever used.
 pub(super) fn visit_entries(side: &Side, reporter: &mut Reporter<'_>, visit: &mut OnEntry<'_>) {
@@ -51,7 +51,12 @@ pub(super) fn visit_entries(side: &Side, reporter: &mut Reporter<'_>, visit: &mu
             if inode.is_dir() {
                 claims.claim(&view.directory_tree(&inode)?)?;
                 view.scan_entries(&inode, &mut |slot, target, name| {
-                    visit(&named.path, Seat { directory: named.inode, slot }, target, name);
+                    visit(
+                        &named.path,
+                        EntryPosition { directory: named.inode, slot },
+                        target,
+                        name,
+                    );
                 })?;
             }
             Ok(())
@@ -69,11 +74,11 @@ impl<'a> LongNames<'a> {
         for side in snapshots.sides().rev() {
             let mut users = HashMap::new();
             if !has_checksums && side.volume.superblock().long_names.size > 0 {
-                visit_entries(side, reporter, &mut |_, seat, target, name| {
+                visit_entries(side, reporter, &mut |_, position, target, name| {
                     if let (entry::Name::Long { index, .. }, true) =
                         (name, target != InodeNumber::NONE)
                     {
-                        users.insert(index, seat);
+                        users.insert(index, position);
                     }
                 });
             }
@@ -83,10 +88,10 @@ impl<'a> LongNames<'a> {
         Self { trees, has_checksums }
     }
 
-    /// The name of an entry at `seat`, of any kind. `None` if it is gone or is no legal name.
+    /// The name of an entry at `position`, of any kind. `None` if it is gone or is no legal name.
     pub fn of(
         &mut self,
-        seat: Seat,
+        position: EntryPosition,
         name: entry::Name<'_>,
         reporter: &mut Reporter<'_>,
     ) -> Option<OldName> {
@@ -102,7 +107,7 @@ impl<'a> LongNames<'a> {
             let bytes = tree.name(index, reporter)?;
             let is_confirmed = checksum::long_name(&bytes) == stored_sum;
             let may_be_own =
-                !has_checksums && tree.users.get(&index).is_none_or(|&user| user == seat);
+                !has_checksums && tree.users.get(&index).is_none_or(|&user| user == position);
             (is_confirmed || may_be_own).then_some(OldName { bytes, is_confirmed })
         })
     }

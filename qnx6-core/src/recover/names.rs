@@ -69,15 +69,15 @@ pub(super) fn removed(
     let mut unread = Vec::new();
     let mut note_unread = |error| unread.push(error);
     let mut name_reporter = Reporter::new(&mut note_unread);
-    visit_entries(&snapshots.active, reporter, &mut |directory, seat, target, name| {
+    visit_entries(&snapshots.active, reporter, &mut |directory, position, target, name| {
         if target != InodeNumber::NONE || !matches!(name, Name::Short(_) | Name::Long { .. }) {
             return;
         }
-        let name = long_names.of(seat, name, &mut name_reporter);
+        let name = long_names.of(position, name, &mut name_reporter);
         let shared = found.last().map(|last| &last.directory).filter(|last| ***last == *directory);
         found.push(RemovedName {
             directory: shared.map_or_else(|| directory.into(), Arc::clone),
-            slot: seat.slot,
+            slot: position.slot,
             is_name_confirmed: name.as_ref().is_some_and(|name| name.is_confirmed),
             name: name.map(|name| name.bytes),
             fate: Fate::Unknown,

@@ -8,7 +8,7 @@ use std::collections::{HashMap, HashSet};
 
 use super::contest::is_credible;
 use super::item::Item;
-use super::long_names::{LongNames, OldName, Seat};
+use super::long_names::{EntryPosition, LongNames, OldName};
 use super::side::{Reporter, Snapshots};
 use crate::count::Budget;
 use crate::format::entry;
@@ -82,9 +82,9 @@ impl<'a, 'r> Namer<'a, 'r> {
                 let Ok(first_slot) = entry::slot_at(offset) else { break };
                 for (slot, raw) in (first_slot..).zip(block.as_chunks().0) {
                     let (number, name) = entry::decode(raw, order);
-                    let seat = Seat { directory: directory.metadata.number, slot };
+                    let position = EntryPosition { directory: directory.metadata.number, slot };
                     if let Some(life) = self.alive_in(&directory.metadata, number, items)
-                        && let Some(name) = long_names.of(seat, name, self.reporter)
+                        && let Some(name) = long_names.of(position, name, self.reporter)
                         && entry::is_legal_name(&name.bytes)
                     {
                         self.note(life, Sighting { directory: directory.metadata, name });

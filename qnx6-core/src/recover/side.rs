@@ -27,8 +27,8 @@ impl<'a> Reporter<'a> {
         self.report(error.within(format_args!("in the {} snapshot", volume.snapshot())));
     }
 
-    /// For a second reading of something, whose failure the first has most likely reported. It is
-    /// passed on only if nothing else was, so that the result cannot look whole.
+    /// Reports an error that is probably a repeat. It is passed on only if it is the first, so
+    /// that the result cannot look complete.
     pub fn survive<T>(&mut self, result: Result<T>) -> Option<T> {
         match result {
             Ok(value) => return Some(value),
@@ -151,7 +151,7 @@ pub(super) fn parent(path: &[u8]) -> &[u8] {
     }
 }
 
-/// The blocks that a snapshot owns or has marked. Neither witness is trusted alone.
+/// The blocks that a snapshot owns or has marked. Either record may be damaged, so both count.
 pub(super) fn taken_blocks(volume: &Volume, reporter: &mut Reporter<'_>) -> BitSet {
     let view = volume.view();
     let marked = Bitmap::new(&view.blocks, &view.superblock).load(&view.blocks);

@@ -77,7 +77,7 @@ impl Tree<'_> {
         let shift = self.blocks.size().reach_shift(level);
         let mut rest = covered;
         while !rest.is_empty() {
-            let slot = to_usize(covered.before(rest.start()).len() >> shift);
+            let slot = to_usize(covered.offset_of(rest.start()) >> shift);
             let Run { count, place } = self.step(from(slot), level, rest);
             let indexes = rest.take(count);
             let child = match place {

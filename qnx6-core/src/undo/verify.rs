@@ -99,8 +99,8 @@ impl History {
 
     fn add_original(&mut self, bytes: Span, stored: Option<Span>) {
         for part in self.touched.insert(bytes) {
-            let stored = stored
-                .map(|stored| stored.skip(bytes.before(part.start()).len()).first(part.len()));
+            let stored =
+                stored.map(|stored| stored.skip(bytes.offset_of(part.start())).first(part.len()));
             self.originals.insert(part.end(), Original { bytes: part, stored });
         }
     }
@@ -188,7 +188,7 @@ impl History {
             let old = match original.stored {
                 Some(stored) => file::read(
                     file,
-                    stored.skip(original.bytes.before(part.start()).len()).first(part.len()),
+                    stored.skip(original.bytes.offset_of(part.start())).first(part.len()),
                 )?,
                 None => vec![0; crate::bytes::to_usize(part.len())],
             };

@@ -1,14 +1,7 @@
 //! Formats volumes, and changes them so that a power cut leaves the old state or the new.
 //!
-//! Everything in a snapshot is reached from its superblock, so one rule is enough: **no block of the
-//! active snapshot is ever written.** A change to a block goes to a copy, and so does each pointer
-//! block above it, up to the superblock. A commit then has three steps, with a flush after each:
-//!
-//! 1. Both slots get the active superblock. That discards the previous snapshot, whose blocks may
-//!    be reused from then on.
-//! 2. The copies are written: those of the bitmap and the inode table to their twins, and all others
-//!    to free blocks.
-//! 3. The new superblock goes to the first slot. Its checksum makes that write atomic.
+//! No block of the active snapshot is ever written: a change goes to a copy, and a commit ends with
+//! one atomic write of a superblock. `docs/architecture.md` has the whole argument.
 //!
 //! ```
 //! # use std::sync::Arc;

@@ -86,7 +86,7 @@ impl Slots {
             SlotWrite::Direct => {
                 put(device, self.first, new).and_then(|()| flush(device)).map_err(|error| {
                     error
-                        .within("the volume now holds either the old state or the new")
+                        .within("the new superblock may or may not have been stored")
                         .with_remedy(Remedy::Check)
                 })
             }

@@ -64,7 +64,7 @@ struct Part<D> {
 impl<D> Part<D> {
     /// Where in the part's device an offset of the whole lies.
     fn position(&self, offset: u64) -> u64 {
-        self.span.before(offset).len()
+        self.span.offset_of(offset)
     }
 }
 

@@ -253,7 +253,7 @@ impl Shape {
     /// The state of the subcluster at `offset`, and where the subclusters in that state end.
     fn subclusters(self, entry: &ExtendedEntry, unit: Unit, offset: u64) -> Subclusters {
         let size = self.cluster_size() / 32;
-        let first = unit.span.before(offset).len() / size;
+        let first = unit.span.offset_of(offset) / size;
         let bit = |map: U32, index: u64| u64::from(map) >> index & 1 == 1;
         let state = |index| (bit(entry.stored, index), bit(entry.zeros, index));
         let after = (first..32).find(|&index| state(index) != state(first)).unwrap_or(32);

@@ -177,7 +177,7 @@ impl<U: Units> Device for UnitDevice<U> {
         let mut transfer = Transfer::new(self.size(), offset, buf)?;
         while let Some(offset) = transfer.next_offset() {
             let unit = self.units.grid().unit_at(offset);
-            let skipped = unit.span.before(offset).len();
+            let skipped = unit.span.offset_of(offset);
             let run = self.units.find(unit, offset)?;
             let piece = transfer.target_before(run.end);
             match run.source {

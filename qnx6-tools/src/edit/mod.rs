@@ -187,7 +187,7 @@ impl Job<'_> {
         })?;
         let has_changes = change.has_changes();
         change.commit()?;
-        if access == Access::DryRun || !has_changes {
+        if access == Access::Rehearse || !has_changes {
             return Ok(());
         }
         if total.get() > 0 {

@@ -256,3 +256,12 @@ impl Lacks {
         all.into_iter().filter(move |&property| self.0 & 1 << property as u8 != 0)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_full_batch_takes_at_most_17_mib() {
+        let step = size_of::<super::Step>();
+        assert!(step * super::MOST_STEPS <= 17 << 20, "a step has {step} bytes");
+    }
+}

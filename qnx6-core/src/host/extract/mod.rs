@@ -42,6 +42,10 @@ impl ExtractOptions {
     /// Owners are set when running as root. `observer` may be called from several threads.
     ///
     /// A name that the folder refuses, or takes for another, is changed and reported.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the folder cannot be created or opened.
     pub fn to_folder(
         self,
         path: impl AsRef<Path>,

@@ -108,10 +108,11 @@ impl Reporter {
                 Property::Owner => "the destination did not take owners",
                 Property::Mode => "the destination did not take modes",
                 Property::Time => "the destination did not take exact times",
-                _ => {
+                Property::DistinctName => {
                     "some names differ only in case or form, and may replace each other when they \
                     are unpacked; extracting to a folder keeps them apart"
                 }
+                _ => "the destination did not take some attributes",
             };
             let summary =
                 error!(Unsupported, "{what}: {count} in all, first at {}", Escaped::new(first));

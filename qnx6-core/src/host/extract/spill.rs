@@ -20,9 +20,9 @@ const PAGE_SHIFT: u32 = 12;
 const STRETCH_SHIFT: u32 = 16;
 const PAGE: usize = 1 << PAGE_SHIFT;
 const STRETCH: u64 = 1 << STRETCH_SHIFT;
-/// A page and its CRC-32. That of zeros is not zero, so a hole passes for no page.
+/// A page and its CRC-32. The CRC of zeros is not zero, so a hole is never taken for a page.
 const RECORD: usize = PAGE + 4;
-/// A read of this size uses its chunks up, so nobody will ask for them again.
+/// A read of this size covers whole chunks, which are not needed again.
 const LARGE_READ: usize = 256 << 10;
 /// What a file may take in the destination beyond its bytes.
 const FILE_OVERHEAD_SHIFT: u32 = 13;
@@ -43,7 +43,7 @@ pub(super) fn spilling(files: &Files, create: impl FnOnce() -> Option<Scratch>) 
 struct Spilling {
     device: Arc<dyn Device>,
     scratch: std::fs::File,
-    /// Any failure ends it, so that a failing medium is asked for no more than is wanted.
+    /// Any failure turns the scratch file off, so that a failing medium gets no extra reads.
     room: Mutex<Budget>,
 }
 

@@ -23,11 +23,11 @@ struct Job<'v> {
 struct Linked {
     links: Arc<Links>,
     wants_hash: bool,
-    /// What each further name counts as, in bytes of path: it takes a walk to the first.
+    /// The cost of a hard link in the budget of path bytes: making it opens the first name.
     cost: u64,
 }
 
-/// A directory on the way to a file, or an extent in its record, is the work of so many bytes.
+/// The cost in that budget of each directory above a file, and of each extent in its record.
 const STEP_COST_SHIFT: u32 = 5;
 
 impl Extractor<'_> {
@@ -210,7 +210,7 @@ impl Extractor<'_> {
         Ok(())
     }
 
-    /// Charges for the holes that must be spelled out. Returns whether to hash the file, and fails
+    /// Charges for the holes that must be written as zeros. Returns whether to hash the file, and fails
     /// if it cannot even be written.
     pub(super) fn admit_holes(&mut self, file: &File, path: &[u8]) -> Result<bool> {
         let must_spell_out = self.destination.spells_out_holes();

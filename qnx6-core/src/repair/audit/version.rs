@@ -26,7 +26,7 @@ impl Run {
     /// Its part at these indexes.
     fn at(self, indexes: Span) -> Self {
         let indexes = self.indexes.intersection(indexes);
-        Self { indexes, first: self.first.plus(self.indexes.before(indexes.start()).len()) }
+        Self { indexes, first: self.first.plus(self.indexes.offset_of(indexes.start())) }
     }
 
     /// Cuts it into parts that lie wholly inside or wholly outside a set, and says which.

@@ -147,7 +147,7 @@ impl Mender<'_> {
         }
         let part = |part: Span| Segment {
             indexes: part,
-            source: source.after(indexes.before(part.start()).len()),
+            source: source.after(indexes.offset_of(part.start())),
         };
         let shared = indexes.intersection(old_tree.indexes());
         for (extent, place) in old_tree.extents(shared) {

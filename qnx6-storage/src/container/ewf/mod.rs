@@ -109,7 +109,7 @@ impl Chunks {
         let placed = self.tables.get(position).filter(|placed| placed.chunks.contains(index));
         let placed = placed.ok_or_else(|| damaged("its segment is missing"))?;
         let raw = self.entries.get(placed.chunks.start(), || self.read_entries(placed))?;
-        let slot = to_usize(placed.chunks.before(index).len());
+        let slot = to_usize(placed.chunks.offset_of(index));
         let Some([entry, later @ ..]) = raw.as_chunks().0.get(slot..) else {
             return Err(bad_table());
         };

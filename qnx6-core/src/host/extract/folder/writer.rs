@@ -21,7 +21,7 @@ use crate::{Error, ErrorKind, Escaped, Metadata, Remedy, Result};
 /// Every common filesystem holds a file of this size.
 const ROUTINE_SIZE: u64 = u32::MAX as u64;
 
-/// What became of a leaf, beyond its outcome.
+/// Whether an entry found room in the destination.
 pub(super) enum Attempt {
     Settled,
     /// The destination is full, or the file is too large for it. Nothing of the file is left.
@@ -161,7 +161,7 @@ impl Writer {
             leaf.set_written();
             return Ok(Attempt::Settled);
         };
-        // A file that stopped halfway must not stay behind and pass for a whole one.
+        // A file that stopped halfway must be removed, or it would look complete.
         let name = leaf.output_name();
         if dir.handle.remove_file(name).is_err() {
             return Err(self.failed(
@@ -181,7 +181,7 @@ impl Writer {
     fn fill(&self, out: File, leaf: &mut Leaf, context: Context<'_>) -> io::Result<()> {
         let mut unwritten = Span::between(0, leaf.metadata().len());
         if unwritten.end() > ROUTINE_SIZE {
-            // Ask before gigabytes are copied. Filesystems have many ways to say no.
+            // Set the length first, so that a file that is too large fails before it is copied.
             platform::allow_holes(&out);
             let too_large = |error| io::Error::new(io::ErrorKind::FileTooLarge, error);
             out.set_len(unwritten.end()).map_err(too_large)?;
@@ -226,7 +226,7 @@ pub(super) fn is_too_deep(dirs: &Dirs, dir: DirId, obstacle: &Obstacle) -> bool 
     }
 }
 
-/// A file that is open can lack no permission. fusefat says so when it is full.
+/// fusefat reports a full disk as a denied permission, which an open file cannot otherwise get.
 fn plainly(error: io::Error) -> io::Error {
     match error.kind() {
         io::ErrorKind::PermissionDenied => io::Error::new(io::ErrorKind::StorageFull, error),
