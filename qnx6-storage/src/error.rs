@@ -85,6 +85,8 @@ pub enum Remedy {
     StateSectorSize,
     /// The image was not found, so its path may be mistyped.
     CheckPath,
+    /// The parent of an overlay was not found beside it, and can be named by the caller.
+    NameParent,
 }
 
 /// A failure: its kind, its cause in words and, where there is one, the path inside the volume.

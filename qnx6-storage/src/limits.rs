@@ -6,8 +6,14 @@
 /// How many partitions, or volumes found by search, one image may have.
 pub const PARTITIONS: usize = 1024;
 
-/// How many backing files or parents may lie below a qcow2 or VMDK image.
+/// How many backing files or parents may lie below a virtual disk.
 pub const BACKING_FILES: usize = 16;
 
 /// How many containers may lie inside one another, such as a qcow2 file inside an E01 image.
 pub const CONTAINER_DEPTH: usize = 8;
+
+/// How many chunks an Android sparse image may have.
+pub const SPARSE_CHUNKS: usize = 1 << 22;
+
+/// How large the log of a VHDX may be, if it must be replayed.
+pub const VHDX_LOG_BYTES: u64 = 32 << 20;

@@ -20,6 +20,9 @@ fn words(remedy: Remedy) -> Option<String> {
             return Some(format!("--offset {offset} reads it, as does --deep"));
         }
         Remedy::CheckPath => "check the path, and that the image comes first",
+        Remedy::NameParent => {
+            "a parent that lies elsewhere is opened only if you name it with --parent FILE"
+        }
         Remedy::Scan => "`qnx6 scan` lists them",
         Remedy::DeepSearch => "--deep searches the whole image for volumes",
         Remedy::EditOutside => "extract the inner image, edit it, and put it back",

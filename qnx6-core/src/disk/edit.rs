@@ -3,10 +3,10 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use qnx6_storage::container::host;
+use qnx6_storage::container::{host, vhd};
 
 use super::{Disk, DiskOptions, Region, outline};
-use crate::device::{Device, FileDevice, WritableDevice};
+use crate::device::{Device, FileDevice, Window, WritableDevice};
 use crate::write::Editor;
 use crate::{Remedy, Result};
 
@@ -57,7 +57,15 @@ impl DiskOptions {
     #[doc(hidden)]
     pub fn open_for_editing(self, path: &Path) -> Result<(Arc<dyn WritableDevice>, Disk)> {
         let device = open_writable(path)?;
-        Ok((Arc::clone(&device), self.from_device(device)))
+        let disk = match fixed_vhd_size(&device).filter(|_| path.is_file()) {
+            // Its offsets are those of the file. Leaving out the footer keeps edits away from that.
+            Some(size) => {
+                let raw = self.from_raw_device(Window::new(Arc::clone(&device), 0, size));
+                Disk { containers: vec![vhd::NAME], ..raw }
+            }
+            None => self.from_device(Arc::clone(&device)),
+        };
+        Ok((device, disk))
     }
 
     /// Opens an image read-only, but refuses a container that could not be written.
@@ -96,10 +104,22 @@ pub fn check_raw(path: impl AsRef<Path>, device: &dyn Device) -> Result<()> {
     host::check_raw(path.as_ref(), device, outline::of)
 }
 
-/// Refuses a file that a qcow2, VMDK or VDI overlay in its folder is based on.
+/// Refuses a file that an overlay in its folder is based on.
 #[doc(hidden)]
 pub fn check_childless(path: impl AsRef<Path>) -> Result<()> {
     host::check_childless(path.as_ref())
+}
+
+/// Refuses to let an output replace a file that is in use, or that an overlay is based on.
+#[doc(hidden)]
+pub fn check_replaceable(path: impl AsRef<Path>) -> Result<()> {
+    host::check_replaceable(path.as_ref())
+}
+
+/// The size of the disk before the footer, if the file is a fixed VHD.
+#[doc(hidden)]
+pub fn fixed_vhd_size(file: &dyn Device) -> Option<u64> {
+    vhd::fixed_size(file)
 }
 
 /// Whether a file is the text that describes a VMDK, and so stands for a disk in other files.

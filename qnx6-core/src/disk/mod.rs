@@ -37,7 +37,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 #[cfg(any(unix, windows))]
-pub use edit::{check_childless, check_raw, is_vmdk_descriptor, open_writable};
+pub use edit::{
+    check_childless, check_raw, check_replaceable, fixed_vhd_size, is_vmdk_descriptor,
+    open_writable,
+};
 pub use map::Map;
 use map::SearchScope;
 pub use options::DiskOptions;

@@ -136,7 +136,7 @@ impl DiskOptions {
 
     fn for_containers(self) -> container::Options {
         let cache_bytes = self.cache_bytes.unwrap_or(container::CACHE_BYTES);
-        container::Options { cache_bytes, outline: outline::of }
+        container::Options { cache_bytes, outline: outline::of, parents: Vec::new() }
     }
 
     /// Reads the partition tables, and searches the gaps within the budget.

@@ -1,11 +1,14 @@
 //! What a container format provides, and what it is given to open a file.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use super::cache::Cache;
+use super::chain::Chain;
 use super::folder::Location;
+use super::links::Links;
 use super::outline::Outliner;
 use super::stored::has;
+use super::vhd;
 use crate::bytes::to_usize;
 use crate::device::{Device, read_twice};
 use crate::span::Span;
@@ -20,6 +23,8 @@ pub(super) const VMDK_TEXT_WITH_BOM: &[u8] = b"\xef\xbb\xbf# Disk DescriptorFile
 
 /// Opens a container, given its file and where its sibling files are.
 pub(super) type Open = fn(Arc<dyn Device>, &Location, &Context) -> Result<Layer>;
+/// Opens a virtual disk that may lie below another, and the disks below it.
+pub(super) type OpenInChain = fn(&mut Chain, Arc<dyn Device>) -> Result<Arc<dyn Device>>;
 pub(super) type ReadLinks = fn(Arc<dyn Device>) -> Result<Links>;
 
 /// What all the containers of one image share.
@@ -30,6 +35,8 @@ pub(super) struct Context {
     /// The tables that locate chunks. They are cached apart, so that large chunks do not evict them.
     pub tables: Cache,
     pub outline: Outliner,
+    /// The parents that the caller named. Each is removed when an overlay takes it.
+    pub unused_parents: Mutex<Vec<Location>>,
 }
 
 /// The content of one container.
@@ -62,17 +69,6 @@ pub struct Acquisition {
     pub unacquired: Vec<Span>,
 }
 
-/// How a file refers to others in its folder.
-#[derive(Default)]
-pub(super) struct Links {
-    /// The files that hold its disk as plain bytes.
-    pub flat_extents: Vec<String>,
-    /// As 32 hexadecimal digits in lower case, like `parent_uuid`.
-    pub uuid: Option<String>,
-    pub parent_name: Option<String>,
-    pub parent_uuid: Option<String>,
-}
-
 /// A file format with a signature that no disk starts with.
 pub(super) struct Format {
     offset: u64,
@@ -84,11 +80,21 @@ pub(super) struct Format {
     pub open: Option<Open>,
     /// For formats that can be an overlay of another file.
     pub read_links: Option<ReadLinks>,
+    /// For formats that can be the parent of an overlay.
+    pub open_in_chain: Option<OpenInChain>,
 }
 
 impl Format {
     pub const fn new(magic: &'static [u8], name: &'static str, converter: &'static str) -> Self {
-        Self { offset: 0, magic, name, converter, open: None, read_links: None }
+        Self {
+            offset: 0,
+            magic,
+            name,
+            converter,
+            open: None,
+            read_links: None,
+            open_in_chain: None,
+        }
     }
 
     pub const fn at(self, offset: u64) -> Self {
@@ -101,6 +107,20 @@ impl Format {
 
     pub const fn linked_by(self, read_links: Option<ReadLinks>) -> Self {
         Self { read_links, ..self }
+    }
+
+    pub const fn chained_by(self, open_in_chain: Option<OpenInChain>) -> Self {
+        Self { open_in_chain, ..self }
+    }
+
+    /// As [`Self::of`], but it also knows a fixed VHD, which has its signature at its end. That
+    /// costs a read of the last sector.
+    pub fn of_file(file: &dyn Device, formats: &'static [Self]) -> Option<&'static Self> {
+        Self::of(file, formats).or_else(|| {
+            // A build that cannot open VHD reads a fixed one as a raw disk.
+            let vhd = formats.iter().find(|format| format.magic == vhd::MAGIC);
+            vhd.filter(|format| format.open.is_some() && vhd::fixed_size(file).is_some())
+        })
     }
 
     /// The first of `formats` that matches. A disk whose first sector cannot be read matches none,
@@ -122,6 +142,10 @@ impl Format {
             Unsupported,
             "it is in {name} format, which is not read directly; convert it with `{converter}`"
         )
+    }
+
+    pub fn not_read_as_parent(&self) -> Error {
+        error!(Unsupported, "it is in {} format, which is not read as a parent", self.name)
     }
 
     pub fn not_written(&self) -> Error {

@@ -3,6 +3,7 @@
 //! To add one, write a module with an [`Open`](super::format::Open) function and name it here.
 
 use super::format::{EWF, EWF_MAGIC, Format, QEMU, VMDK_SPARSE, VMDK_TEXT, VMDK_TEXT_WITH_BOM};
+use super::{vdi, vhd};
 
 /// `Some(function)` if the Cargo feature is on.
 macro_rules! if_enabled {
@@ -22,7 +23,8 @@ pub(super) const FORMATS: &[Format] = &[
     Format::new(b"QFI\xfb\0\0\0\x01", "qcow version 1", QEMU),
     Format::new(b"QFI\xfb", "qcow2", QEMU)
         .opened_by(if_enabled!("qcow2", super::qcow2::open))
-        .linked_by(if_enabled!("qcow2", super::qcow2::links)),
+        .linked_by(if_enabled!("qcow2", super::qcow2::links))
+        .chained_by(if_enabled!("qcow2", super::qcow2::open_in_chain)),
     vmdk(VMDK_SPARSE),
     vmdk(VMDK_TEXT),
     vmdk(VMDK_TEXT_WITH_BOM),
@@ -34,17 +36,29 @@ pub(super) const FORMATS: &[Format] = &[
     Format::new(b"\x28\xb5\x2f\xfd", "zstd", "zstd -dc IMAGE > disk.raw"),
     Format::new(b"PK\x03\x04", "zip", "unzip IMAGE"),
     Format::new(b"7z\xbc\xaf\x27\x1c", "7z", "7z x IMAGE"),
-    Format::new(b"conectix", "VHD", "qemu-img convert -f vpc -O raw IMAGE disk.raw"),
-    Format::new(b"vhdxfile", "VHDX", QEMU),
-    Format::new(b"\x7f\x10\xda\xbe", "VDI", QEMU).at(64).linked_by(Some(super::vdi::links)),
+    Format::new(vhd::MAGIC, "VHD", "qemu-img convert -f vpc -O raw IMAGE disk.raw")
+        .opened_by(if_enabled!("vhd", vhd::open))
+        .linked_by(Some(vhd::links))
+        .chained_by(if_enabled!("vhd", vhd::open_in_chain)),
+    Format::new(b"vhdxfile", "VHDX", QEMU)
+        .opened_by(if_enabled!("vhdx", super::vhdx::open))
+        .linked_by(if_enabled!("vhdx", super::vhdx::links))
+        .chained_by(if_enabled!("vhdx", super::vhdx::open_in_chain)),
+    Format::new(vdi::MAGIC, "VDI", QEMU)
+        .at(vdi::MAGIC_OFFSET)
+        .opened_by(if_enabled!("vdi", vdi::open))
+        .linked_by(Some(vdi::links))
+        .chained_by(if_enabled!("vdi", vdi::open_in_chain)),
     Format::new(b"QED\0", "QED", QEMU),
     Format::new(b"WithoutFreeSpace", "Parallels", QEMU),
     Format::new(b"WithouFreSpacExt", "Parallels", QEMU),
-    Format::new(b"\x3a\xff\x26\xed", "Android sparse", "simg2img IMAGE disk.raw"),
+    Format::new(b"\x3a\xff\x26\xed", "Android sparse", "simg2img IMAGE disk.raw")
+        .opened_by(if_enabled!("android-sparse", super::android::open)),
 ];
 
 const fn vmdk(magic: &'static [u8]) -> Format {
     Format::new(magic, "VMDK", QEMU)
         .opened_by(if_enabled!("vmdk", super::vmdk::open))
         .linked_by(if_enabled!("vmdk", super::vmdk::links))
+        .chained_by(if_enabled!("vmdk", super::vmdk::open_in_chain))
 }

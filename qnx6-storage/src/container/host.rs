@@ -6,10 +6,13 @@ use std::sync::Arc;
 use super::folder::Location;
 use super::format::{Format, first_sector, is_vmdk_text};
 use super::formats::FORMATS;
+use super::host_folder::HostFolder;
 use super::outline::Outliner;
-use super::{Opened, Options, overlays, split};
-use crate::Result;
+pub use super::overlays::{Overlays, check_childless};
+use super::{Opened, Options, editing, split};
 use crate::device::{Device, FailedReads, FileDevice, WritableDevice};
+use crate::platform::{self, Purpose};
+use crate::{ErrorKind, Escaped, Result};
 
 /// With `mmap`, a raw image file is mapped into memory.
 pub fn open(path: &Path, mmap: bool, options: Options) -> Result<Opened> {
@@ -20,6 +23,13 @@ pub fn open(path: &Path, mmap: bool, options: Options) -> Result<Opened> {
         _ => file,
     };
     super::open(Arc::new(file), Location::of(path)?, options)
+}
+
+/// The location of a parent that the caller names. It may lie anywhere and may be a block device.
+pub fn named_parent(path: &Path) -> Result<Location> {
+    let (folder, name) = HostFolder::around(path)
+        .map_err(|error| error.within(format_args!("the parent {}", Escaped::path(path))))?;
+    Ok(Location { folder, name })
 }
 
 pub fn open_writable(path: &Path, outline: Outliner) -> Result<Arc<dyn WritableDevice>> {
@@ -36,9 +46,17 @@ pub fn is_vmdk_descriptor(device: &dyn Device) -> bool {
     first_sector(device).is_ok_and(|start| is_vmdk_text(&start))
 }
 
-/// Refuses a file that an overlay in its folder is based on.
-pub fn check_childless(path: &Path) -> Result<()> {
-    overlays::check_childless(&Location::of(path)?)
+/// Refuses to let an output replace a file that is mounted, that another program has locked, or
+/// that an overlay is based on.
+pub fn check_replaceable(path: &Path) -> Result<()> {
+    // An output needs neither a readable file nor a filesystem with locks.
+    if let Ok(file) = platform::open_image(path, Purpose::Peek)
+        && let Err(error) = platform::lock_image(&file, Purpose::Write)
+        && error.kind() == ErrorKind::Busy
+    {
+        return Err(error);
+    }
+    check_childless(path)
 }
 
 /// Refuses a container, one segment of a split image, and the base of an overlay.
@@ -46,11 +64,12 @@ pub fn check_raw(path: &Path, device: &dyn Device, outline: Outliner) -> Result<
     // A drive with a bad first sector is no container, and may be repaired.
     let format =
         if path.is_file() { Format::read(device, FORMATS)? } else { Format::of(device, FORMATS) };
+    // This comes first, so that no way to edit a container is offered that would spoil an overlay.
+    check_childless(path)?;
     if let Some(format) = format {
-        return Err(format.not_written());
+        return Err(editing::refusal(format.name, device).unwrap_or_else(|| format.not_written()));
     }
-    let location = Location::of(path)?;
-    overlays::check_childless(&location)?;
+    let location = Location::of(&platform::file_behind(path).unwrap_or_else(|| path.to_owned()))?;
     let failed_reads = FailedReads::default();
     if split::Set::around(&location, false, outline, &failed_reads)?.is_some() {
         fail!(

@@ -5,12 +5,24 @@
 //! name. Sibling files are opened only through the [`Folder`] that the caller supplies.
 // Each container uses only part of the shared modules.
 #![cfg_attr(
-    not(all(feature = "ewf", feature = "qcow2", feature = "vmdk", any(unix, windows))),
+    not(all(
+        feature = "ewf",
+        feature = "qcow2",
+        feature = "vmdk",
+        feature = "vhd",
+        feature = "vhdx",
+        feature = "vdi",
+        any(unix, windows)
+    )),
     allow(dead_code)
 )]
 
+#[cfg(feature = "android-sparse")]
+mod android;
+mod blocks;
 mod cache;
 mod chain;
+mod editing;
 #[cfg(feature = "ewf")]
 mod ewf;
 mod folder;
@@ -22,9 +34,11 @@ pub mod host;
 #[cfg(any(unix, windows))]
 mod host_folder;
 mod joined;
+mod links;
 pub mod outline;
 #[cfg(any(unix, windows))]
 mod overlays;
+mod parents;
 #[cfg(feature = "qcow2")]
 mod qcow2;
 mod split;
@@ -36,10 +50,14 @@ mod units;
 #[cfg(any(feature = "ewf", feature = "qcow2", feature = "vmdk"))]
 mod unpack;
 mod vdi;
+pub mod vhd;
+#[cfg(feature = "vhdx")]
+mod vhdx;
 #[cfg(feature = "vmdk")]
 mod vmdk;
 
-use std::sync::Arc;
+use std::path::Path;
+use std::sync::{Arc, Mutex};
 
 use cache::Cache;
 pub use folder::{Folder, Location};
@@ -48,19 +66,22 @@ use format::{Context, Format, Layer};
 use formats::FORMATS;
 use outline::Outliner;
 
+use crate::bytes::lock;
 use crate::device::{Device, FailedReads};
 use crate::limits::CONTAINER_DEPTH;
-use crate::{Error, Result};
+use crate::{Error, Escaped, Result};
 
 /// The default size of the cache of unpacked chunks.
 pub const CACHE_BYTES: u64 = 8 << 20;
 const TABLE_CACHE_BYTES: u64 = 8 << 20;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct Options {
     /// The size of the one cache of unpacked chunks that all layers share.
     pub cache_bytes: u64,
     pub outline: Outliner,
+    /// Files among which overlays look for their parents. Every one must be used.
+    pub parents: Vec<Location>,
 }
 
 /// A disk, after all the containers around it have been opened.
@@ -98,13 +119,26 @@ impl Opened {
 }
 
 /// Opens containers, each inside the last, until it reaches bytes that are no container.
-pub fn open(file: Arc<dyn Device>, mut location: Location, options: Options) -> Result<Opened> {
+pub fn open(file: Arc<dyn Device>, location: Location, options: Options) -> Result<Opened> {
     let context = Context {
         formats: FORMATS,
         chunks: Cache::new(options.cache_bytes),
         tables: Cache::new(TABLE_CACHE_BYTES),
         outline: options.outline,
+        unused_parents: Mutex::new(options.parents),
     };
+    let opened = open_layers(file, location, &context)?;
+    if let Some(unused) = lock(&context.unused_parents).first() {
+        let name = Escaped::path(Path::new(&unused.name));
+        fail!(
+            InvalidInput,
+            "\"{name}\" was given as a parent, but no overlay in its chain needs it"
+        );
+    }
+    Ok(opened)
+}
+
+fn open_layers(file: Arc<dyn Device>, mut location: Location, context: &Context) -> Result<Opened> {
     let mut opened = Opened::raw(file);
     loop {
         let format = Format::of(&opened.device, FORMATS);
@@ -119,6 +153,10 @@ pub fn open(file: Arc<dyn Device>, mut location: Location, options: Options) -> 
                 &FailedReads::default(),
             )?,
         };
+        // A drive is not made to read its last sector, and neither is a caller's own device.
+        let has_name = !location.name.is_empty();
+        let format =
+            format.or_else(|| has_name.then(|| Format::of_file(&opened.device, FORMATS))?);
         let open = format.and_then(|format| format.open);
         let is_container = set.is_some() || open.is_some();
         if is_container && opened.containers.len() >= CONTAINER_DEPTH {
@@ -129,7 +167,7 @@ pub fn open(file: Arc<dyn Device>, mut location: Location, options: Options) -> 
         }
         let layer = match (set, open, format) {
             (Some(set), ..) => set.open(),
-            (None, Some(open), _) => open(Arc::clone(&opened.device), &location, &context),
+            (None, Some(open), _) => open(Arc::clone(&opened.device), &location, context),
             (None, None, Some(format)) if is_file => Err(format.not_read()),
             _ => return Ok(opened),
         };

@@ -4,79 +4,115 @@
 //! not name its overlays. They are found by reading the start of each file in its folder.
 
 use std::ffi::{OsStr, OsString};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::folder::Location;
-use super::format::{Format, Links};
-use super::formats::FORMATS;
-use crate::device::Device;
+use super::host_folder::HostFolder;
+use super::links::{Links, ParentLink, file_name};
+use crate::device::FileDevice;
+use crate::platform::{file_behind, is_same_file};
 use crate::{Escaped, Result};
 
-fn read_links(file: Arc<dyn Device>) -> Result<Links> {
-    let read = Format::read(&file, FORMATS)?.and_then(|format| format.read_links);
-    read.map_or_else(|| Ok(Links::default()), |read| read(file))
+/// The files of one folder that refer to others, or can be referred to.
+#[derive(Debug)]
+pub struct Overlays {
+    folder: PathBuf,
+    files: Vec<(OsString, Links)>,
 }
 
-/// The files of a folder that refer to others, or can be referred to.
-fn linked_files(location: &Location) -> Result<Vec<(OsString, Links)>> {
-    let mut files = Vec::new();
-    for name in location.visible_names()? {
-        // A folder, a link that leads elsewhere or another user's file is no part of this image.
-        let Ok(Some(file)) = location.peek(&name) else { continue };
-        match read_links(file) {
-            Ok(Links { uuid: None, parent_name: None, parent_uuid: None, flat_extents })
-                if flat_extents.is_empty() => {}
-            Ok(links) => files.push((name, links)),
-            Err(error) if error.io_error().is_some_and(|cause| cause.raw_os_error().is_some()) => {
-                let name = Escaped::path(Path::new(&name));
-                return Err(error
-                    .within(format_args!("cannot tell whether \"{name}\" is an overlay of it")));
+/// Refuses a file that an overlay is based on, under any of its names: a link to it, or a loop
+/// device or a partition of one. It looks in the folder of the file, and in that of the given name.
+pub fn check_childless(path: &Path) -> Result<()> {
+    let Some(file) = file_behind(path) else { return Ok(()) };
+    let (folder, _) = HostFolder::around(&file)?;
+    Overlays::in_folder(&folder.path)?.check(&file)?;
+    match path.parent() {
+        Some(beside_link) if path.is_symlink() && path.is_file() => {
+            Overlays::in_folder(&Path::new(".").join(beside_link))?.check(&file)
+        }
+        _ => Ok(()),
+    }
+}
+
+impl Overlays {
+    pub fn in_folder(folder: &Path) -> Result<Self> {
+        let host = HostFolder { path: folder.to_owned() };
+        let location = Location { folder: Arc::new(host), name: OsString::new() };
+        let mut files = Vec::new();
+        for name in location.visible_names()? {
+            // Only the first sectors of a regular file are read, so a link may be followed here.
+            let path = Some(folder.join(&name)).filter(|path| path.is_file());
+            // Another user's file is no part of this image.
+            let Some(Ok(file)) = path.map(|path| FileDevice::open_unlocked(&path)) else {
+                continue;
+            };
+            match Links::read(Arc::new(file)) {
+                Ok(links) if links == Links::default() => {}
+                Ok(links) => files.push((name, links)),
+                Err(error)
+                    if error.io_error().is_some_and(|cause| cause.raw_os_error().is_some()) =>
+                {
+                    let name = Escaped::path(Path::new(&name));
+                    return Err(error.within(format_args!(
+                        "cannot tell whether \"{name}\" is an overlay of it"
+                    )));
+                }
+                // It is too damaged to be used as an overlay.
+                Err(_) => {}
             }
-            // It is too damaged to be used as an overlay.
-            Err(_) => {}
         }
+        Ok(Self { folder: folder.to_owned(), files })
     }
-    Ok(files)
-}
 
-/// The file that a name in an overlay refers to. A path that seems to leave the folder may lead
-/// back into it, or date from before both files were moved, so its last component is tried too.
-fn resolve(location: &Location, name: &str) -> Option<OsString> {
-    let last = || OsStr::new(name.rsplit(['/', '\\']).next().unwrap_or(name));
-    location
-        .folder
-        .resolve(OsStr::new(name))
-        .or_else(|_| location.folder.resolve(last()))
-        .unwrap_or(None)
-}
-
-/// The given file may be the base itself, or a flat extent of a VMDK that is the base.
-pub(super) fn check_childless(location: &Location) -> Result<()> {
-    let files = linked_files(location)?;
-    let (mut bases, mut uuids) = (vec![location.name.clone()], Vec::new());
-    for (name, links) in &files {
-        let extents = || links.flat_extents.iter().filter_map(|extent| resolve(location, extent));
-        if *name == location.name {
-            bases.extend(extents());
-        } else if extents().any(|extent| extent == location.name) {
-            bases.extend(location.folder.resolve(name)?);
-        } else {
-            continue;
+    /// The names in the folder that are the base of an overlay.
+    pub fn bases(&self) -> std::io::Result<Vec<OsString>> {
+        let mut bases = Vec::new();
+        if self.files.iter().any(|(_, links)| links.parent != ParentLink::default()) {
+            for entry in self.folder.read_dir()? {
+                let entry = entry?;
+                bases.extend(self.check(&entry.path()).is_err().then(|| entry.file_name()));
+            }
         }
-        uuids.extend(&links.uuid);
+        Ok(bases)
     }
-    let is_child = |links: &Links| {
-        let parent = links.parent_name.as_ref().and_then(|name| resolve(location, name));
-        parent.is_some_and(|parent| bases.contains(&parent))
-            || links.parent_uuid.as_ref().is_some_and(|uuid| uuids.contains(&uuid))
-    };
-    match files.iter().find(|(name, links)| *name != location.name && is_child(links)) {
-        Some((child, _)) => fail!(
-            Unsupported,
-            "it is the parent of \"{}\", which a write would spoil; work on a copy in another folder",
-            Escaped::path(Path::new(child))
-        ),
-        None => Ok(()),
+
+    /// The file that a path in an overlay refers to. A path that seems to leave the folder may lead
+    /// back into it, or date from before both files were moved, so only its last component counts.
+    fn resolve(&self, path: &str) -> Option<PathBuf> {
+        let name = file_name(path);
+        // On Windows a name such as `C:disk` would lead out of the folder.
+        (Path::new(name).file_name() == Some(OsStr::new(name))).then(|| self.folder.join(name))
+    }
+
+    /// `file` may be the base itself, or a flat extent of a VMDK that is the base.
+    fn check(&self, file: &Path) -> Result<()> {
+        let (mut bases, mut uuids) = (vec![file.to_owned()], Vec::new());
+        for (name, links) in &self.files {
+            let path = self.folder.join(name);
+            let extents = || links.flat_extents.iter().filter_map(|extent| self.resolve(extent));
+            if is_same_file(&path, file) {
+                bases.extend(extents());
+            } else if extents().any(|extent| is_same_file(&extent, file)) {
+                bases.push(path);
+            } else {
+                continue;
+            }
+            uuids.extend(&links.uuid);
+        }
+        let is_base = |path: PathBuf| bases.iter().any(|base| is_same_file(base, &path));
+        let is_child = |Links { parent, .. }: &Links| {
+            parent.paths.iter().filter_map(|path| self.resolve(path)).any(is_base)
+                || parent.uuids.iter().any(|uuid| uuids.contains(&uuid))
+        };
+        let is_other = |name| !is_same_file(&self.folder.join(name), file);
+        match self.files.iter().find(|(name, links)| is_child(links) && is_other(name)) {
+            Some((child, _)) => fail!(
+                Unsupported,
+                "it is the parent of \"{}\", which a write would spoil; work on a copy in another folder",
+                Escaped::path(Path::new(child))
+            ),
+            None => Ok(()),
+        }
     }
 }

@@ -10,10 +10,11 @@ use std::sync::Arc;
 use zerocopy::FromBytes;
 use zerocopy::big_endian::{U32, U64};
 
-use super::chain::Chain;
+use super::chain::{self, Chain};
 use super::folder::Location;
-use super::format::{Context, Format, Layer, Links, QEMU};
+use super::format::{Context, Format, Layer, QEMU};
 use super::grid::{Grid, Unit};
+use super::links::{Links, ParentLink};
 use super::stored::{self, Tables, cannot_read, damaged};
 use super::units::{self, Run, Source, Units};
 use super::unpack::{Codec, unpack};
@@ -95,18 +96,16 @@ struct Clusters {
 }
 
 pub(super) fn open(file: Arc<dyn Device>, location: &Location, context: &Context) -> Result<Layer> {
-    let mut chain = Chain::new(location.clone(), context);
-    let device =
-        open_in_chain(&mut chain, file).map_err(|error| error.within("the qcow2 image"))?;
-    Ok(Layer::new("qcow2", device, chain.warnings))
+    let opened = Chain::new(location.clone(), context).into_layer("qcow2", file, open_in_chain);
+    opened.map_err(|error| error.within("the qcow2 image"))
 }
 
 pub(super) fn links(file: Arc<dyn Device>) -> Result<Links> {
-    let parent_name = stored::header::<Header>(&file, 0)?.backing_name(&file)?;
-    Ok(Links { parent_name, ..Links::default() })
+    let paths = stored::header::<Header>(&file, 0)?.backing_name(&file)?.into_iter().collect();
+    Ok(Links { parent: ParentLink { paths, uuids: Vec::new() }, ..Links::default() })
 }
 
-fn open_in_chain(chain: &mut Chain, file: Arc<dyn Device>) -> Result<Arc<dyn Device>> {
+pub(super) fn open_in_chain(chain: &mut Chain, file: Arc<dyn Device>) -> Result<Arc<dyn Device>> {
     let header: Header = stored::header(&file, 0)?;
     header.check_supported()?;
     if header.has(MARKED_CORRUPT) {
@@ -119,7 +118,8 @@ fn open_in_chain(chain: &mut Chain, file: Arc<dyn Device>) -> Result<Arc<dyn Dev
     if let Some(name) = header.backing_name(file)? {
         let format = header.backing_format(file, clusters.shape)?;
         let read = |chain: &mut Chain, file| backing(chain, file, format.as_deref());
-        below = Some(chain.descend("backing file", &name, read)?);
+        let link = ParentLink { paths: vec![name], uuids: Vec::new() };
+        below = Some(chain.descend("backing file", &link, read)?);
     }
     Ok(chain.device(clusters, below))
 }
@@ -129,13 +129,17 @@ fn backing(
     file: Arc<dyn Device>,
     stated: Option<&[u8]>,
 ) -> Result<Arc<dyn Device>> {
-    let format = Format::of(&file, chain.context.formats);
+    // As in QEMU, a fixed VHD counts as one only where that is stated.
+    let recognise = if stated == Some(b"vpc") { Format::of_file } else { Format::of };
+    let format = recognise(&file, chain.context.formats);
     match (stated, format.map(|format| format.name)) {
         // A guest can write any header to the start of a raw disk.
         (Some(b"raw" | b"file"), _) | (None, None) => Ok(file),
-        (Some(b"qcow2") | None, Some("qcow2")) => open_in_chain(chain, file),
-        #[cfg(feature = "vmdk")]
-        (Some(b"vmdk") | None, Some("VMDK")) => Ok(super::vmdk::open_in_chain(chain, file)?.device),
+        (Some(b"qcow2") | None, Some("qcow2"))
+        | (Some(b"vmdk") | None, Some("VMDK"))
+        | (Some(b"vpc") | None, Some("VHD"))
+        | (Some(b"vhdx") | None, Some("VHDX"))
+        | (Some(b"vdi") | None, Some("VDI")) => chain::open_any(chain, file),
         _ => {
             let found = format.map_or("raw", |format| format.name);
             let stated = Escaped::new(stated.unwrap_or(b"no format"));

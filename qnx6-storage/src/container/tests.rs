@@ -48,7 +48,7 @@ fn disk(clusters: u8) -> Vec<u8> {
 }
 
 fn options(cache_bytes: u64) -> Options {
-    Options { cache_bytes, outline: |_| outline::Outline::default() }
+    Options { cache_bytes, outline: |_| outline::Outline::default(), parents: Vec::new() }
 }
 
 fn content(opened: &Opened) -> Vec<u8> {

@@ -23,7 +23,7 @@ const AHEAD_BYTES: u64 = 4 << 20;
 /// Reading ahead by less is not worth starting a thread for.
 const MIN_AHEAD: u64 = 1 << 20;
 /// Files up to this size have all their tables checked when they are opened.
-const MAX_CHECKED_FILE_SIZE: u64 = 64 << 20;
+pub(super) const MAX_CHECKED_FILE_SIZE: u64 = 64 << 20;
 
 #[derive(Clone, Copy)]
 pub(super) enum Source<'a> {

@@ -7,7 +7,7 @@ use crate::harness::{Scratch, fixture, has};
 use crate::support::pattern;
 
 /// A scratch folder with `disk.raw`: 3 MiB in two partitions, with text, noise and zeros.
-fn with_disk() -> Scratch {
+pub fn with_disk() -> Scratch {
     let scratch = Scratch::new();
     scratch.write("disk.raw", &vec![0; 3 << 20]);
     scratch.witness_fed("sfdisk -q disk.raw", "63,3000,4d\n3100,3000,4e\n");
@@ -21,7 +21,7 @@ fn with_disk() -> Scratch {
 }
 
 #[track_caller]
-fn assert_reads_as(scratch: &Scratch, image: &str, raw: &str) {
+pub fn assert_reads_as(scratch: &Scratch, image: &str, raw: &str) {
     let disk = Disk::open(scratch.path(image)).unwrap_or_else(|error| panic!("{image}: {error}"));
     let mut bytes = vec![0xEE; disk.size() as usize];
     disk.whole().read_exact_at(&mut bytes, 0).unwrap_or_else(|error| panic!("{image}: {error}"));
@@ -30,7 +30,7 @@ fn assert_reads_as(scratch: &Scratch, image: &str, raw: &str) {
 }
 
 #[track_caller]
-fn assert_reads_as_qemu(scratch: &Scratch, image: &str) {
+pub fn assert_reads_as_qemu(scratch: &Scratch, image: &str) {
     scratch.witness(&format!("qemu-img convert -O raw {image} witness.raw"));
     assert_reads_as(scratch, image, "witness.raw");
 }
@@ -139,9 +139,6 @@ fn what_is_not_read_is_refused_by_name() {
     for (format, name) in [
         ("qcow", "qcow version 1"),
         ("qed", "QED"),
-        ("vdi", "VDI"),
-        ("vhdx", "VHDX"),
-        ("vpc", "VHD"),
         ("parallels", "Parallels"),
         ("qcow2 -o data_file=data", "external data file"),
         (&format!("qcow2 {secret}"), "encrypted"),

@@ -105,9 +105,9 @@ fn every_kind_of_vmdk_reads_whole() {
 }
 
 #[test]
-fn a_vhd_is_refused_with_the_way_to_convert_it() {
+fn a_qed_image_is_refused_with_the_way_to_convert_it() {
     if has("sfdisk qemu-img") {
-        converted_disk("-O vpc", "vhd").exits(1, "ls vhd").said("qemu-img convert");
+        converted_disk("-O qed", "qed").exits(1, "ls qed").said("qemu-img convert");
     }
 }
 
@@ -165,7 +165,7 @@ fn an_image_that_was_cut_short_gives_what_it_has() {
     if !has("sfdisk qemu-img") {
         return;
     }
-    for format in ["raw", "qcow2", "vmdk"] {
+    for format in ["raw", "qcow2", "vmdk", "vdi"] {
         println!("format: {format}");
         let scratch = converted_disk(&format!("-O {format}"), "cut");
         scratch.resize("cut", 3 * MIB);

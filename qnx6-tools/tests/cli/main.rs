@@ -2,6 +2,7 @@
 
 #[cfg(target_os = "linux")]
 mod aliases;
+mod android_sparse;
 #[cfg(target_os = "linux")]
 mod archives;
 mod batch;
@@ -44,6 +45,9 @@ mod support;
 #[cfg(target_os = "linux")]
 mod tar_sources;
 mod undo;
+mod vhd;
+mod vhdx;
+mod virtual_disks;
 mod virtualbox;
 mod whole_disk;
 #[cfg(windows)]

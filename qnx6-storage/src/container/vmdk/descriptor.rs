@@ -3,6 +3,9 @@
 //! A line that looks like an extent is understood or refused, never skipped: skipping it would
 //! move all that follows.
 
+use encoding_rs::Encoding;
+
+use super::super::links::{ParentLink, written_uuid};
 use super::super::stored::{self, cannot_read};
 use crate::bytes::until_nul;
 use crate::device::Device;
@@ -53,16 +56,40 @@ pub(super) fn bytes(sectors: impl Into<u64>) -> Result<u64> {
     sectors.checked_mul(512).ok_or_else(|| error!(Corrupt, "it claims {sectors} sectors"))
 }
 
+pub(super) fn text(file: &dyn Device, offset: u64, len: u64) -> Result<String> {
+    if len > MAX_BYTES {
+        fail!(LimitExceeded, "its descriptor claims {len} bytes");
+    }
+    let raw = stored::bytes(file, offset, len).map_err(cannot_read("its descriptor"))?;
+    Ok(decode(until_nul(&raw)))
+}
+
+/// Decodes a descriptor as its `encoding` setting says, or else as UTF-8.
+fn decode(raw: &[u8]) -> String {
+    let as_utf8 = String::from_utf8_lossy(raw);
+    let mut settings = as_utf8.lines().filter_map(|line| line.split_once('='));
+    let label = settings.find(|(key, _)| key.trim().eq_ignore_ascii_case("encoding"));
+    let encoding = label.and_then(|(_, label)| {
+        // VMware has its own name for the Korean code page.
+        let label = label.trim().trim_matches('"').replace("windows-949-2000", "windows-949");
+        Encoding::for_label(label.as_bytes()).filter(|encoding| encoding.is_ascii_compatible())
+    });
+    match encoding {
+        // Text in a single-byte encoding is hardly ever valid UTF-8 by chance. An editor that saves
+        // UTF-8 does leave the setting as it was.
+        Some(encoding) if !(encoding.is_single_byte() && str::from_utf8(raw).is_ok()) => {
+            encoding.decode(raw).0.into_owned()
+        }
+        _ => as_utf8.into_owned(),
+    }
+}
+
 impl Descriptor {
     pub fn read(file: &dyn Device, offset: u64, len: u64) -> Result<Self> {
-        if len > MAX_BYTES {
-            fail!(LimitExceeded, "its descriptor claims {len} bytes");
-        }
-        let raw = stored::bytes(file, offset, len).map_err(cannot_read("its descriptor"))?;
-        Self::parse(&String::from_utf8_lossy(until_nul(&raw)))
+        Self::parse(&text(file, offset, len)?)
     }
 
-    fn parse(text: &str) -> Result<Self> {
+    pub fn parse(text: &str) -> Result<Self> {
         let mut descriptor = Self::default();
         for line in text.lines().map(str::trim).filter(|line| !line.starts_with('#')) {
             let setting = line.split_once('=').filter(|(key, _)| !key.contains('"'));
@@ -78,19 +105,20 @@ impl Descriptor {
     fn set(&mut self, key: &str, value: &str) {
         // Some tools write leading zeros and some do not.
         let id = || value.trim_start_matches('0').to_ascii_lowercase();
-        // A UUID of zeros stands for none.
-        let uuid = || {
-            let digits = value.replace(|c: char| !c.is_ascii_alphanumeric(), "");
-            Some(digits.to_ascii_lowercase()).filter(|digits| digits.contains(|c| c != '0'))
-        };
         match key.to_ascii_lowercase().as_str() {
-            "ddb.uuid.image" => self.uuid = uuid(),
-            "ddb.uuid.parent" => self.parent_uuid = uuid(),
+            "ddb.uuid.image" => self.uuid = written_uuid(value),
+            "ddb.uuid.parent" => self.parent_uuid = written_uuid(value),
             "cid" => self.id = Some(id()),
             "parentcid" => self.parent_id = Some(id()).filter(|id| id != NO_PARENT),
             "parentfilenamehint" if !value.is_empty() => self.parent_name = Some(value.to_owned()),
             _ => {}
         }
+    }
+
+    pub fn parent_link(&self) -> ParentLink {
+        let [paths, uuids] =
+            [&self.parent_name, &self.parent_uuid].map(|link| link.iter().cloned().collect());
+        ParentLink { paths, uuids }
     }
 
     pub fn has_parent(&self) -> bool {
@@ -157,6 +185,21 @@ mod tests {
         let huge = "RW 36028797018963968 ZERO";
         for line in ["RX 2 FLAT \"a\" 0", "RX 2 ZERO", "RW x ZERO", "RW 2 FLAT", "RW", huge] {
             assert!(Descriptor::parse(line).is_err(), "{line}");
+        }
+    }
+
+    #[test]
+    fn names_are_decoded_as_the_descriptor_says() {
+        for (label, stored, name) in [
+            ("windows-1252", &b"\xe9\x80"[..], "é€"),
+            ("windows-1252", "é€".as_bytes(), "é€"),
+            ("Shift_JIS", b"\x95\x5c", "表"),
+            ("GBK", b"\xc2\xa5", "楼"),
+            ("windows-949-2000", b"\xb0\xa1", "가"),
+            ("UTF-8", "é".as_bytes(), "é"),
+        ] {
+            let raw = [format!("encoding=\"{label}\"\r\n").as_bytes(), stored].concat();
+            assert_eq!(decode(&raw).lines().last(), Some(name), "{label}");
         }
     }
 

@@ -1,18 +1,19 @@
 //! The main file of a VMDK, and the other files in its folder that refer to it.
 //!
-//! An extent does not name its descriptor, nor a VirtualBox snapshot its parent. They are found by
-//! reading the folder's `.vmdk` files, without locking them.
+//! An extent does not name its descriptor. That is found by reading the folder's `.vmdk` files,
+//! without locking them.
 
 use std::ffi::{OsStr, OsString};
 use std::path::Path;
 use std::sync::Arc;
 
 use super::super::folder::Location;
-use super::super::format::{Links, VMDK_SPARSE, first_sector, is_vmdk_text};
+use super::super::format::{VMDK_SPARSE, first_sector, is_vmdk_text};
+use super::super::links::Links;
 use super::descriptor::{Descriptor, Extent, Storage};
-use super::sparse;
+use super::{cut, sparse};
+use crate::Result;
 use crate::device::Device;
-use crate::{Escaped, Result};
 
 pub(super) struct Head {
     pub descriptor: Descriptor,
@@ -23,6 +24,11 @@ pub(super) struct Head {
 }
 
 impl Head {
+    /// As [`Self::read`], but a descriptor that is cut short is refused with the way on.
+    pub fn read_at(file: Arc<dyn Device>, location: &Location) -> Result<Self> {
+        cut::refusal(&file, location).map_or_else(|| Self::read(file), Err)
+    }
+
     pub fn read(file: Arc<dyn Device>) -> Result<Self> {
         let start = first_sector(&file)?;
         if start.starts_with(VMDK_SPARSE) {
@@ -76,36 +82,14 @@ pub(super) fn descriptor_of_extent(location: &Location) -> Result<Option<OsStrin
     }
 }
 
-/// The name of the one other VMDK in the folder that has this UUID.
-pub(super) fn parent_by_uuid(location: &Location, uuid: &str) -> Result<OsString> {
-    let mut parents =
-        neighbours(location)?.filter(|other| other.head.descriptor.uuid.as_deref() == Some(uuid));
-    let Some(Neighbour { name, .. }) = parents.next() else {
-        fail!(
-            Unreadable,
-            "it is a VirtualBox snapshot, and its parent is missing; put the VMDK whose ddb.uuid.image is its ddb.uuid.parent in the same folder"
-        );
-    };
-    let resolved = location.folder.resolve(&name)?;
-    // A symbolic link to the parent is no second candidate.
-    if let Some(rival) =
-        parents.find(|other| location.folder.resolve(&other.name).is_ok_and(|own| own != resolved))
-    {
-        let [first, second] = [&name, &rival.name].map(|name| Escaped::path(Path::new(name)));
-        fail!(
-            Corrupt,
-            "both \"{first}\" and \"{second}\" have the UUID of its parent; move one out of the folder"
-        );
-    }
-    Ok(name)
-}
-
 pub fn links(file: Arc<dyn Device>) -> Result<Links> {
-    let Descriptor { extents, uuid, parent_name, parent_uuid, .. } = Head::read(file)?.descriptor;
+    let descriptor = Head::read(file)?.descriptor;
+    let parent = descriptor.parent_link();
+    let Descriptor { extents, uuid, .. } = descriptor;
     let flat_name = |extent: Extent| match extent.storage {
         Storage::Flat { name, .. } => Some(name),
         _ => None,
     };
     let flat_extents = extents.into_iter().filter_map(flat_name).collect();
-    Ok(Links { flat_extents, uuid, parent_name, parent_uuid })
+    Ok(Links { flat_extents, uuid, parent })
 }

@@ -3,6 +3,7 @@
 //! An unwritten grain reads as zeros only where a descriptor says that there is no parent. A parent
 //! that has changed since its child was made is refused. Only flat extents are ever written.
 
+mod cut;
 mod descriptor;
 mod flat;
 mod head;
@@ -10,15 +11,16 @@ mod sparse;
 #[cfg(any(unix, windows))]
 pub(super) mod writable;
 
+use std::path::Path;
 use std::sync::Arc;
 
 use descriptor::{Access, Descriptor, Extent, Storage};
 use flat::{FlatFiles, incomplete};
 pub(super) use head::links;
-use head::{Head, descriptor_of_extent, parent_by_uuid};
+use head::{Head, descriptor_of_extent};
 use sparse::Grains;
 
-use super::chain::Chain;
+use super::chain::{self, Chain};
 use super::folder::Location;
 use super::format::{Context, Layer, QEMU};
 use super::joined::{Joined, Missing, Zeros};
@@ -27,8 +29,8 @@ use crate::device::{Device, Window};
 use crate::{Escaped, Result};
 
 /// One disk of a chain.
-pub(super) struct ChainedDisk {
-    pub device: Arc<dyn Device>,
+struct ChainedDisk {
+    device: Arc<dyn Device>,
     id: Option<String>,
 }
 
@@ -38,12 +40,12 @@ pub(super) fn open(file: Arc<dyn Device>, location: &Location, context: &Context
 
 fn open_top(file: Arc<dyn Device>, location: &Location, context: &Context) -> Result<Layer> {
     let mut chain = Chain::new(location.clone(), context);
-    let device = match Head::read(file)? {
+    let device = match Head::read_at(file, location)? {
         Head { descriptor, sparse: Some(extent), .. } if descriptor == Descriptor::default() => {
             if let Some(owner) = descriptor_of_extent(&chain.location)? {
                 let file = location.folder.open(&owner)?;
                 chain = Chain::new(Location { name: owner, ..location.clone() }, context);
-                open_in_chain(&mut chain, file)?.device
+                open_in_chain(&mut chain, file)?
             } else {
                 lone_extent(&mut chain, extent)?
             }
@@ -65,8 +67,13 @@ fn lone_extent(chain: &mut Chain, file: Arc<dyn Device>) -> Result<Arc<dyn Devic
     Ok(chain.device(grains, Some(Arc::new(unknown))))
 }
 
-pub(super) fn open_in_chain(chain: &mut Chain, file: Arc<dyn Device>) -> Result<ChainedDisk> {
-    assemble(chain, Head::read(file)?)
+pub(super) fn open_in_chain(chain: &mut Chain, file: Arc<dyn Device>) -> Result<Arc<dyn Device>> {
+    Ok(open_with_id(chain, file)?.device)
+}
+
+fn open_with_id(chain: &mut Chain, file: Arc<dyn Device>) -> Result<ChainedDisk> {
+    let head = Head::read_at(file, &chain.location)?;
+    assemble(chain, head)
 }
 
 fn assemble(chain: &mut Chain, head: Head) -> Result<ChainedDisk> {
@@ -89,19 +96,19 @@ fn parent(chain: &mut Chain, child: &Descriptor) -> Result<Option<Arc<dyn Device
     if !child.has_parent() {
         return Ok(None);
     }
-    let name = &match (&child.parent_name, &child.parent_uuid) {
-        (Some(name), _) => name.clone(),
-        (None, Some(uuid)) => parent_by_uuid(&chain.location, uuid)?.to_string_lossy().into_owned(),
-        (None, None) => {
-            fail!(Corrupt, "it holds only the changes to a parent, which it does not name")
-        }
-    };
-    let parent = chain.descend("parent", name, open_in_chain)?;
+    let link = child.parent_link();
+    if child.parent_id.is_none() && !link.uuids.is_empty() {
+        // VirtualBox puts a snapshot on a disk of any format.
+        return chain.descend("parent", &link, chain::open_any).map(Some);
+    }
+    let (parent, name) = chain.descend("parent", &link, |chain, file| {
+        Ok((open_with_id(chain, file)?, chain.location.name.clone()))
+    })?;
     if child.parent_id.is_some() && child.parent_id != parent.id {
         fail!(
             Corrupt,
             "its parent \"{}\" has changed since it was made, or is another disk: the CID differs",
-            Escaped::new(name)
+            Escaped::path(Path::new(&name))
         );
     }
     Ok(Some(parent.device))

@@ -6,10 +6,11 @@ use std::ffi::OsStr;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::super::editing;
 use super::super::folder::Location;
-use super::super::format::QEMU;
 use super::super::host_folder::HostFolder;
 use super::super::joined::Joined;
+use super::cut;
 use super::descriptor::{Access, Descriptor, Storage};
 use super::flat::{FlatFiles, incomplete};
 use super::head::is_opened_file;
@@ -34,17 +35,19 @@ fn join_extents(
     let refused = |what: &str| {
         error!(
             Unsupported,
-            "it {what}, and only raw images and flat VMDKs can be written; convert it with `{QEMU}`"
+            "it {what}, and only raw images and flat VMDKs can be written; {}",
+            editing::through_qemu("vmdk")
         )
     };
     let (folder, name) = HostFolder::around(path)?;
     let location = Location { folder: Arc::clone(&folder) as _, name };
     let open = |name: &OsStr| FileDevice::open_writable(folder.path.join(name)).map(Arc::new);
+    cut::refusal(&file, &location).map_or(Ok(()), Err)?;
     let descriptor = Descriptor::read(&file, 0, file.size())?;
+    check_childless()?;
     if descriptor.has_parent() {
         return Err(refused("has a parent"));
     }
-    check_childless()?;
     let mut joined = Joined::described_by(Some(Arc::new(file)));
     let mut flat_files = FlatFiles::new();
     for extent in &descriptor.extents {

@@ -1,6 +1,6 @@
 //! An open folder of the host. Every name is one component, and no link is followed.
 
-use std::fs::{File, TryLockError};
+use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
@@ -37,8 +37,19 @@ impl Dir {
 
     /// Whether a file is locked, as every segment of an open image is.
     pub fn is_locked(&self, name: &[u8]) -> bool {
-        let is_locked = |file: File| matches!(file.try_lock(), Err(TryLockError::WouldBlock));
-        self.open_file(name).is_ok_and(is_locked)
+        self.open_file(name).is_ok_and(|file| super::lock::is_in_use(&file))
+    }
+
+    /// A path that leads to this folder now, if the system can tell one. It is for reading only,
+    /// because unlike the handle it may come to lead elsewhere.
+    pub fn current_path(&self) -> Option<std::path::PathBuf> {
+        #[cfg(target_vendor = "apple")]
+        return Some(fs::getpath(&self.handle).ok()?.to_str().ok()?.into());
+        #[cfg(not(target_vendor = "apple"))]
+        {
+            let number = std::os::fd::AsRawFd::as_raw_fd(&self.handle);
+            Some(Path::new("/proc/self/fd").join(number.to_string())).filter(|path| path.is_dir())
+        }
     }
 
     /// lowntfs-3g skips entries when a listing goes on from a full buffer, so this one is large.

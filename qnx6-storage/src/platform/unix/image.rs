@@ -8,7 +8,7 @@ use std::path::Path;
 use rustix::fs::OFlags;
 use rustix::io::Errno;
 
-use super::aliases::Node;
+use super::aliases::{self, Node, Relation};
 use crate::Result;
 use crate::platform::{Medium, Purpose};
 
@@ -117,6 +117,24 @@ pub fn punch_hole(_file: &File, _offset: u64, _len: u64) -> io::Result<bool> {
 /// A file's path without symbolic links.
 pub fn real_path(path: &Path) -> io::Result<std::path::PathBuf> {
     path.canonicalize()
+}
+
+/// The regular file that holds a path's bytes: the file itself, or the one behind a loop device or
+/// a partition of one.
+pub fn file_behind(path: &Path) -> Option<std::path::PathBuf> {
+    let metadata = path.metadata().ok()?;
+    if metadata.is_file() {
+        return Some(path.to_owned());
+    }
+    let aliases = aliases::of(Node::of(&metadata)).into_iter();
+    let mut below = aliases.filter(|alias| alias.relation == Relation::Below);
+    below.find(|alias| matches!(alias.node, Node::File { .. })).map(|alias| alias.path)
+}
+
+/// Whether two paths lead to one file, through symbolic or hard links.
+pub fn is_same_file(left: &Path, right: &Path) -> bool {
+    let node = |path: &Path| path.metadata().map(|metadata| Node::of(&metadata)).ok();
+    node(left).is_some_and(|left| node(right) == Some(left))
 }
 
 /// Whether the host takes two spellings of a name or a path for the same. It is not asked.

@@ -49,6 +49,19 @@ pub(super) fn is_open_image(file: &std::fs::Metadata) -> bool {
     lock(&IN_USE).contains(&Node::of(file))
 }
 
+/// Whether another program has locked a file, or it is mounted through a loop device.
+#[cfg(feature = "host")]
+pub(super) fn is_in_use(file: &File) -> bool {
+    // Looking for loop devices is slow, so it is done only for a file that consists of sectors.
+    let is_whole_sectors = |len: u64| len > 0 && len.is_multiple_of(512);
+    let locked = if file.metadata().is_ok_and(|metadata| is_whole_sectors(metadata.len())) {
+        lock_image(file, Purpose::Write).map(drop)
+    } else {
+        take_lock(file, Purpose::Write)
+    };
+    locked.is_err_and(|error| error.kind() == crate::ErrorKind::Busy)
+}
+
 pub fn lock_image(file: &File, purpose: Purpose) -> Result<Locks> {
     let mut locks = Locks::default();
     if purpose == Purpose::Peek {

@@ -62,6 +62,11 @@ impl Dir {
             .is_err_and(|error| super::image::is_sharing_violation(&error))
     }
 
+    /// A path that leads to this folder.
+    pub fn current_path(&self) -> Option<PathBuf> {
+        Some(self.path.clone())
+    }
+
     pub fn list(&self, visit: &mut dyn FnMut(&[u8])) -> io::Result<()> {
         for entry in self.path.read_dir()? {
             let name = entry?.file_name();

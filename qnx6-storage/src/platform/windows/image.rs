@@ -146,3 +146,25 @@ pub fn spell_the_same(left: &[u8], right: &[u8]) -> bool {
     };
     plain(left) == plain(right)
 }
+
+/// The regular file that holds a path's bytes. Windows has no loop devices.
+pub fn file_behind(path: &Path) -> Option<std::path::PathBuf> {
+    path.is_file().then(|| path.to_owned())
+}
+
+/// Whether two paths lead to one file, through symbolic or hard links.
+pub fn is_same_file(left: &Path, right: &Path) -> bool {
+    let identity = |path: &Path| {
+        // Asking for no access opens even a file that is not shared.
+        let file = File::options().access_mode(0).open(path).ok()?;
+        let information = winapi_util::file::information(&file).ok()?;
+        Some((information.volume_serial_number(), information.file_index()))
+    };
+    let is_same_path =
+        || real_path(left).is_ok_and(|left| real_path(right).is_ok_and(|right| left == right));
+    // Some network filesystems give every file the index 0.
+    match (identity(left), identity(right)) {
+        (Some(left), Some(right)) if left.1 != 0 => left == right,
+        _ => is_same_path(),
+    }
+}

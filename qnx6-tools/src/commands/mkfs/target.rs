@@ -114,6 +114,12 @@ impl Args {
             }
             self.check_vacant(&disk, 0..disk.size(), console)?;
         }
+        if self.size.is_none()
+            && let Some(size) = disk::fixed_vhd_size(&file)
+        {
+            options.plan(size)?;
+            return Ok(Target::new(file, 0..size, Kind::Fixed));
+        }
         let kind = if file.is_block_device() { Kind::Fixed } else { Kind::OldFile };
         let keeps_size = kind == Kind::Fixed || (self.size.is_none() && file.size() > 0);
         let size = if keeps_size { file.size() } else { self.new_size(options)? };
