@@ -8,7 +8,7 @@ use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, Once};
 
-use qnx6_core::{Escaped, host};
+use qnx6_core::{Escaped, disk, host};
 
 use crate::console::{Failure, Result, lock};
 use crate::platform;
@@ -85,7 +85,9 @@ pub fn check(path: &Path, image: &Path, force: bool) -> Result {
         refused(
             "is an image, a disk or another output, and is never overwritten; give another name",
         )
-    } else if path.is_file() && !force {
+    } else if path.is_file() && force {
+        disk::check_replaceable(path).or_else(|cause| refused(&format!("is not replaced: {cause}")))
+    } else if path.is_file() {
         refused("exists already; use --force to replace it, or give another name")
     } else {
         Ok(())

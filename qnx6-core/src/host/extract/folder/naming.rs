@@ -5,9 +5,12 @@
 //! apart, such as `README` from `readme`, and the entry gets a substitute.
 
 use std::collections::HashSet;
+use std::ffi::OsString;
 use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::sync::Mutex;
+
+use qnx6_storage::container::host::Overlays;
 
 use crate::bytes::lock;
 use crate::host::ExtractOptions;
@@ -50,6 +53,8 @@ pub(super) struct Namer {
     open_files: OpenFiles,
     /// The names that were there before and have not been met yet, each hashed with its directory.
     earlier: Mutex<HashSet<u64>>,
+    /// Those of them that are the base of an overlay beside them, hashed in the same way.
+    bases: Mutex<HashSet<u64>>,
     hasher: RandomState,
 }
 
@@ -61,12 +66,20 @@ impl Namer {
             protected: options.protected.iter().flat_map(|path| FileId::at(path)).collect(),
             open_files: OpenFiles::now(),
             earlier: Mutex::default(),
+            bases: Mutex::default(),
             hasher: RandomState::new(),
         }
     }
 
     /// Notes the names in a directory that was there before. Call it before writing there.
     pub fn remember(&self, dir: Parent<'_>) -> io::Result<()> {
+        if self.overwrite
+            && let Some(path) = dir.handle.current_path()
+        {
+            let bases = Overlays::in_folder(&path)?.bases()?;
+            let hash = |name: &OsString| self.hasher.hash_one((dir.id, name.as_encoded_bytes()));
+            lock(&self.bases).extend(bases.iter().map(hash));
+        }
         let mut earlier = lock(&self.earlier);
         dir.handle.list(&mut |name| {
             earlier.insert(self.hasher.hash_one((dir.id, name)));
@@ -101,7 +114,7 @@ impl Namer {
                 if let Some(made) = merge.take_if(|_| found == Found::Folder) {
                     return Ok(Named { made, substitute: candidates.into_substitute() });
                 }
-                self.clear(dir.handle, &old, found)?;
+                self.clear(dir, &old, found)?;
             }
             let error = match make_exactly(dir.handle, name, &mut make) {
                 Ok(made) => return Ok(Named { made, substitute: candidates.into_substitute() }),
@@ -126,11 +139,12 @@ impl Namer {
     }
 
     /// Removes what was there before, if that is allowed.
-    fn clear(&self, dir: &Dir, name: &[u8], found: Found) -> Result<(), Obstacle> {
-        if found == Found::File && self.is_in_use(dir, name) {
+    fn clear(&self, dir: Parent<'_>, name: &[u8], found: Found) -> Result<(), Obstacle> {
+        let is_base = lock(&self.bases).contains(&self.hasher.hash_one((dir.id, name)));
+        if is_base || (found == Found::File && self.is_in_use(dir.handle, name)) {
             Err(Obstacle::InUse(name.into()))
         } else if self.overwrite {
-            Ok(dir.remove_file(name)?)
+            Ok(dir.handle.remove_file(name)?)
         } else {
             Err(Obstacle::Exists(name.into()))
         }
