@@ -17,3 +17,12 @@ pub const SPARSE_CHUNKS: usize = 1 << 22;
 
 /// How large the log of a VHDX may be, if it must be replayed.
 pub const VHDX_LOG_BYTES: u64 = 32 << 20;
+
+/// How many members an archive may have, together with those of the archives inside it.
+pub const ARCHIVE_MEMBERS: usize = 100_000;
+
+/// How many of those members may be disk images or containers.
+pub const ARCHIVE_CANDIDATES: usize = 4096;
+
+/// The largest dictionary or window of an xz, zstd or 7z stream, in bytes.
+pub const DICTIONARY_BYTES: u32 = 128 << 20;

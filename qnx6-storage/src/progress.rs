@@ -18,6 +18,8 @@ pub enum Task {
     Moving,
     /// Erasing unused blocks.
     Erasing,
+    /// Decoding a compressed stream or an archive.
+    Unpacking,
 }
 
 record! {

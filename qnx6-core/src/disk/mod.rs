@@ -21,6 +21,7 @@ mod guard;
 mod map;
 mod marks;
 mod nested;
+mod opener;
 mod options;
 mod outline;
 mod piece;
@@ -43,6 +44,7 @@ pub use edit::{
 };
 pub use map::Map;
 use map::SearchScope;
+pub use opener::Opener;
 pub use options::DiskOptions;
 use qnx6_storage::container::Acquisition;
 pub use qnx6_storage::{BadMap, Scheme, StoredHash};
@@ -72,6 +74,8 @@ pub enum Depth {
 pub struct Disk {
     disk_bytes: DiskBytes,
     containers: Vec<&'static str>,
+    member: Option<String>,
+    members: Vec<Disk>,
     container_warnings: Vec<Error>,
     acquisition: Option<Acquisition>,
     /// False if the disk's offsets are not those of the device that a writer would use.
@@ -302,6 +306,9 @@ impl Disk {
 
     fn no_volume(&self, found: &Found) -> Error {
         const NO_SUPERBLOCK: &str = "it has no superblock";
+        if let Some(error) = self.several_images() {
+            return error;
+        }
         let what = match self.regions() {
             _ if self.size() == 0 => "it is empty".to_owned(),
             _ if self.disk_bytes.only_mmi => "it has no superblock in the MMI layout".to_owned(),

@@ -17,7 +17,7 @@ use crate::{Result, limits};
 pub struct DiskOptions {
     cache_bytes: Option<u64>,
     pub(super) mmi: bool,
-    mmap: bool,
+    pub(super) mmap: bool,
     search_bytes: Option<u64>,
     sector_size: Option<u32>,
 }
@@ -85,19 +85,7 @@ impl DiskOptions {
         path: impl AsRef<std::path::Path>,
         map: &super::BadMap,
     ) -> Result<Disk> {
-        let mut opened = container::host::open(path.as_ref(), self.mmap, self.for_containers())?;
-        let (size, read) = (opened.device.size(), map.finished_end());
-        if read > size {
-            opened.warnings.push(error!(
-                Unreadable,
-                "its map says that {read} bytes were read, and it has {size}; it is cut short, or the map is another image's"
-            ));
-        }
-        opened.device = Arc::new(map.apply(opened.device));
-        if let Some(container::Acquisition { stored, .. }) = &mut opened.acquisition {
-            *stored = Arc::new(map.apply(Arc::clone(stored)));
-        }
-        Ok(Disk { unread: map.unread(size).collect(), ..self.survey(opened) })
+        super::Opener::new(self).bad_map(map.clone()).open(path)
     }
 
     /// As [`Self::open`], for an image on any device. A container there has no other files.
@@ -134,18 +122,31 @@ impl DiskOptions {
         self.survey(Opened::raw(Arc::new(device)))
     }
 
-    fn for_containers(self) -> container::Options {
+    pub(super) fn for_containers(self) -> container::Options {
         let cache_bytes = self.cache_bytes.unwrap_or(container::CACHE_BYTES);
-        container::Options { cache_bytes, outline: outline::of, parents: Vec::new() }
+        container::Options {
+            holds_filesystem: super::opener::holds_filesystem,
+            ..container::Options::new(cache_bytes, outline::of)
+        }
     }
 
     /// Reads the partition tables, and searches the gaps within the budget.
-    fn survey(self, opened: Opened) -> Disk {
+    pub(super) fn survey(self, opened: Opened) -> Disk {
         self.survey_after(opened, FailedReads::default())
     }
 
     fn survey_after(self, opened: Opened, failed_reads: FailedReads) -> Disk {
-        let Opened { device, containers, warnings, sector_size, acquisition } = opened;
+        let Opened {
+            device,
+            containers,
+            warnings,
+            sector_size,
+            acquisition,
+            member,
+            members,
+            is_unpacked,
+            ..
+        } = opened;
         let stated = self.sector_size.or(sector_size).and_then(SectorSize::stated);
         let disk_bytes =
             DiskBytes { device: Arc::new(failed_reads.watch(device)), only_mmi: self.mmi };
@@ -155,7 +156,9 @@ impl DiskOptions {
         Disk {
             opened: super::filesystems::Opened::new(disk_bytes.device.size()).into(),
             disk_bytes,
-            is_writable: containers.len() <= 1,
+            is_writable: containers.len() <= 1 && !is_unpacked,
+            member,
+            members: members.into_iter().map(|image| self.survey(image)).collect(),
             containers,
             container_warnings: warnings,
             acquisition,

@@ -43,6 +43,11 @@ impl Location {
         Self { folder: Arc::new(EmptyFolder), name: OsString::new() }
     }
 
+    /// The location of the one file that a compressed stream or a pipe holds.
+    pub fn alone() -> Self {
+        Self { name: "content".into(), ..Self::none() }
+    }
+
     /// Opens a sibling by a name that is not resolved yet. `None` if there is no such file.
     pub(super) fn open(&self, name: &OsStr) -> Result<Option<Arc<dyn Device>>> {
         self.open_with(name, Folder::open)

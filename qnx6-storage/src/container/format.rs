@@ -1,7 +1,9 @@
 //! What a container format provides, and what it is given to open a file.
 
+use std::cell::Cell;
 use std::sync::{Arc, Mutex};
 
+use super::archive::Listing;
 use super::cache::Cache;
 use super::chain::Chain;
 use super::folder::Location;
@@ -11,6 +13,7 @@ use super::stored::has;
 use super::vhd;
 use crate::bytes::to_usize;
 use crate::device::{Device, read_twice};
+use crate::progress::Meter;
 use crate::span::Span;
 use crate::{Error, Result, StoredHash};
 
@@ -25,6 +28,8 @@ pub(super) const VMDK_TEXT_WITH_BOM: &[u8] = b"\xef\xbb\xbf# Disk DescriptorFile
 pub(super) type Open = fn(Arc<dyn Device>, &Location, &Context) -> Result<Layer>;
 /// Opens a virtual disk that may lie below another, and the disks below it.
 pub(super) type OpenInChain = fn(&mut Chain, Arc<dyn Device>) -> Result<Arc<dyn Device>>;
+/// Lists the members of an archive.
+pub(super) type List = fn(Arc<dyn Device>, &Location, &Context) -> Result<Listing>;
 pub(super) type ReadLinks = fn(Arc<dyn Device>) -> Result<Links>;
 
 /// What all the containers of one image share.
@@ -37,6 +42,32 @@ pub(super) struct Context {
     pub outline: Outliner,
     /// The parents that the caller named. Each is removed when an overlay takes it.
     pub unused_parents: Mutex<Vec<Location>>,
+    pub holds_filesystem: fn(&Arc<dyn Device>) -> bool,
+    pub meter: Meter,
+    /// These limits hold for all the archives together, so that nesting cannot multiply them.
+    pub members_left: Quota,
+    pub candidates_left: Quota,
+}
+
+impl Context {
+    pub fn is_exhausted(&self) -> bool {
+        self.members_left.0.get().is_none() || self.candidates_left.0.get().is_none()
+    }
+}
+
+/// What is left of a limit, or `None` once it has been passed.
+pub(super) struct Quota(Cell<Option<usize>>);
+
+impl Quota {
+    pub fn new(limit: usize) -> Self {
+        Self(Cell::new(Some(limit)))
+    }
+
+    /// Returns whether the limit allows it.
+    pub fn spend(&self, count: usize) -> bool {
+        self.0.set(self.0.get().and_then(|left| left.checked_sub(count)));
+        self.0.get().is_some()
+    }
 }
 
 /// The content of one container.
@@ -78,6 +109,10 @@ pub(super) struct Format {
     converter: &'static str,
     /// `None` if the format is only recognised, or its Cargo feature is off.
     pub open: Option<Open>,
+    /// In place of `open`, for an archive.
+    pub list: Option<List>,
+    /// The Cargo feature of a compressed stream or an archive.
+    pub packing: Option<&'static str>,
     /// For formats that can be an overlay of another file.
     pub read_links: Option<ReadLinks>,
     /// For formats that can be the parent of an overlay.
@@ -92,6 +127,8 @@ impl Format {
             name,
             converter,
             open: None,
+            list: None,
+            packing: None,
             read_links: None,
             open_in_chain: None,
         }
@@ -103,6 +140,20 @@ impl Format {
 
     pub const fn opened_by(self, open: Option<Open>) -> Self {
         Self { open, ..self }
+    }
+
+    /// A compressed stream, whose Cargo feature has its name.
+    pub const fn unpacked_by(self, open: Option<Open>) -> Self {
+        Self { open, packing: Some(self.name), ..self }
+    }
+
+    /// An archive, whose Cargo feature has its name.
+    pub const fn listed_by(self, list: Option<List>) -> Self {
+        Self { list, packing: Some(self.name), ..self }
+    }
+
+    pub fn matches(&self, device: &dyn Device) -> bool {
+        first_sector(device).is_ok_and(|start| has(&start, self.offset, self.magic))
     }
 
     pub const fn linked_by(self, read_links: Option<ReadLinks>) -> Self {
@@ -138,6 +189,12 @@ impl Format {
 
     pub fn not_read(&self) -> Error {
         let Self { name, converter, .. } = self;
+        if let Some(feature) = self.packing {
+            return error!(
+                Unsupported,
+                "it is in {name} format, and this build lacks the Cargo feature `{feature}`; unpack it with `{converter}`"
+            );
+        }
         error!(
             Unsupported,
             "it is in {name} format, which is not read directly; convert it with `{converter}`"

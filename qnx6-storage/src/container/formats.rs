@@ -30,12 +30,20 @@ pub(super) const FORMATS: &[Format] = &[
     vmdk(VMDK_TEXT_WITH_BOM),
     Format::new(b"COWD", "ESX VMDK", QEMU),
     Format::new(b"EVF2\x0d\x0a\x81\x00", "Ex01", EWF),
-    Format::new(b"\x1f\x8b\x08", "gzip", "gzip -dc IMAGE > disk.raw"),
-    Format::new(b"\xfd7zXZ\x00", "xz", "xz -dc IMAGE > disk.raw"),
-    Format::new(b"1AY&SY", "bzip2", "bzip2 -dc IMAGE > disk.raw").at(4),
-    Format::new(b"\x28\xb5\x2f\xfd", "zstd", "zstd -dc IMAGE > disk.raw"),
-    Format::new(b"PK\x03\x04", "zip", "unzip IMAGE"),
-    Format::new(b"7z\xbc\xaf\x27\x1c", "7z", "7z x IMAGE"),
+    Format::new(b"\x1f\x8b\x08", "gzip", "gzip -dc IMAGE > disk.raw")
+        .unpacked_by(if_enabled!("gzip", super::stream::open_gzip)),
+    Format::new(b"\xfd7zXZ\x00", "xz", "xz -dc IMAGE > disk.raw")
+        .unpacked_by(if_enabled!("xz", super::stream::xz::open)),
+    Format::new(b"1AY&SY", "bzip2", "bzip2 -dc IMAGE > disk.raw")
+        .at(4)
+        .unpacked_by(if_enabled!("bzip2", super::stream::bzip2::open)),
+    zstd(b"\x28\xb5\x2f\xfd"),
+    // `pzstd` starts with a skippable frame.
+    zstd(b"\x50\x2a\x4d\x18"),
+    zip(b"PK\x03\x04"),
+    SPLIT_ZIP,
+    Format::new(b"7z\xbc\xaf\x27\x1c", "7z", "7z x IMAGE")
+        .listed_by(if_enabled!("7z", super::archive::seven_zip::list)),
     Format::new(vhd::MAGIC, "VHD", "qemu-img convert -f vpc -O raw IMAGE disk.raw")
         .opened_by(if_enabled!("vhd", vhd::open))
         .linked_by(Some(vhd::links))
@@ -55,6 +63,23 @@ pub(super) const FORMATS: &[Format] = &[
     Format::new(b"\x3a\xff\x26\xed", "Android sparse", "simg2img IMAGE disk.raw")
         .opened_by(if_enabled!("android-sparse", super::android::open)),
 ];
+
+pub(super) const SPLIT_ZIP: Format = zip(b"PK\x07\x08");
+
+/// A tar is not in the table, because it stores files as they are and so is a raw image too.
+pub(super) const TAR: Format = Format::new(b"ustar", "tar", "tar -xf IMAGE")
+    .at(257)
+    .listed_by(if_enabled!("tar", super::archive::tar::list));
+
+const fn zstd(magic: &'static [u8]) -> Format {
+    Format::new(magic, "zstd", "zstd -dc IMAGE > disk.raw")
+        .unpacked_by(if_enabled!("zstd", super::stream::zstd::open))
+}
+
+const fn zip(magic: &'static [u8]) -> Format {
+    Format::new(magic, "zip", "unzip IMAGE")
+        .listed_by(if_enabled!("zip", super::archive::zip::list))
+}
 
 const fn vmdk(magic: &'static [u8]) -> Format {
     Format::new(magic, "VMDK", QEMU)

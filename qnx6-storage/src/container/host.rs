@@ -32,6 +32,12 @@ pub fn named_parent(path: &Path) -> Result<Location> {
     Ok(Location { folder, name })
 }
 
+/// Opens an image that can be read only once and in order, such as a pipe.
+#[cfg(feature = "scratch")]
+pub fn open_stream(stream: &mut dyn std::io::Read, options: Options) -> Result<Opened> {
+    super::open(super::scratch::Scratch::of(stream)?.into_device()?, Location::alone(), options)
+}
+
 pub fn open_writable(path: &Path, outline: Outliner) -> Result<Arc<dyn WritableDevice>> {
     let file = FileDevice::open_writable(path)?;
     #[cfg(feature = "vmdk")]

@@ -12,6 +12,10 @@
         feature = "vhd",
         feature = "vhdx",
         feature = "vdi",
+        feature = "gzip",
+        feature = "xz",
+        feature = "zip",
+        feature = "tar",
         any(unix, windows)
     )),
     allow(dead_code)
@@ -19,6 +23,7 @@
 
 #[cfg(feature = "android-sparse")]
 mod android;
+mod archive;
 mod blocks;
 mod cache;
 mod chain;
@@ -41,8 +46,11 @@ mod overlays;
 mod parents;
 #[cfg(feature = "qcow2")]
 mod qcow2;
+#[cfg(feature = "scratch")]
+pub mod scratch;
 mod split;
 mod stored;
+mod stream;
 #[cfg(all(test, feature = "qcow2"))]
 mod tests;
 mod transfer;
@@ -59,17 +67,20 @@ mod vmdk;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
+use archive::images::{self, Images};
+use archive::is_zip_piece;
 use cache::Cache;
 pub use folder::{Folder, Location};
 pub use format::Acquisition;
-use format::{Context, Format, Layer};
-use formats::FORMATS;
+use format::{Context, Format, Layer, Quota};
+use formats::{FORMATS, TAR};
 use outline::Outliner;
 
 use crate::bytes::lock;
 use crate::device::{Device, FailedReads};
-use crate::limits::CONTAINER_DEPTH;
-use crate::{Error, Escaped, Result};
+use crate::limits::{ARCHIVE_CANDIDATES, ARCHIVE_MEMBERS, CONTAINER_DEPTH};
+use crate::progress::Meter;
+use crate::{Error, ErrorKind, Escaped, Result};
 
 /// The default size of the cache of unpacked chunks.
 pub const CACHE_BYTES: u64 = 8 << 20;
@@ -82,6 +93,26 @@ pub struct Options {
     pub outline: Outliner,
     /// Files among which overlays look for their parents. Every one must be used.
     pub parents: Vec<Location>,
+    /// Tells the members of an archive that are disk images from the others.
+    pub holds_filesystem: fn(&Arc<dyn Device>) -> bool,
+    /// The path of the one member to open.
+    pub member: Option<String>,
+    pub meter: Meter,
+}
+
+impl Options {
+    /// With these, every member of an archive counts as an image.
+    pub fn new(cache_bytes: u64, outline: Outliner) -> Self {
+        let (member, meter) = (None, Meter::default());
+        Self {
+            cache_bytes,
+            outline,
+            holds_filesystem: |_| true,
+            member,
+            meter,
+            parents: Vec::new(),
+        }
+    }
 }
 
 /// A disk, after all the containers around it have been opened.
@@ -94,6 +125,14 @@ pub struct Opened {
     pub sector_size: Option<u32>,
     /// From the outermost container that records one.
     pub acquisition: Option<Acquisition>,
+    /// The disk's path in the archive that held it, and in any archive inside that.
+    pub member: Option<String>,
+    /// The disks of an archive that holds several. `device` is then empty.
+    pub members: Vec<Opened>,
+    /// Whether a compressed stream or an archive lies around it.
+    pub is_unpacked: bool,
+    /// Whether it is being examined as one of the members of an archive.
+    pub is_member: bool,
 }
 
 impl Opened {
@@ -105,6 +144,10 @@ impl Opened {
             warnings: Vec::new(),
             sector_size,
             acquisition: None,
+            member: None,
+            members: Vec::new(),
+            is_unpacked: false,
+            is_member: false,
         }
     }
 
@@ -116,6 +159,38 @@ impl Opened {
         self.acquisition = self.acquisition.take().or(layer.acquisition);
         layer.location
     }
+
+    /// Keeps a plain tar as a raw image, in which a search finds the same volumes at their offsets.
+    /// That also covers whatever follows a damaged header.
+    fn stay_outside(mut self, images: Images) -> Self {
+        let of_images = images.found.into_iter().flat_map(|image| image.warnings);
+        let cuts = images.unlisted.into_iter().filter(|cause| cause.kind() != ErrorKind::Corrupt);
+        self.warnings.extend(cuts.chain(images.warnings).chain(of_images));
+        self
+    }
+
+    /// Steps to the one image of an archive, or to the list of them.
+    fn enter_archive(mut self, archive: Self, mut images: Images) -> Result<Self> {
+        self.warnings.append(&mut images.unlisted);
+        self.warnings.append(&mut images.warnings);
+        if images.found.is_empty() && !self.is_member {
+            return Err(images::none_found(self.warnings));
+        }
+        Ok(match <[Self; 1]>::try_from(images.found) {
+            Ok([mut image]) => {
+                self.warnings.append(&mut image.warnings);
+                let acquisition = self.acquisition.or(image.acquisition);
+                Self { warnings: self.warnings, acquisition, ..image }
+            }
+            Err(members) => Self {
+                device: Arc::new(Vec::new()),
+                containers: archive.containers,
+                is_unpacked: true,
+                members,
+                ..self
+            },
+        })
+    }
 }
 
 /// Opens containers, each inside the last, until it reaches bytes that are no container.
@@ -126,8 +201,12 @@ pub fn open(file: Arc<dyn Device>, location: Location, options: Options) -> Resu
         tables: Cache::new(TABLE_CACHE_BYTES),
         outline: options.outline,
         unused_parents: Mutex::new(options.parents),
+        holds_filesystem: options.holds_filesystem,
+        meter: options.meter,
+        members_left: Quota::new(ARCHIVE_MEMBERS),
+        candidates_left: Quota::new(ARCHIVE_CANDIDATES),
     };
-    let opened = open_layers(file, location, &context)?;
+    let opened = descend(Opened::raw(file), location, options.member.as_deref(), &context)?;
     if let Some(unused) = lock(&context.unused_parents).first() {
         let name = Escaped::path(Path::new(&unused.name));
         fail!(
@@ -138,47 +217,102 @@ pub fn open(file: Arc<dyn Device>, location: Location, options: Options) -> Resu
     Ok(opened)
 }
 
-fn open_layers(file: Arc<dyn Device>, mut location: Location, context: &Context) -> Result<Opened> {
-    let mut opened = Opened::raw(file);
+/// The format of a file, by its signature or by the first piece beside it.
+fn recognise(file: &dyn Device, location: &Location) -> Option<&'static Format> {
+    let by_content = Format::of(file, FORMATS).or_else(|| TAR.matches(file).then_some(&TAR));
+    by_content.or_else(|| is_zip_piece(location).then_some(&formats::SPLIT_ZIP))
+}
+
+/// Goes on inward from `opened`. `member` is the member to take from the first archive on the way.
+fn descend(
+    mut opened: Opened,
+    mut location: Location,
+    member: Option<&str>,
+    context: &Context,
+) -> Result<Opened> {
     loop {
-        let format = Format::of(&opened.device, FORMATS);
+        let format = recognise(&opened.device, &location);
+        let is_plain_tar =
+            !opened.is_unpacked && format.is_some_and(|format| format.name == TAR.name);
         // A disk inside a container can start with any bytes, so there a signature is only a guess.
         let is_file = opened.containers.is_empty() || !location.name.is_empty();
         let set = match opened.containers.last() {
             Some(&split::NAME) => None,
-            _ => split::Set::around(
-                &location,
-                format.is_some(),
-                context.outline,
-                &FailedReads::default(),
-            )?,
+            // A zip numbers its own pieces, and the last one is not named like the others.
+            _ if is_zip_piece(&location) => None,
+            _ => {
+                let has_signature = format.is_some() && !is_plain_tar;
+                split::Set::around(
+                    &location,
+                    has_signature,
+                    context.outline,
+                    &FailedReads::default(),
+                )?
+            }
         };
         // A drive is not made to read its last sector, and neither is a caller's own device.
         let has_name = !location.name.is_empty();
         let format =
             format.or_else(|| has_name.then(|| Format::of_file(&opened.device, FORMATS))?);
         let open = format.and_then(|format| format.open);
-        let is_container = set.is_some() || open.is_some();
+        let list = format.and_then(|format| format.list);
+        let is_container = set.is_some() || open.is_some() || list.is_some();
         if is_container && opened.containers.len() >= CONTAINER_DEPTH {
             fail!(
                 LimitExceeded,
                 "it has more than {CONTAINER_DEPTH} containers inside one another"
             );
         }
-        let layer = match (set, open, format) {
+        let device = Arc::clone(&opened.device);
+        let layer = match (set, open, list, format) {
             (Some(set), ..) => set.open(),
-            (None, Some(open), _) => open(Arc::clone(&opened.device), &location, context),
-            (None, None, Some(format)) if is_file => Err(format.not_read()),
-            _ => return Ok(opened),
+            (None, Some(open), _, Some(format)) => open(device, &location, context)
+                .inspect(|_| opened.is_unpacked |= format.packing.is_some()),
+            (None, None, Some(list), Some(format)) => {
+                let containers = [&opened.containers[..], &[format.name]].concat();
+                let archive =
+                    Opened { containers, is_member: opened.is_member, ..Opened::raw(device) };
+                let images = list(Arc::clone(&archive.device), &location, context)
+                    .and_then(|listing| images::find(listing, &archive, member, context));
+                match images {
+                    Ok(images) if is_plain_tar && member.is_none() && images.are_verbatim => {
+                        return Ok(opened.stay_outside(images));
+                    }
+                    Ok(images) if is_file || !images.found.is_empty() => {
+                        return opened.enter_archive(archive, images);
+                    }
+                    Ok(_) => Err(error!(NotQnx6, "no member of the archive holds a filesystem")),
+                    Err(error) if member.is_some() => return Err(error),
+                    Err(error) => Err(error),
+                }
+            }
+            (None, _, _, Some(format)) if is_file && !is_plain_tar => Err(format.not_read()),
+            _ => break,
         };
         match layer {
             Ok(layer) => location = opened.enter(layer),
-            Err(error) if is_file => return Err(error),
+            Err(error)
+                if error.kind() == ErrorKind::Io
+                    && format.is_some_and(|format| format.packing.is_some()) =>
+            {
+                return Err(error);
+            }
+            Err(error)
+                if is_file && !(is_plain_tar && error.kind() == ErrorKind::LimitExceeded) =>
+            {
+                return Err(error);
+            }
             Err(error) => {
                 let context = "the disk starts like another container, but is read as raw bytes";
                 opened.warnings.push(error.within(context));
-                return Ok(opened);
+                break;
             }
         }
+    }
+    match member {
+        Some(name) => {
+            fail!(NotFound, "it is no archive, so it has no member \"{}\"", Escaped::new(name))
+        }
+        None => Ok(opened),
     }
 }

@@ -48,7 +48,7 @@ fn disk(clusters: u8) -> Vec<u8> {
 }
 
 fn options(cache_bytes: u64) -> Options {
-    Options { cache_bytes, outline: |_| outline::Outline::default(), parents: Vec::new() }
+    Options::new(cache_bytes, |_| outline::Outline::default())
 }
 
 fn content(opened: &Opened) -> Vec<u8> {

@@ -74,6 +74,13 @@ impl Medium {
     }
 }
 
+/// The size of a filesystem of the host, and how much of it this user can still fill, in bytes.
+#[derive(Clone, Copy, Debug)]
+pub struct Space {
+    pub total: u64,
+    pub available: u64,
+}
+
 #[cfg(any(windows, target_vendor = "apple"))]
 pub(super) fn drives_are_read_only() -> Error {
     error!(Unsupported, "on this system a drive is only read; copy it to a file, and change that")

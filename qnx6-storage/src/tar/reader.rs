@@ -51,7 +51,7 @@ pub struct Reader<R> {
 }
 
 fn cut_short() -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, "its end is missing")
+    io::Error::new(io::ErrorKind::UnexpectedEof, "its end is missing")
 }
 
 fn number<T: TryFrom<i128>, const N: usize>(field: &Number<N>) -> io::Result<T> {
@@ -246,6 +246,19 @@ impl<R: BufRead> Reader<R> {
         } else {
             Err(malformed("more follows its end; join tars with `tar -A`"))
         }
+    }
+}
+
+impl<R: BufRead + io::Seek> Reader<R> {
+    /// Skips the content of the last member without reading it. Returns where its stored bytes
+    /// start, and the regions of the file that they fill, in order.
+    pub fn seek_past_content(&mut self) -> io::Result<(u64, Vec<Span>)> {
+        let start = self.source.get_mut().stream_position()?;
+        let end = start.saturating_add(self.source.limit());
+        self.source.get_mut().seek(io::SeekFrom::Start(end))?;
+        self.source.set_limit(0);
+        self.unread = Span::default();
+        Ok((start, self.regions.drain(..).rev().collect()))
     }
 }
 

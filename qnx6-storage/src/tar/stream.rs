@@ -28,9 +28,10 @@ const OTHER_PACKERS: [Packer; 7] = [
     Packer { magic: b"PK\x03\x04", unpacker: "unzip" },
 ];
 
-pub fn open(tar: &Path) -> Result<Box<dyn BufRead>> {
+/// `tar` names the file in messages.
+pub fn open(file: File, tar: &Path) -> Result<Box<dyn BufRead>> {
     let failed = |error| Error::at_host(tar, "read it", error);
-    let mut file = BufReader::with_capacity(BUFFER, File::open(tar).map_err(failed)?);
+    let mut file = BufReader::with_capacity(BUFFER, file);
     let start = file.fill_buf().map_err(failed)?;
     // The first member's name may begin like anything.
     if Header::read_from_prefix(start).is_ok_and(|(header, _)| header.is_sealed()) {

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::harness::{Finished, Scratch, fixture, has};
+use crate::harness::{Scratch, fixture, has};
 use crate::helpers::files::{names_in, numbered_lines, quoted, reference, sha256};
 use crate::support::repository;
 
@@ -113,10 +113,11 @@ fn a_missing_argument_exits_2() {
 }
 
 #[test]
+#[cfg(not(feature = "gzip"))]
 fn a_gzipped_image_is_refused_with_the_way_to_unpack_it() {
     if has("gzip") {
         let scratch = Scratch::with_demo();
-        let packed = Finished::expect(0, &mut scratch.command("gzip", "-nc v.img"));
+        let packed = crate::harness::Finished::expect(0, &mut scratch.command("gzip", "-nc v.img"));
         scratch.write("packed", packed.bytes()).exits(1, "ls packed").said("gzip -dc");
     }
 }

@@ -30,6 +30,8 @@ impl Dir {
 #[derive(Debug)]
 pub(super) struct Dirs {
     all: Vec<Dir>,
+    /// Where the folders of volumes go.
+    pub base: DirId,
 }
 
 #[expect(clippy::indexing_slicing, reason = "only `add` makes an ID, and nothing is removed")]
@@ -56,7 +58,7 @@ impl Dirs {
             is_root: true,
             is_left_out: false,
         };
-        Self { all: vec![top] }
+        Self { base: Self::TOP, all: vec![top] }
     }
 
     #[expect(clippy::arithmetic_side_effects, reason = "a depth is less than the count")]

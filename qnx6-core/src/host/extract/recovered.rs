@@ -25,8 +25,23 @@ impl Extractor<'_> {
         items: &[Item],
     ) -> Result<Vec<Option<Vec<u8>>>> {
         crate::write::check_name(folder.as_bytes())?;
-        let top = self.invent_dir(Dirs::TOP, folder.as_bytes());
+        let top = self.invent_dir(self.dirs.base, folder.as_bytes());
         self.recover_into(top, items)
+    }
+
+    /// Puts the folders that are named from now on below this relative path of the output.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the path has `.` or `..` in it.
+    pub fn set_parent_folder(&mut self, path: &str) -> Result<()> {
+        let mut base = Dirs::TOP;
+        for name in path.split('/').filter(|name| !name.is_empty()) {
+            crate::write::check_name(name.as_bytes())?;
+            base = self.invent_dir(base, name.as_bytes());
+        }
+        self.dirs.base = base;
+        Ok(())
     }
 
     fn recover_into(&mut self, top: DirId, items: &[Item]) -> Result<Vec<Option<Vec<u8>>>> {

@@ -82,7 +82,8 @@ impl Extractor<'_> {
         let starts = self.starts(files, paths)?;
         let Some(root) = self.survive(files.symlink_metadata("/"))? else { return Ok(()) };
         self.allowances.grant(files.capacity());
-        let top = folder.map_or(Dirs::TOP, |name| self.dirs.add(Dirs::TOP, name.as_bytes(), None));
+        let top =
+            folder.map_or(Dirs::TOP, |name| self.dirs.add(self.dirs.base, name.as_bytes(), None));
         self.dirs.get_mut(top).metadata = Some(root);
         self.dirs.get_mut(top).is_root = true;
         self.batch.push(Step::Dir(top));

@@ -1,6 +1,11 @@
 //! What a new volume is filled from.
 
+use std::fs::File;
+use std::io::Read;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use qnx6_storage::container::scratch::Scratch;
 
 use super::{CopyOptions, copy_in, folder, tar};
 use crate::host::Notice;
@@ -12,6 +17,7 @@ use crate::{Error, Escaped, Result};
 pub struct Source {
     path: PathBuf,
     is_folder: bool,
+    copy: Option<Arc<File>>,
     options: CopyOptions,
 }
 
@@ -27,7 +33,21 @@ impl Source {
                 Escaped::path(&path)
             );
         }
-        Ok(Self { path, is_folder: metadata.is_dir(), options: options.preserve(true) })
+        Ok(Self { path, is_folder: metadata.is_dir(), copy: None, options: options.preserve(true) })
+    }
+
+    /// Takes a plain or gzipped tar from a pipe, which is first read into a temporary file.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the stream does, or if the temporary file has no room.
+    pub fn from_stream(mut stream: impl Read, options: CopyOptions) -> Result<Self> {
+        let copy = Some(Arc::new(Scratch::of(&mut stream)?.into_file()?));
+        Ok(Self { path: "-".into(), is_folder: false, copy, options: options.preserve(true) })
+    }
+
+    fn tar(&self) -> tar::Tar {
+        tar::Tar { path: self.path.clone(), copy: self.copy.clone() }
     }
 
     /// Counts what it holds, and refuses names and links that QNX would reject.
@@ -38,7 +58,7 @@ impl Source {
         if self.is_folder {
             folder::survey(&self.path, &self.options, &mut demand)?;
         } else {
-            tar::survey(&self.path, &mut demand)?;
+            tar::survey(&self.tar(), &mut demand)?;
         }
         Ok(demand)
     }
@@ -49,7 +69,23 @@ impl Source {
             // The dot follows a symbolic link to the folder.
             copy_in(change, self.path.join("."), "/", &self.options, observer)
         } else {
-            tar::fill(change, &self.path, &self.options, observer)
+            tar::fill(change, &self.tar(), &self.options, observer)
         }
     }
+}
+
+/// Makes all of a stream the content of the file `to`, as [`Transaction::write`] would. It is first
+/// read into a temporary file, because its length must be known.
+///
+/// # Errors
+///
+/// Fails as [`Transaction::write`] and [`Source::from_stream`] do.
+pub fn copy_stream_in(
+    change: &mut Transaction<'_>,
+    mut stream: impl Read,
+    to: impl AsRef<[u8]>,
+) -> Result<()> {
+    let scratch = Scratch::of(&mut stream)?;
+    let len = scratch.size();
+    change.write_from(to, scratch.into_file()?, len)
 }

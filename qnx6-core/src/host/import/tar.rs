@@ -1,8 +1,10 @@
 //! Reads a tar into a volume, as `tar -x` would unpack it: a later member replaces an earlier one.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::fs::File;
 use std::io::{self, Read};
-use std::path::Path;
+use std::path::PathBuf;
+use std::sync::Arc;
 
 use super::CopyOptions;
 use super::attributes::{self, Apply};
@@ -17,15 +19,36 @@ use crate::{ErrorKind, Escaped, InodeNumber, Result};
 use qnx6_storage::tar::reader::{Kind, Member, Reader};
 use qnx6_storage::tar::stream;
 
+/// A tar that can be read more than once.
+#[derive(Clone, Debug)]
+pub(super) struct Tar {
+    pub path: PathBuf,
+    /// The copy of one that came through a pipe. `path` then only names it.
+    pub copy: Option<Arc<File>>,
+}
+
+impl Tar {
+    fn open(&self) -> io::Result<File> {
+        let Some(copy) = &self.copy else { return File::open(&self.path) };
+        let mut file = copy.try_clone()?;
+        io::Seek::rewind(&mut file).map(|()| file)
+    }
+}
+
 /// Each member's paths start at the volume's root, and are ones that QNX accepts.
 fn each_member(
-    tar: &Path,
+    tar: &Tar,
     visit: &mut dyn FnMut(&mut Member, &mut dyn Read) -> Result<()>,
 ) -> Result<()> {
     let failed = |error: io::Error| {
-        error!(InvalidInput, "{}: not a whole tar, plain or gzipped: {error}", Escaped::path(tar))
+        error!(
+            InvalidInput,
+            "{}: not a whole tar, plain or gzipped: {error}",
+            Escaped::path(&tar.path)
+        )
     };
-    let mut reader = Reader::new(stream::open(tar)?);
+    let file = tar.open().map_err(|error| crate::Error::at_host(&tar.path, "read it", error))?;
+    let mut reader = Reader::new(stream::open(file, &tar.path)?);
     while let Some(mut member) = reader.next_member().map_err(failed)? {
         make_absolute(&mut member).map_err(|error| error.within(Escaped::new(&member.path)))?;
         visit(&mut member, &mut reader).map_err(|error| error.at(&member.path))?;
@@ -54,7 +77,7 @@ fn absolute(relative: &[u8]) -> Result<Vec<u8>> {
 }
 
 /// Counts a tar, and refuses what QNX would.
-pub(super) fn survey(tar: &Path, demand: &mut Demand) -> Result<()> {
+pub(super) fn survey(tar: &Tar, demand: &mut Demand) -> Result<()> {
     // The entries of each directory, by its path with a final slash. The root has `.boot`.
     let mut dirs = HashMap::from([(b"/".to_vec(), 1u64)]);
     each_member(tar, &mut |member, _| {
@@ -87,7 +110,7 @@ pub(super) fn survey(tar: &Path, demand: &mut Demand) -> Result<()> {
 
 pub(super) fn fill(
     change: &mut Transaction<'_>,
-    tar: &Path,
+    tar: &Tar,
     options: &CopyOptions,
     observer: &dyn Fn(Notice<'_>),
 ) -> Result<()> {

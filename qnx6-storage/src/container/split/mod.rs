@@ -11,11 +11,13 @@ use std::ffi::OsString;
 use std::path::Path;
 use std::sync::Arc;
 
+pub(super) use names::may_be_first;
 use names::{Names, Naming};
 
 use super::folder::Location;
 use super::format::Layer;
 use super::joined::{Joined, Missing};
+use super::recognise;
 use crate::container::outline::{Outline, Outliner};
 use crate::device::{Device, FailedReads, read_array};
 use crate::{Escaped, Result};
@@ -50,14 +52,16 @@ impl Set {
     /// The set that a file is a segment of, if it is one. It takes no locks.
     ///
     /// A file that `is_container` is a segment only if it is numbered like `disk.qcow2.001` and no
-    /// later segment starts with the same signature.
+    /// later segment starts with the same signature. The pieces of a compressed stream or an archive
+    /// can have any counter at the end of their names: `image.tar.gz.0`, `image.zip.aa`.
     pub fn around(
         location: &Location,
         is_container: bool,
         outline: Outliner,
         failed_reads: &FailedReads,
     ) -> Result<Option<Self>> {
-        if is_container && !names::has_numeric_extension(&location.name) {
+        let is_numbered = names::has_numeric_extension(&location.name);
+        if is_container && !is_numbered && !may_be_first(&location.name) {
             return Ok(None);
         }
         // If the folder cannot be listed and segments follow, the image reads as cut short.
@@ -86,7 +90,47 @@ impl Set {
             return Ok(None);
         }
         let set = Self { location: location.clone(), outline, first, naming, segments };
-        Ok(set.is_one_disk(naming)?.then_some(set))
+        let is_set = match set.is_one_packed_file() {
+            Some(is_set) => is_set,
+            None => (is_numbered || !is_container) && set.is_one_disk(naming)?,
+        };
+        Ok(is_set.then_some(set))
+    }
+
+    /// Decides for a set that starts like a compressed stream or an archive, and is `None` for any
+    /// other. The content is opaque here, but its checksums will show a wrong guess.
+    fn is_one_packed_file(&self) -> Option<bool> {
+        let format_of = |segment: &Segment| recognise(&segment.file, &Location::none());
+        let lowest = self.segments.get(&self.first)?;
+        let format = format_of(lowest).filter(|format| format.packing.is_some())?;
+        let later = || self.segments.values().skip(1);
+        let starts_alike =
+            |segment: &Segment| format_of(segment).is_some_and(|other| other.name == format.name);
+        // Any block of a tar can be a header, so there only the end shows that the first is whole.
+        let is_tar = format.name == super::formats::TAR.name;
+        let has_end = || {
+            let end = read_array::<1024>(&lowest.file, lowest.file.size().saturating_sub(1024));
+            end.is_ok_and(|end| crate::bytes::is_all(&end, 0))
+        };
+        let next = later().next()?;
+        let are_separate =
+            if is_tar { starts_alike(next) && has_end() } else { starts_alike(next) };
+        if are_separate || self.naming == Naming::Imager {
+            return Some(!are_separate);
+        }
+        let is_counter_last = later().all(|segment| {
+            let [own, first] = [segment, lowest].map(|segment| Path::new(&segment.name));
+            own.extension().is_none() || own.extension() != first.extension()
+        });
+        // `split -n` gives the last piece the remainder.
+        let most_bytes = lowest.file.size().saturating_add(self.segments.len() as u64);
+        let is_other_image = |segment: &Segment| {
+            segment.file.size() > most_bytes
+                || (!is_tar
+                    && (format_of(segment).is_some()
+                        || (self.outline)(&segment.file).is_whole_disk()))
+        };
+        Some(is_counter_last && !is_other_image(next))
     }
 
     fn is_one_disk(&self, naming: Naming) -> Result<bool> {
@@ -193,6 +237,10 @@ impl Set {
         let usual = self.usual_size();
         let mut device = self.join(ShortSegments::AsSplit)?;
         let mut warnings = Vec::new();
+        // There, a checksum shows whether a short piece has lost bytes.
+        let is_checked = recognise(&device, &Location::none()).is_some_and(|format| {
+            format.packing.is_some() && format.name != super::formats::TAR.name
+        });
         let missing = self.numbered_segments().filter(|(_, segment)| segment.is_none());
         let describe = |number: u32| match self.naming {
             Naming::Imager => format!(".{number:03}"),
@@ -209,7 +257,7 @@ impl Set {
         let short = self.all_but_last().filter(|segment| segment.file.size() < usual);
         let short: Vec<String> =
             short.map(|segment| Escaped::path(Path::new(&segment.name)).to_string()).collect();
-        if !short.is_empty() {
+        if !short.is_empty() && !is_checked {
             // A short segment was either split that way or truncated. The volumes show which.
             let (padded, shown) = (self.join(ShortSegments::Truncated)?, listing(&short));
             let outline = (self.outline)(&device);

@@ -60,6 +60,11 @@ pub(super) fn has_numeric_extension(name: &OsStr) -> bool {
     extension.len() >= 3 && extension.iter().all(u8::is_ascii_digit)
 }
 
+/// Whether a name ends as the first of a set does, if the counter is at its end.
+pub(in crate::container) fn may_be_first(name: &OsStr) -> bool {
+    matches!(name.as_encoded_bytes().last(), Some(b'0' | b'1' | b'a' | b'A'))
+}
+
 /// Every way to see a counter in a name.
 pub(super) fn patterns(name: &OsStr) -> Vec<Pattern<'_>> {
     let name = name.as_encoded_bytes();

@@ -141,3 +141,11 @@ pub fn is_same_file(left: &Path, right: &Path) -> bool {
 pub fn spell_the_same(left: &[u8], right: &[u8]) -> bool {
     left == right
 }
+
+/// `None` if the filesystem does not tell.
+pub fn space_in(folder: &Path) -> Option<crate::platform::Space> {
+    let stated = rustix::fs::statvfs(folder).ok()?;
+    let [total, available] =
+        [stated.f_blocks, stated.f_bavail].map(|blocks| blocks.saturating_mul(stated.f_frsize));
+    Some(crate::platform::Space { total, available })
+}

@@ -120,6 +120,22 @@ pub fn allow_holes(file: &File) {
     let _ = request::<()>(file, FSCTL_SET_SPARSE, &[]);
 }
 
+/// `None` if the filesystem does not tell.
+#[allow(unsafe_code)]
+pub fn space_in(folder: &Path) -> Option<crate::platform::Space> {
+    use std::os::windows::ffi::OsStrExt;
+
+    use windows_sys::Win32::Storage::FileSystem::GetDiskFreeSpaceExW;
+
+    let name: Vec<u16> = folder.as_os_str().encode_wide().chain([0]).collect();
+    let (mut available, mut total) = (0, 0);
+    // SAFETY: the name ends with a NUL, both outputs outlive the call, and the third may be null.
+    let is_known = unsafe {
+        GetDiskFreeSpaceExW(name.as_ptr(), &mut available, &mut total, std::ptr::null_mut()) != 0
+    };
+    is_known.then_some(crate::platform::Space { total, available })
+}
+
 pub fn next_data(_file: &File, offset: u64) -> u64 {
     offset
 }
