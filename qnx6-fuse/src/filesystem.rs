@@ -58,9 +58,9 @@ impl Qnx6 {
     fn find(&self, dir: INodeNo, name: &OsStr) -> Result<FileAttr, Errno> {
         if name.len() > LONGEST_NAME as usize {
             return Err(Errno::ENAMETOOLONG);
-        } else if self.names.is_folder_of_volumes(dir) {
-            let index = self.names.volumes.iter().position(|named| name == named.folder.as_str());
-            return self.names.attributes(Namespace::volume_root(index.ok_or(Errno::ENOENT)?));
+        } else if let Some(entries) = self.names.folder(dir) {
+            let entry = entries.iter().find(|(own, _)| name == own.as_str());
+            return self.names.attributes(entry.ok_or(Errno::ENOENT)?.1);
         }
         let Node { files, inode } = self.names.resolve_checked(dir)?;
         let name = name.as_bytes();
@@ -81,8 +81,8 @@ impl Qnx6 {
         let passed = usize::try_from(offset).map_err(|_| Errno::EINVAL)?;
         let dots_passed = passed.min(DOTS);
         let dots = self.dots(dir).into_iter().skip(dots_passed);
-        let entries = if self.names.is_folder_of_volumes(dir) {
-            self.folders(passed - dots_passed)
+        let entries = if let Some(folder) = self.names.folder(dir) {
+            self.folders(folder, passed - dots_passed)
         } else {
             self.entries(dir, passed - dots_passed)?
         };
@@ -110,11 +110,10 @@ impl Qnx6 {
         [dot(".", dir), dot("..", self.names.parent(dir))]
     }
 
-    fn folders(&self, skip: usize) -> Entries<'_> {
-        let volumes = self.names.volumes.iter().enumerate().skip(skip);
-        Box::new(volumes.map(|(index, named)| Named {
-            name: named.folder.clone().into(),
-            attributes: self.names.attributes(Namespace::volume_root(index)),
+    fn folders<'a>(&'a self, entries: &'a [(String, INodeNo)], skip: usize) -> Entries<'a> {
+        Box::new(entries.iter().skip(skip).map(|(name, node)| Named {
+            name: name.clone().into(),
+            attributes: self.names.attributes(*node),
         }))
     }
 

@@ -3,6 +3,7 @@
 
 mod ahead;
 mod filesystem;
+mod folders;
 mod mount;
 mod namespace;
 mod options;

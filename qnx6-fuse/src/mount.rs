@@ -102,7 +102,7 @@ impl MountOptions {
         self.attach(Namespace::new(volumes, Top::Volume, self), dir.as_ref())
     }
 
-    /// Mounts several filesystems, each as a folder of the given name.
+    /// Mounts several filesystems, each as a folder of the given name or relative path.
     ///
     /// # Errors
     ///

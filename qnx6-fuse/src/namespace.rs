@@ -12,6 +12,7 @@ use fuser::{Errno, FileAttr, FileType as Kind, INodeNo};
 use qnx6_core::{Error, ErrorKind, ExtentKind, FileType, Files, InodeNumber, Metadata};
 
 use crate::MountOptions;
+use crate::folders::Folders;
 
 /// Marks a node that is listed and cannot be read.
 const DAMAGED: u64 = 1 << 62;
@@ -50,6 +51,7 @@ pub(crate) struct Node<'a> {
 pub(crate) struct Namespace {
     pub volumes: Vec<NamedVolume>,
     top: Top,
+    folders: Folders,
     uid: Option<u32>,
     gid: Option<u32>,
     anchors: Mutex<HashMap<INodeNo, Anchor>>,
@@ -81,6 +83,7 @@ pub(crate) fn errno(error: Error) -> Errno {
 impl Namespace {
     pub fn new(volumes: Vec<NamedVolume>, top: Top, options: &MountOptions) -> Self {
         Self {
+            folders: Folders::of(&volumes),
             volumes,
             top,
             uid: options.uid,
@@ -90,8 +93,9 @@ impl Namespace {
         }
     }
 
-    pub fn is_folder_of_volumes(&self, node: INodeNo) -> bool {
-        self.top == Top::Folders && node == INodeNo::ROOT
+    /// The entries of the top, or of another folder above the volumes. `None` for any other node.
+    pub fn folder(&self, node: INodeNo) -> Option<&[(String, INodeNo)]> {
+        self.folders.entries(node).filter(|_| self.top == Top::Folders)
     }
 
     /// The node of a volume's folder.
@@ -122,9 +126,9 @@ impl Namespace {
         Ok(place)
     }
 
-    /// Only the top and the roots of volumes have no anchor, and their parent is the top.
+    /// The roots of volumes, and the folders above them, have no anchor.
     pub fn parent(&self, dir: INodeNo) -> INodeNo {
-        self.anchors().get(&dir).map_or(INodeNo::ROOT, |anchor| anchor.parent)
+        self.anchors().get(&dir).map_or_else(|| self.folders.parent(dir), |anchor| anchor.parent)
     }
 
     /// Each change is one insertion, so the map is whole even after a panic.
@@ -133,8 +137,8 @@ impl Namespace {
     }
 
     pub fn attributes(&self, node: INodeNo) -> Result<FileAttr, Errno> {
-        if self.is_folder_of_volumes(node) {
-            let nlink = self.volumes.len() as u32 + 2;
+        if let Some(entries) = self.folder(node) {
+            let nlink = entries.len() as u32 + 2;
             return Ok(FileAttr { kind: Kind::Directory, perm: 0o555, nlink, ..self.blank(node) });
         }
         let Node { files, inode } = self.resolve(node)?;

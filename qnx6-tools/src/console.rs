@@ -198,6 +198,7 @@ impl Console {
                 Task::Checking => "checking",
                 Task::Moving => "moving",
                 Task::Erasing => "erasing",
+                Task::Unpacking => "unpacking",
                 _ => "working",
             };
             let mut shown = lock(&console.bar);

@@ -1,7 +1,7 @@
 //! The volumes of a disk as folders: `p1`, `p5`, or an offset where there is no number.
 //!
 //! A disk with one volume has no folder. A volume that cannot be opened is reported, and does not
-//! stop the others.
+//! stop the others. In an archive of several images, each image's folders lie below its member's path.
 
 use std::borrow::Cow;
 use std::io::{self, BufWriter, StdoutLock, Write};
@@ -12,11 +12,14 @@ use qnx6_core::{ErrorKind, Escaped, Files, Kind, Snapshot, Volume};
 use crate::advice::advised;
 use crate::console::{Console, Failure, Result, stdout};
 use crate::json::Json;
+use crate::opening;
 use crate::select::{self, Reading, ReadingSnapshot, Wanted};
 
 /// A volume that is not open yet, and its folder.
 #[derive(Debug)]
 pub struct Unopened {
+    /// Which of the disk's [images](Disk::images) it is on.
+    pub image: usize,
     pub folder: Option<String>,
     pub region: Region,
     /// It names the folder in each message.
@@ -56,9 +59,14 @@ impl Scope {
         disk: &Disk,
         console: &Console,
     ) -> Result<Vec<Unopened>> {
-        let regions = reading.select.regions(disk, reading.depth(), wanted, console)?;
-        let regions = if self.all { regions } else { vec![select::only(regions)?] };
-        Ok(Unopened::all(regions, console))
+        if !self.all {
+            opening::check_one_image(disk)?;
+        }
+        Unopened::of_each_image(reading, disk, console, &mut |image, console| {
+            let regions = reading.select.regions(image, reading.depth(), wanted, console)?;
+            let regions = if self.all { regions } else { vec![select::only(regions)?] };
+            Ok(Unopened::all(regions, console))
+        })
     }
 
     pub fn volumes(
@@ -92,7 +100,7 @@ impl Unopened {
         let place = |region: Region| {
             let is_alone = count == 1 || (volumes == 1 && is_qnx6(&region));
             if is_alone {
-                Self { folder: None, region, console: console.clone() }
+                Self { image: 0, folder: None, region, console: console.clone() }
             } else {
                 Self::in_folder(region, console)
             }
@@ -100,13 +108,52 @@ impl Unopened {
         regions.into_iter().map(place).collect()
     }
 
+    /// Collects what `find` gives for the disk, or for each image of an archive of several.
+    pub fn of_each_image(
+        reading: &Reading,
+        disk: &Disk,
+        console: &Console,
+        find: &mut dyn FnMut(&Disk, &Console) -> Result<Vec<Self>>,
+    ) -> Result<Vec<Self>> {
+        if disk.members().is_empty() {
+            return find(disk, console);
+        } else if reading.select.partition.is_some() || reading.select.offset.is_some() {
+            opening::check_one_image(disk)?;
+        }
+        opening::warn_of_archive(disk, console);
+        let mut places = Vec::new();
+        for (index, image) in disk.members().iter().enumerate() {
+            let member = image.member().unwrap_or_default();
+            let console = console.within(member);
+            let found = match find(image, &console) {
+                // Each image holds some filesystem, but not always one that the command takes.
+                Err(Failure::Failed(cause)) => {
+                    console.note(cause);
+                    continue;
+                }
+                found => found?,
+            };
+            places.extend(found.into_iter().map(|place| {
+                let folder = place.folder.map_or(member.into(), |own| format!("{member}/{own}"));
+                Self {
+                    image: index,
+                    console: console.within(&folder),
+                    folder: Some(folder),
+                    ..place
+                }
+            }));
+        }
+        if places.is_empty() { Err(Failure::Reported) } else { Ok(places) }
+    }
+
     pub fn in_folder(region: Region, console: &Console) -> Self {
-        Self { console: console.within(&region.id()), folder: Some(region.id()), region }
+        Self { image: 0, console: console.within(&region.id()), folder: Some(region.id()), region }
     }
 
     /// Opens it without a word on its health.
     pub fn open_quietly(self, reading: &Reading, snapshot: Snapshot, disk: &Disk) -> Result<Shown> {
-        let Self { folder, region, console } = self;
+        let Self { image, folder, region, console } = self;
+        let disk = &disk.images()[image];
         select::explain(&region, &console);
         let files = match region.kind() {
             Some(Kind::Qnx6) | None => {
@@ -184,8 +231,7 @@ impl Shown {
     /// The path in this volume that a path of the disk stands for, if it leads here.
     pub fn inner_path(&self, path: &[u8]) -> Option<Vec<u8>> {
         let Some(folder) = &self.folder else { return Some(path.to_vec()) };
-        let step = FirstStep::of(path);
-        (step.name == folder.as_bytes()).then(|| [b"/", step.rest].concat())
+        Some([b"/", path_below(folder, path)?].concat())
     }
 
     /// Lets the fault of one of several volumes pass, as damage.
@@ -217,12 +263,15 @@ impl Browsing {
 
     fn places(&self, disk: &Disk, console: &Console) -> Result<Vec<Unopened>> {
         let (reading, scope) = (&self.reading.reading, Scope { all: self.all });
-        let regions = reading.select.regions(disk, reading.depth(), scope.wanted(), console)?;
-        Ok(match self.all {
-            true => {
-                regions.into_iter().map(|region| Unopened::in_folder(region, console)).collect()
-            }
-            false => Unopened::all(regions, console),
+        Unopened::of_each_image(reading, disk, console, &mut |image, console| {
+            let regions =
+                reading.select.regions(image, reading.depth(), scope.wanted(), console)?;
+            Ok(match self.all {
+                true => {
+                    regions.into_iter().map(|region| Unopened::in_folder(region, console)).collect()
+                }
+                false => Unopened::all(regions, console),
+            })
         })
     }
 
@@ -231,10 +280,14 @@ impl Browsing {
         let places = self.places(disk, console)?;
         let folders: Vec<&str> =
             places.iter().filter_map(|place| place.folder.as_deref()).collect();
-        let is_lost = |name: &&[u8]| {
-            !name.is_empty() && !folders.iter().any(|folder| folder.as_bytes() == *name)
+        let is_lost = |path: &&&[u8]| {
+            !folders
+                .iter()
+                .any(|folder| path_below(folder, path).is_some() || is_above(path, folder))
         };
-        let lost = paths.iter().map(|path| FirstStep::of(path).name).find(is_lost);
+        let has_members = !disk.members().is_empty();
+        let lost = paths.iter().find(is_lost);
+        let lost = lost.map(|path| if has_members { path } else { FirstStep::of(path).name });
         if let Some(name) = lost.filter(|_| !folders.is_empty()) {
             let (name, folders) = (Escaped::new(name), folders.join(", "));
             return Err(Failure::Failed(format!(
@@ -254,6 +307,7 @@ impl Browsing {
     ) -> Result<Vec<Shown>> {
         let places = self.places(disk, console)?;
         if !paths.iter().all(|path| places.iter().any(|place| leads_into(path, place))) {
+            opening::check_one_image(disk)?;
             let only = select::only(places.iter().map(|place| place.region.clone()).collect())?;
             if self.all {
                 return Err(Failure::Usage(format!(
@@ -271,11 +325,15 @@ impl Browsing {
         disk: &Disk,
         paths: &[&[u8]],
     ) -> Result<Vec<Shown>> {
-        let wants_all =
-            paths.is_empty() || paths.iter().any(|path| FirstStep::of(path).name.is_empty());
-        places.retain(|place| wants_all || paths.iter().any(|path| leads_into(path, place)));
+        let wants_all = |folder: &Option<String>| {
+            let is_above = |path: &&[u8]| folder.as_ref().is_some_and(|own| is_above(path, own));
+            paths.is_empty() || paths.iter().any(is_above)
+        };
+        places.retain(|place| {
+            wants_all(&place.folder) || paths.iter().any(|path| leads_into(path, place))
+        });
         let mut volumes = open_all(places, &self.reading.reading, self.reading.snapshot, disk)?;
-        for shown in volumes.iter_mut().filter(|shown| !wants_all || shown.folder.is_none()) {
+        for shown in volumes.iter_mut().filter(|shown| !wants_all(&shown.folder)) {
             shown.paths = paths.iter().filter_map(|path| shown.inner_path(path)).collect();
         }
         Ok(volumes)
@@ -283,7 +341,27 @@ impl Browsing {
 }
 
 fn leads_into(path: &[u8], place: &Unopened) -> bool {
-    place.folder.as_ref().is_none_or(|folder| folder.as_bytes() == FirstStep::of(path).name)
+    place.folder.as_ref().is_none_or(|folder| path_below(folder, path).is_some())
+}
+
+/// The rest of a path that starts with all the names of `folder`.
+fn path_below<'a>(folder: &str, path: &'a [u8]) -> Option<&'a [u8]> {
+    folder.split('/').try_fold(path, |path, name| {
+        let step = FirstStep::of(path);
+        (step.name == name.as_bytes()).then_some(step.rest)
+    })
+}
+
+/// Whether a path names the top, or another folder that holds `folder`.
+fn is_above(mut path: &[u8], folder: &str) -> bool {
+    for name in folder.split('/') {
+        let step = FirstStep::of(path);
+        if step.name != name.as_bytes() {
+            return step.name.is_empty();
+        }
+        path = step.rest;
+    }
+    false
 }
 
 /// The first name of a path, and the rest. The name is empty for the root.

@@ -222,6 +222,33 @@ impl<W: Write> Json<W> {
         self.begin_object("image")?;
         self.name("path", Some(path.as_os_str().as_encoded_bytes()))?;
         self.fields(json!({"container": disk.container(), "size": disk.size()}))?;
+        self.fields(json!({"containers": disk.containers(), "member": disk.member()}))?;
+        if !disk.members().is_empty() {
+            let describe = |image: &Disk| json!({"member": image.member(), "containers": image.containers(), "size": image.size()});
+            self.field("members", disk.members().iter().map(describe).collect::<Vec<_>>())?;
+        }
+        self.end()
+    }
+
+    /// Names the image, and lets `write` add the result for it. For an archive of several images,
+    /// a list `images` has that for each. `write` gets the position in [`Disk::images`].
+    pub fn each_image(
+        &mut self,
+        path: &Path,
+        disk: &Disk,
+        write: &mut dyn FnMut(&mut Self, usize) -> io::Result<()>,
+    ) -> io::Result<()> {
+        self.image(path, disk)?;
+        if disk.members().is_empty() {
+            return write(self, 0);
+        }
+        self.begin_array("images")?;
+        for (index, image) in disk.members().iter().enumerate() {
+            self.begin_item()?;
+            self.image(path, image)?;
+            write(self, index)?;
+            self.end()?;
+        }
         self.end()
     }
 

@@ -9,6 +9,7 @@ mod edit;
 mod folders;
 mod json;
 mod numbers;
+mod opening;
 mod outfile;
 mod platform;
 mod select;

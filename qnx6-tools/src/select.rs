@@ -1,17 +1,17 @@
 //! Chooses the volume or volumes of an image that a command works on.
 
 use std::ffi::OsStr;
-use std::io::Read;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use qnx6_core::device::WritableDevice;
-use qnx6_core::disk::{self, BadMap, Content, Depth, Disk, DiskOptions, Map, Region};
+use qnx6_core::disk::{self, Content, Depth, Disk, DiskOptions, Map, Region};
 use qnx6_core::{Files, Kind, OpenOptions, Snapshot, Volume};
 
 use crate::advice::advised;
 use crate::console::{Console, Failure, Result};
 use crate::folders::FirstStep;
+use crate::opening::{self, Opening};
 use crate::{numbers, show};
 
 const ONLY_QNX6: &str =
@@ -42,9 +42,8 @@ pub struct Reading {
     /// Search the whole image, and take every volume found
     #[arg(long, conflicts_with_all = ["partition", "offset"])]
     pub deep: bool,
-    /// A GNU ddrescue map: what it does not mark as finished is unreadable
-    #[arg(long, value_name = "FILE")]
-    pub bad_map: Option<PathBuf>,
+    #[command(flatten)]
+    pub opening: Opening,
     /// Do not map the image into memory
     #[arg(long)]
     pub no_mmap: bool,
@@ -149,6 +148,7 @@ impl Select {
         wanted: Wanted,
         console: &Console,
     ) -> Result<Vec<Region>> {
+        opening::check_one_image(disk)?;
         disk.warnings().iter().for_each(|warning| console.damage(advised(warning)));
         if disk.uses_backup_table() {
             console.note("the first GPT is damaged, so its backup is used");
@@ -295,26 +295,6 @@ pub fn explain(region: &Region, console: &Console) {
     }
 }
 
-/// Opens an image for reading, with the map of its rescue if there is one.
-pub fn open_disk(options: DiskOptions, image: &Path, bad_map: Option<&Path>) -> Result<Disk> {
-    const MOST_BYTES: u64 = 64 << 20;
-    let Some(path) = bad_map else { return Ok(options.open(image)?) };
-    let failed =
-        |error: &dyn std::fmt::Display| Failure::at_host(path, "use it as a ddrescue map", error);
-    let mut text = Vec::new();
-    let file = std::fs::File::open(path).map_err(|error| failed(&error))?;
-    let read = (&file).take(MOST_BYTES).read_to_end(&mut text);
-    // No output replaces a file that is locked, so the lock is held to the end of the run.
-    if file.try_lock_shared().is_ok() {
-        std::mem::forget(file);
-    }
-    if read.map_err(|error| failed(&error))? as u64 == MOST_BYTES {
-        return Err(failed(&"it has 64 MiB or more"));
-    }
-    let map = BadMap::parse(&text).map_err(|error| failed(&error))?;
-    Ok(options.open_rescued(image, &map)?)
-}
-
 impl Reading {
     pub fn depth(&self) -> Depth {
         if self.deep { Depth::Deep } else { Depth::Usual }
@@ -338,7 +318,7 @@ impl Reading {
     }
 
     fn disk_with(&self, options: DiskOptions, image: &Path) -> Result<Disk> {
-        open_disk(options.mmap(!self.no_mmap), image, self.bad_map.as_deref())
+        self.opening.open(options.mmap(!self.no_mmap), image)
     }
 
     pub fn options(&self, snapshot: Snapshot) -> OpenOptions {

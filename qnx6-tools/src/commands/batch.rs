@@ -67,9 +67,9 @@ impl Args {
 
     fn read_script(&self) -> Result<Vec<u8>> {
         let failed = |error| Failure::at_host(&self.script, "read it", error);
-        let source: Box<dyn Read> = match self.script.to_str() {
-            Some("-") => Box::new(std::io::stdin()),
-            _ => Box::new(std::fs::File::open(&self.script).map_err(failed)?),
+        let source: Box<dyn Read> = match crate::opening::standard_input(&self.script)? {
+            Some(stdin) => Box::new(stdin),
+            None => Box::new(std::fs::File::open(&self.script).map_err(failed)?),
         };
         let mut bytes = Vec::new();
         if source.take(MOST_BYTES).read_to_end(&mut bytes).map_err(failed)? as u64 == MOST_BYTES {

@@ -11,6 +11,7 @@ use crate::advice::advised;
 use crate::console::{Console, Failure, Result, until_failure};
 use crate::folders::{Output, Scope, Shown, Unopened, path_in};
 use crate::numbers;
+use crate::opening::{self, Opening};
 use crate::select::Wanted;
 use crate::select::{self, Reading, Select};
 
@@ -35,6 +36,9 @@ pub struct Args {
     /// The ddrescue map of OTHER
     #[arg(long, value_name = "FILE", requires = "other")]
     other_bad_map: Option<PathBuf>,
+    /// One image of OTHER, if that is an archive
+    #[arg(long, value_name = "NAME", requires = "other")]
+    other_member: Option<String>,
     #[command(flatten)]
     scope: Scope,
     #[command(flatten)]
@@ -108,8 +112,12 @@ impl Args {
             other_console.conclude(Err(failure));
             Failure::Reported
         };
-        let opening = Reading { bad_map: self.other_bad_map.clone(), ..self.reading.clone() };
-        let other_disk = opening.disk(other).map_err(in_other)?;
+        opening::check_one_image(disk)?;
+        let opening =
+            Opening { bad_map: self.other_bad_map.clone(), member: self.other_member.clone() };
+        let other_disk =
+            Reading { opening, ..self.reading.clone() }.disk(other).map_err(in_other)?;
+        opening::check_one_image_for("--other-member", &other_disk)?;
         let other_reading = self.other_reading(&other_disk);
         let every = Scope { all: true };
         let old = every.places(&self.reading, self.scope.wanted(), disk, console)?;

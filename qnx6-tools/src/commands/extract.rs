@@ -97,7 +97,8 @@ impl Args {
         );
         for shown in &volumes {
             lock(&listener).begin_volume(shown)?;
-            extractor.add_files(&shown.files, shown.folder.as_deref(), &shown.paths)?;
+            let folder = shown.folder.as_deref().map(|path| enter_parent(&mut extractor, path));
+            extractor.add_files(&shown.files, folder.transpose()?, &shown.paths)?;
         }
         lock(&listener).console = console.clone();
         let verdict = finish(extractor)?;
@@ -137,6 +138,13 @@ impl Args {
         };
         Err(Failure::Usage(mistake.into()))
     }
+}
+
+/// Makes the folders above one such as `disk.img/p5`, and returns its own name.
+pub fn enter_parent<'a>(extractor: &mut Extractor<'_>, folder: &'a str) -> Result<&'a str> {
+    let (parent, name) = folder.rsplit_once('/').unwrap_or(("", folder));
+    extractor.set_parent_folder(parent)?;
+    Ok(name)
 }
 
 /// Completes an extraction. The inner failure says that files were too large: the command fails,

@@ -378,7 +378,11 @@ impl Args {
                 .pop()
                 .ok_or(Failure::Reported)?;
             return Findings::of_check(&disk, place.open_quietly(&reading, *snapshot, &disk)?);
-        } else if reading.bad_map.is_some() {
+        } else if reading.opening.member.is_some() {
+            return Err(Failure::Usage(
+                "a member of an archive is never repaired; unpack it first".into(),
+            ));
+        } else if reading.opening.bad_map.is_some() {
             return Err(Failure::Usage("a repair cannot use --bad-map; check with -n".into()));
         } else if *snapshot == Snapshot::Previous {
             return Err(Failure::Usage("only the active snapshot can be repaired".into()));

@@ -61,7 +61,16 @@ impl Args {
         }
         let mut out = stdout();
         self.list(&volumes, &mut |path, metadata, target| {
-            self.line(&mut out, path, metadata, target)
+            // The last name of a folder such as `disk.img/p1` would not tell it from others.
+            let mut folders =
+                volumes.iter().filter_map(|shown| Some(shown.folder.as_ref()?.as_bytes()));
+            let name = match self.recursive {
+                true => None,
+                false => folders
+                    .find(|folder| path.get(1..) == Some(folder))
+                    .or_else(|| path.rsplit(|&byte| byte == b'/').next()),
+            };
+            self.line(&mut out, name.unwrap_or(path), metadata, target)
         })?;
         Ok(out.flush()?)
     }
@@ -101,7 +110,7 @@ impl Args {
     fn line(
         &self,
         out: &mut dyn Write,
-        path: &[u8],
+        name: &[u8],
         metadata: &Metadata,
         target: Option<&[u8]>,
     ) -> io::Result<()> {
@@ -119,8 +128,7 @@ impl Args {
                 metadata.len()
             )?;
         }
-        let name = path.rsplit(|&byte| byte == b'/').next().filter(|_| !self.recursive);
-        write!(out, "{}", Escaped::new(name.unwrap_or(path)))?;
+        write!(out, "{}", Escaped::new(name))?;
         if let Some(target) = target {
             write!(out, " -> {}", Escaped::new(target))?;
         }

@@ -96,7 +96,7 @@ fn remount_flags(options: &[String]) -> Result<MountFlags> {
             }
             "noexec" => flags |= MountFlags::NOEXEC,
             "nosymfollow" => flags |= MountFlags::NOSYMFOLLOW,
-            key @ ("partition" | "snapshot" | "bad_map" | "deep" | "uid" | "gid") => {
+            key @ ("partition" | "snapshot" | "bad_map" | "member" | "deep" | "uid" | "gid") => {
                 return Err(Failure::Failed(format!(
                     "a remount cannot set `{key}`; unmount it, then mount it again"
                 )));

@@ -106,8 +106,14 @@ impl Chosen {
                     if is_previous { Snapshot::Previous } else { Snapshot::Active };
             }
             ("snapshot", _) => return Err("the snapshot is `active` or `previous`".into()),
+            ("member", _) => {
+                let earlier = self.reading.reading.opening.member.replace(value.into());
+                if earlier.is_some_and(|earlier| earlier != value) {
+                    return Err(CONTRADICTION.into());
+                }
+            }
             ("bad_map", _) => {
-                let earlier = self.reading.reading.bad_map.replace(value.into());
+                let earlier = self.reading.reading.opening.bad_map.replace(value.into());
                 if earlier.is_some_and(|earlier| earlier.as_os_str() != value) {
                     return Err(CONTRADICTION.into());
                 }

@@ -35,6 +35,7 @@ pub fn copy(
     console: &Console,
 ) -> Result {
     let disk = reading.disk(image)?;
+    crate::opening::check_one_image(&disk)?;
     let Some(region) = reading.select.named(&disk)? else {
         return Err(Failure::Usage(
             "--raw needs -P or --offset; `qnx6 scan` lists the partitions".into(),

@@ -120,7 +120,10 @@ impl Args {
         for Recovered { shown, recovery, written } in results {
             *written = match &shown.folder {
                 Some(_) if recovery.items().is_empty() => continue,
-                Some(folder) => extractor.add_recovered_in(folder, recovery.items())?,
+                Some(folder) => {
+                    let name = super::extract::enter_parent(&mut extractor, folder)?;
+                    extractor.add_recovered_in(name, recovery.items())?
+                }
                 None => extractor.add_recovered(recovery.items())?,
             };
         }

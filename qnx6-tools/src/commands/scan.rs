@@ -10,7 +10,8 @@ use serde_json::json;
 use crate::advice::advised;
 use crate::console::{Console, Failure, Result, stdout};
 use crate::json::Json;
-use crate::select::{note_unsearched, open_disk};
+use crate::opening::{self, Opening};
+use crate::select::note_unsearched;
 use crate::show;
 
 #[derive(Debug, clap::Args)]
@@ -26,9 +27,8 @@ pub struct Args {
     /// The size of the sectors that an MBR counts in [default: as the device states, or detected]
     #[arg(long, value_name = "BYTES", value_parser = crate::select::sector_size)]
     sector_size: Option<u32>,
-    /// A GNU ddrescue map: what it does not mark as finished is unreadable
-    #[arg(long, value_name = "FILE")]
-    bad_map: Option<PathBuf>,
+    #[command(flatten)]
+    opening: Opening,
     /// Do not map the image into memory
     #[arg(long)]
     no_mmap: bool,
@@ -41,10 +41,26 @@ impl Args {
     pub fn run(&self, console: &Console) -> Result {
         let options = DiskOptions::new().mmi(self.mmi).mmap(!self.no_mmap);
         let options = self.sector_size.into_iter().fold(options, DiskOptions::sector_size);
-        let disk = open_disk(options, &self.image, self.bad_map.as_deref())?;
+        let disk = self.opening.open(options, &self.image)?;
+        opening::warn_of_archive(&disk, console);
+        let scan = |image| self.scan(image, &opening::console_for(image, &disk, console));
+        let scans = disk.images().iter().map(scan).collect::<Result<Vec<Scan<'_>>>>()?;
+        if self.json {
+            return print_json(&self.image, &disk, &scans, console);
+        }
+        for (index, Scan { disk, map, listed }) in scans.iter().enumerate() {
+            if index > 0 {
+                writeln!(stdout())?;
+            }
+            print_text(disk, map, listed)?;
+        }
+        Ok(())
+    }
+
+    fn scan<'a>(&self, disk: &'a Disk, console: &Console) -> Result<Scan<'a>> {
         let depth = if self.deep { Depth::Deep } else { Depth::Usual };
         let map = console.searching(disk.size(), |progress| disk.map(depth, progress));
-        let listed = listed(&disk, &map, console);
+        let listed = listed(disk, &map, console);
         let regions: Vec<&Region> = listed.iter().map(|listed| &listed.region).collect();
         for warning in disk.warnings().iter().chain(disk.table_warnings()).chain(&map.warnings()) {
             console.damage(advised(warning));
@@ -72,12 +88,15 @@ impl Args {
             }
             console.note("it holds no QNX6 volume");
         }
-        if self.json {
-            print_json(&self.image, &disk, &map, &listed, console)
-        } else {
-            print_text(&disk, &map, &listed)
-        }
+        Ok(Scan { disk, map, listed })
     }
+}
+
+/// What was found on one image.
+struct Scan<'a> {
+    disk: &'a Disk,
+    map: Map,
+    listed: Vec<Listed>,
 }
 
 /// A row of the table.
@@ -151,13 +170,17 @@ fn describe(Listed { region, content, health: other_health }: &Listed) -> String
     facts.join("; ")
 }
 
-/// The container, the size and the table.
+/// The member, the containers, the size and the table.
 pub fn headline(disk: &Disk) -> String {
     let table = disk.scheme().map_or("no partition table".into(), |(scheme, sector)| {
         let copy = if disk.uses_backup_table() { " (read from its backup)" } else { "" };
         format!("{} with {sector}-byte sectors{copy}", scheme.to_string().to_uppercase())
     });
-    format!("{} image of {}, {table}", disk.container(), show::size(disk.size()))
+    // The innermost container comes first, as in "qcow2 in zip".
+    let chain: Vec<&str> = disk.containers().iter().rev().copied().collect();
+    let chain = if chain.is_empty() { disk.container().into() } else { chain.join(" in ") };
+    let member = disk.member().map_or(String::new(), |member| format!("{member}: "));
+    format!("{member}{chain} image of {}, {table}", show::size(disk.size()))
 }
 
 fn print_text(disk: &Disk, map: &Map, listed: &[Listed]) -> Result {
@@ -189,15 +212,16 @@ fn print_text(disk: &Disk, map: &Map, listed: &[Listed]) -> Result {
     Ok(out.flush()?)
 }
 
-fn print_json(
-    image: &Path,
-    disk: &Disk,
-    map: &Map,
-    listed: &[Listed],
-    console: &Console,
-) -> Result {
+fn print_json(image: &Path, disk: &Disk, scans: &[Scan<'_>], console: &Console) -> Result {
     let mut out = Json::new(stdout())?;
-    out.image(image, disk)?;
+    out.each_image(image, disk, &mut |out, index| write_scan(out, &scans[index]))?;
+    Ok(out.finish(console)?)
+}
+
+fn write_scan(
+    out: &mut Json<crate::folders::Stdout>,
+    Scan { disk, map, listed }: &Scan<'_>,
+) -> std::io::Result<()> {
     out.fields(json!({
         "table": disk.scheme().map(|(scheme, _)| scheme.to_string()),
         "sector_size": disk.scheme().map(|(_, sector_size)| sector_size),
@@ -241,5 +265,5 @@ fn print_json(
             "in": stretch.region(),
         }))?;
     }
-    Ok(out.finish(console)?)
+    out.end()
 }

@@ -129,6 +129,7 @@ impl Args {
         }
         let ReadingSnapshot { reading, snapshot } = &self.reading;
         let disk = reading.disk(&self.image)?;
+        crate::opening::check_one_image(&disk)?;
         let volumes = self.scope.volumes(reading, *snapshot, Wanted::OnlyQnx6, &disk, console)?;
         let outside = if self.scope.all { outside(&disk, &volumes) } else { Vec::new() };
 

@@ -17,6 +17,7 @@ use sha2::Digest;
 use crate::advice::advised;
 use crate::console::{Console, Result, stdout};
 use crate::json::Json;
+use crate::opening::{self, Opening};
 use crate::{select, show};
 
 const PIECE: usize = 1 << 20;
@@ -30,9 +31,8 @@ const MOST_LOST: u64 = 1 << 30;
 pub struct Args {
     /// The disk or volume
     pub image: PathBuf,
-    /// A GNU ddrescue map: what it does not mark as finished is unreadable
-    #[arg(long, value_name = "FILE")]
-    bad_map: Option<PathBuf>,
+    #[command(flatten)]
+    opening: Opening,
     /// Hash only this partition, whatever it holds
     #[arg(short = 'P', long, value_name = "N", value_parser = select::partition)]
     partition: Option<u32>,
@@ -70,10 +70,44 @@ struct Losses {
 impl Args {
     pub fn run(&self, console: &Console) -> Result {
         let options = DiskOptions::new().search_bytes(0);
-        let disk = select::open_disk(options, &self.image, self.bad_map.as_deref())?;
-        if let Some(number) = self.partition {
-            return self.hash_partition(&disk, number, console);
+        let disk = self.opening.open(options, &self.image)?;
+        if self.partition.is_some() {
+            opening::check_one_image(&disk)?;
         }
+        opening::warn_of_archive(&disk, console);
+        // The stored hashes of an E01 around an archive of several images cover that archive.
+        if !disk.members().is_empty() && !disk.stored_hashes().is_empty() {
+            Verified::of(&disk, console);
+        }
+        let verify = |image| match self.partition {
+            Some(number) => Verified::of_partition(image, number, console),
+            None => Ok(Verified::of(image, &opening::console_for(image, &disk, console))),
+        };
+        let results = disk.images().iter().map(verify).collect::<Result<Vec<_>>>()?;
+        if self.json {
+            let mut out = Json::new(stdout())?;
+            out.each_image(&self.image, &disk, &mut |out, index| {
+                out.field("partition", self.partition)?;
+                results[index].write_json(out)
+            })?;
+            return Ok(out.finish(console)?);
+        }
+        for Verified { disk: image, hashes, .. } in &results {
+            print_text(image.member().filter(|_| results.len() > 1), hashes)?;
+        }
+        Ok(())
+    }
+}
+
+/// The result for one image.
+struct Verified<'a> {
+    disk: &'a Disk,
+    hashes: [Hash; 3],
+    losses: Losses,
+}
+
+impl<'a> Verified<'a> {
+    fn of(disk: &'a Disk, console: &Console) -> Self {
         let unread_hashes = disk.stored_hashes().iter().filter_map(|hash| hash.as_ref().err());
         disk.warnings()
             .iter()
@@ -107,19 +141,14 @@ impl Args {
                 "its {algorithm} is not the stored one, so this is not what was acquired"
             ));
         }
-        if disk.container() == "ewf" && disk.stored_hashes().is_empty() {
+        if disk.containers().contains(&"ewf") && disk.stored_hashes().is_empty() {
             console.note("it stores no hash, so nothing was compared");
         }
-        if self.json {
-            self.print_json(&disk, &hashes, &losses, console)?
-        } else {
-            print_text(&hashes)?
-        }
-        Ok(())
+        Verified { disk, hashes, losses }
     }
 
     /// An acquisition stores hashes of the whole disk only, so there is nothing to compare with.
-    fn hash_partition(&self, disk: &Disk, number: u32, console: &Console) -> Result {
+    fn of_partition(disk: &'a Disk, number: u32, console: &Console) -> Result<Self> {
         let region = disk.partition(number)?;
         let range = super::raw::range_of(disk, &region, console);
         console.start_progress("hashing", range.end - range.start);
@@ -137,23 +166,11 @@ impl Args {
             .iter_mut()
             .for_each(|lost| *lost = lost.start + range.start..lost.end + range.start);
         losses.report(console);
-        Ok(if self.json {
-            self.print_json(disk, &hashes, &losses, console)
-        } else {
-            print_text(&hashes)
-        }?)
+        Ok(Self { disk, hashes, losses })
     }
 
-    fn print_json(
-        &self,
-        disk: &Disk,
-        hashes: &[Hash],
-        losses: &Losses,
-        console: &Console,
-    ) -> io::Result<()> {
-        let mut out = Json::new(stdout())?;
-        out.image(&self.image, disk)?;
-        out.field("partition", self.partition)?;
+    fn write_json(&self, out: &mut Json<crate::folders::Stdout>) -> io::Result<()> {
+        let Self { disk, hashes, losses } = self;
         for hash in hashes {
             let differing =
                 hash.stored.iter().find(|&stored| Some(stored) != hash.computed.as_ref());
@@ -165,8 +182,7 @@ impl Args {
         }
         let unacquired: Vec<Range<u64>> = disk.unacquired().collect();
         out.ranges("unreadable", &merged([&losses.ranges[..], &unacquired].concat()))?;
-        out.ranges("unacquired", &unacquired)?;
-        out.finish(console)
+        out.ranges("unacquired", &unacquired)
     }
 }
 
@@ -182,8 +198,9 @@ fn merged(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
     ranges
 }
 
-fn print_text(hashes: &[Hash]) -> io::Result<()> {
+fn print_text(member: Option<&str>, hashes: &[Hash]) -> io::Result<()> {
     let mut out = stdout();
+    member.map_or(Ok(()), |member| writeln!(out, "{member}:"))?;
     for hash in hashes {
         write!(out, "{:6}  {}", hash.algorithm, hash.computed.as_deref().unwrap_or("-"))?;
         match hash.matches() {

@@ -13,7 +13,7 @@ use crate::console::{Failure, Result};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// Files and folders of the host
+    /// Files and folders of the host, or - for standard input
     #[arg(required = true, value_name = "SOURCE")]
     sources: Vec<PathBuf>,
     /// The path in the volume, or a directory there. A file that is replaced keeps its owner, mode
@@ -47,6 +47,14 @@ impl Edit for Args {
         let options = CopyOptions::new().preserve(self.preserve).exclude(context.image);
         let mut filled = HashMap::new();
         self.sources.iter().try_for_each(|source| {
+            if let Some(stdin) = crate::opening::standard_input(source)? {
+                if context.is_dir(dest) {
+                    return Err(Failure::Usage(
+                        "standard input has no name, so DEST must name a file".into(),
+                    ));
+                }
+                return Ok(host::copy_stream_in(context.change, stdin, dest)?);
+            }
             let shown = Escaped::path(source);
             let to = context.destination(&crate::platform::slashed(source), dest);
             if let Some(other) = filled.insert(to.clone(), source)

@@ -35,6 +35,8 @@ mod mount;
 mod mount_contracts;
 mod neighbours;
 mod overlays;
+#[cfg(feature = "archives")]
+mod packed;
 mod reading;
 mod report;
 mod resize;

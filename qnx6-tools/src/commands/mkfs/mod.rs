@@ -41,7 +41,7 @@ pub struct Args {
     /// The volume's size [default: all there is, or for a new image what -d needs]
     #[arg(long, value_parser = numbers::parse::<u64>)]
     size: Option<u64>,
-    /// Fill it from a folder or a tar, plain or gzipped
+    /// Fill it from a folder or a tar, plain or gzipped; - is a tar on standard input
     #[arg(short = 'd', value_name = "DIR_OR_TAR")]
     source: Option<PathBuf>,
     /// Give all that -d brings this owner and group
@@ -118,7 +118,13 @@ impl Args {
         let copying = CopyOptions::new().reproducible(time.is_some()).exclude(&self.image);
         let copying =
             self.owner.into_iter().fold(copying, |copying, (uid, gid)| copying.owner(uid, gid));
-        let source = self.source.as_ref().map(|path| Source::new(path, copying)).transpose()?;
+        let open = |path: &PathBuf| -> Result<Source> {
+            Ok(match crate::opening::standard_input(path)? {
+                Some(stdin) => Source::from_stream(stdin, copying)?,
+                None => Source::new(path, copying)?,
+            })
+        };
+        let source = self.source.as_ref().map(open).transpose()?;
         let demand = source.as_ref().map(Source::survey).transpose()?.unwrap_or_default();
         let bytes = demand.bytes();
         let options = time.into_iter().fold(self.options()?.demand(demand), FormatOptions::time);

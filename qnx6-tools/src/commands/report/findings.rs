@@ -97,6 +97,13 @@ impl Findings {
         self.volumes.push(VolumeRow { health: cause, ..VolumeRow::of(region) });
     }
 
+    /// Names the last volume by its folder, since several images can each have a `p1`.
+    pub fn rename_last(&mut self, folder: String) {
+        if let Some(row) = self.volumes.last_mut() {
+            row.name = folder;
+        }
+    }
+
     /// Whatever fails is reported, and the rest is still found.
     pub fn add(&mut self, disk: &Disk, shown: &Shown) {
         select::warn(&shown.files, &shown.console);

@@ -59,19 +59,31 @@ impl Args {
     pub fn run(&self, console: &Console) -> Result {
         let console = &console.remembering(MOST_WARNINGS);
         let disk = self.reading.disk(&self.image)?;
-        let map =
-            console.searching(disk.size(), |progress| disk.map(self.reading.depth(), progress));
-        let regions =
-            self.reading.select.regions_on(&disk, || map.clone(), Wanted::Every, console)?;
+        let mut segments = Vec::new();
+        let places =
+            Unopened::of_each_image(&self.reading, &disk, console, &mut |image, console| {
+                let depth = self.reading.depth();
+                let map = console.searching(image.size(), |progress| image.map(depth, progress));
+                // The picture is of one disk, so an archive of several has none.
+                if disk.members().is_empty() {
+                    segments = picture::segments(&map);
+                }
+                let regions =
+                    self.reading.select.regions_on(image, || map, Wanted::Every, console)?;
+                Ok(match regions.len() {
+                    1 => Unopened::all(regions, console),
+                    _ => regions
+                        .into_iter()
+                        .map(|region| Unopened::in_folder(region, console))
+                        .collect(),
+                })
+            })?;
         let (file, unfinished) = outfile::create(&self.page, &self.image, self.force)?;
 
         let mut findings = Findings::default();
-        let places = match regions.len() {
-            1 => Unopened::all(regions, console),
-            _ => regions.into_iter().map(|region| Unopened::in_folder(region, console)).collect(),
-        };
         for place in places {
             let (region, volume_console) = (place.region.clone(), place.console.clone());
+            let member_folder = place.folder.clone().filter(|_| !disk.members().is_empty());
             match place.open_quietly(&self.reading, Snapshot::Active, &disk) {
                 Ok(shown) => findings.add(&disk, &shown),
                 Err(Failure::Failed(cause)) => {
@@ -80,20 +92,26 @@ impl Args {
                 }
                 Err(failure) => return Err(failure),
             }
+            member_folder.into_iter().for_each(|folder| findings.rename_last(folder));
         }
         let mut warnings = console.said();
         let has_more_warnings = warnings.len() == MOST_WARNINGS;
         warnings.dedup();
         let page = Page {
             image: Escaped::path(&self.image).to_string(),
-            description: super::scan::headline(&disk),
+            description: disk
+                .images()
+                .iter()
+                .map(super::scan::headline)
+                .collect::<Vec<_>>()
+                .join("; "),
             version: env!("CARGO_PKG_VERSION"),
             command_line: command_line(),
             caveat: super::recover::CAVEAT,
             is_damaged: console.is_damaged(),
             warnings,
             has_more_warnings,
-            segments: picture::segments(&map),
+            segments,
             chart: Chart::of(&findings.modified, &findings.deleted_times),
             findings,
         };
