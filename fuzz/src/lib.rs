@@ -91,6 +91,22 @@ pub fn disk(input: &[u8]) {
     std::fs::remove_dir_all(folder).unwrap();
 }
 
+/// What a stream gave when it was indexed or unpacked must be readable again, to its last byte.
+pub fn archive(input: &[u8]) {
+    use qnx6_core::device::Device;
+
+    let Ok(disk) = DiskOptions::new().search_bytes(0).open_device(input.to_vec()) else { return };
+    for image in disk.images() {
+        let streams = ["gzip", "xz", "zstd", "bzip2", "zip", "tar", "7z"];
+        if image.containers().iter().all(|name| streams.contains(name)) {
+            let mut tail = vec![0; image.size().min(200_000) as usize];
+            let offset = image.size() - tail.len() as u64;
+            image.whole().read_exact_at(&mut tail, offset).unwrap();
+        }
+        exercise::disk(image);
+    }
+}
+
 /// The input is the tar itself. Whatever it makes of a volume must be clean.
 pub fn tar(input: &[u8]) {
     let mut tar = input.to_vec();

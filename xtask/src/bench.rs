@@ -3,7 +3,7 @@
 use crate::shell::{Result, Shell, binary};
 use crate::timing::{Job, compare};
 use crate::workload::SmallFiles;
-use crate::{boot, evidence, limits, recovery, scale};
+use crate::{archives, boot, evidence, limits, recovery, scale};
 
 const MOUNT: &str = "qnx6 mount q.img mnt";
 const EXT4: &str = "mount -o loop,ro e.img mnt";
@@ -70,6 +70,12 @@ pub fn run(parts: &[String]) -> Result {
     }
     if wants("aged") {
         evidence::scale(&shell)?;
+    }
+    if wants("archives") {
+        archives::run(&shell)?;
+    }
+    if wants("huge") {
+        archives::memory(&shell)?;
     }
     if wants("limits") {
         limits::run(&shell)?;

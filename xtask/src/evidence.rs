@@ -4,7 +4,7 @@ use crate::shell::{Result, Shell};
 use crate::timing::{Job, compare, compare_scaled};
 use crate::workload;
 
-const AGED_FILES: usize = 60_000;
+pub const AGED_FILES: usize = 60_000;
 const JUMP: u64 = 1 << 20;
 /// Eight files of machine code, of unequal sizes, cut from the Rust toolchain's shared libraries.
 const LIBRARIES: &str = r#"
@@ -15,10 +15,14 @@ const LIBRARIES: &str = r#"
 const HASH_AFTERWARDS: &str = "qnx6 extract large.img out
     find out -type f -print0 | xargs -0 -n1 -P$(nproc) openssl dgst -sha256 >result";
 
-fn make_aged(shell: &Shell, name: &str, files: usize) -> Result {
+pub fn make_aged_image(shell: &Shell, name: &str, files: usize) -> Result {
     let (kib, inodes) = (files * 5, files * 11 / 10);
     shell.run(&format!("qnx6 mkfs -q -b 1024 --size {kib}K -i {inodes} {name}.img"))?;
-    workload::age(&shell.dir.join(format!("{name}.img")), files)?;
+    workload::age(&shell.dir.join(format!("{name}.img")), files)
+}
+
+fn make_aged(shell: &Shell, name: &str, files: usize) -> Result {
+    make_aged_image(shell, name, files)?;
     pack(shell, name)
 }
 

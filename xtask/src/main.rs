@@ -1,5 +1,6 @@
 //! The project's chores: benchmarks, packages, other systems and fixtures.
 
+mod archives;
 mod bench;
 mod boot;
 mod cross;
@@ -18,7 +19,7 @@ mod workload;
 
 const USAGE: &str = "\
 usage: cargo xtask bench [PART...]        measure, as root: speed, user, cold, boot, evidence, peers,
-                                          scale, aged, limits, recovery
+                                          scale, aged, archives, huge, limits, recovery
        cargo xtask deb [BINARY]           build target/qnx6_*.deb
        cargo xtask windows                build qnx6.exe, and a zip of it with the manual
        cargo xtask wine [FILTER...]       run the command tests under Wine
