@@ -21,7 +21,7 @@ mod import;
 mod notice;
 
 pub use extract::{ExtractOptions, Extractor};
-pub use import::{CopyOptions, Source, copy_in, copy_stream_in};
+pub use import::{CopyOptions, Source, Spooled, copy_in};
 pub use notice::{Extracted, Notice};
 
 /// Closes a file that was written, which dropping it does without a word. A quota or a network

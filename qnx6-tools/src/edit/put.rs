@@ -3,13 +3,14 @@
 use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 
 use qnx6_core::Escaped;
-use qnx6_core::host::{self, CopyOptions};
+use qnx6_core::host::{self, CopyOptions, Spooled};
 
 use super::{Context, Edit};
-use crate::console::{Failure, Result};
+use crate::console::{Failure, Result, lock};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -28,6 +29,24 @@ pub struct Args {
     /// Has no effect: folders are always copied whole
     #[arg(short, short_alias = 'R', hide = true)]
     recursive: bool,
+    /// Standard input, kept because an edit is tried before it is made.
+    #[arg(skip)]
+    input: Mutex<Option<Spooled>>,
+}
+
+impl Args {
+    fn put_input(&self, source: &Path, dest: &[u8], context: &mut Context<'_, '_>) -> Result {
+        if context.is_dir(dest) {
+            return Err(Failure::Usage(
+                "standard input has no name, so DEST must name a file".into(),
+            ));
+        }
+        let mut input = lock(&self.input);
+        if input.is_none() {
+            *input = crate::opening::standard_input(source)?.map(Spooled::new).transpose()?;
+        }
+        Ok(input.iter_mut().try_for_each(|input| input.write(context.change, dest))?)
+    }
 }
 
 impl Edit for Args {
@@ -47,13 +66,8 @@ impl Edit for Args {
         let options = CopyOptions::new().preserve(self.preserve).exclude(context.image);
         let mut filled = HashMap::new();
         self.sources.iter().try_for_each(|source| {
-            if let Some(stdin) = crate::opening::standard_input(source)? {
-                if context.is_dir(dest) {
-                    return Err(Failure::Usage(
-                        "standard input has no name, so DEST must name a file".into(),
-                    ));
-                }
-                return Ok(host::copy_stream_in(context.change, stdin, dest)?);
+            if source.as_os_str() == "-" {
+                return self.put_input(source, dest, context);
             }
             let shown = Escaped::path(source);
             let to = context.destination(&crate::platform::slashed(source), dest);

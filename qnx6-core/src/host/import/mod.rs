@@ -11,4 +11,4 @@ mod tar;
 
 pub use folder::copy_in;
 pub use options::CopyOptions;
-pub use source::{Source, copy_stream_in};
+pub use source::{Source, Spooled};

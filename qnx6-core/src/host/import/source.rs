@@ -1,7 +1,7 @@
 //! What a new volume is filled from.
 
 use std::fs::File;
-use std::io::Read;
+use std::io::{Read, Seek};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -74,18 +74,32 @@ impl Source {
     }
 }
 
-/// Makes all of a stream the content of the file `to`, as [`Transaction::write`] would. It is first
-/// read into a temporary file, because its length must be known.
-///
-/// # Errors
-///
-/// Fails as [`Transaction::write`] and [`Source::from_stream`] do.
-pub fn copy_stream_in(
-    change: &mut Transaction<'_>,
-    mut stream: impl Read,
-    to: impl AsRef<[u8]>,
-) -> Result<()> {
-    let scratch = Scratch::of(&mut stream)?;
-    let len = scratch.size();
-    change.write_from(to, scratch.into_file()?, len)
+/// All of a stream, such as a pipe, in a temporary file. A file's length must be known before it is
+/// written, and a change may be made twice: once as a trial.
+#[derive(Debug)]
+pub struct Spooled {
+    file: File,
+    len: u64,
+}
+
+impl Spooled {
+    /// Reads the stream to its end.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Source::from_stream`].
+    pub fn new(mut stream: impl Read) -> Result<Self> {
+        let scratch = Scratch::of(&mut stream)?;
+        Ok(Self { len: scratch.size(), file: scratch.into_file()? })
+    }
+
+    /// Makes it the content of the file `to`.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Transaction::write_from`].
+    pub fn write(&mut self, change: &mut Transaction<'_>, to: impl AsRef<[u8]>) -> Result<()> {
+        self.file.rewind().map_err(|error| Error::io("cannot read a temporary file", error))?;
+        change.write_from(to, &self.file, self.len)
+    }
 }
