@@ -4,6 +4,7 @@ pub mod neighbours;
 #[path = "../../qnx6-core/tests/support/mod.rs"]
 mod support;
 pub mod undo;
+mod virtual_disks;
 
 use std::sync::LazyLock;
 
@@ -78,10 +79,11 @@ pub fn disk(input: &[u8]) {
     let mut start = 0;
     let ends = memchr::memmem::find_iter(input, NEXT_FILE).chain([input.len()]);
     for (name, end) in FILE_NAMES.iter().zip(ends) {
-        let mut image = input[start..end].to_vec();
+        let mut image = virtual_disks::expand(&input[start..end]);
         raw::seal_all(&mut image);
         seal_gpt(&mut image);
         seal_ewf(&mut image);
+        virtual_disks::seal(&mut image);
         std::fs::write(folder.join(name), image).unwrap();
         start = end + NEXT_FILE.len();
     }
