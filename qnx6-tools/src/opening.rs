@@ -14,6 +14,9 @@ pub struct Opening {
     /// One image of an archive, by its path there
     #[arg(long, value_name = "NAME")]
     pub member: Option<String>,
+    /// The backing file or parent of an overlay; repeat it for a chain
+    #[arg(long, value_name = "FILE")]
+    pub parent: Vec<PathBuf>,
     /// A GNU ddrescue map: what it does not mark as finished is unreadable
     #[arg(long, value_name = "FILE")]
     pub bad_map: Option<PathBuf>,
@@ -24,6 +27,7 @@ impl Opening {
         let progress = Console::new(image);
         let opener = Opener::new(options).on_progress(progress.follower());
         let opener = self.member.iter().fold(opener, Opener::member);
+        let opener = self.parent.iter().fold(opener, Opener::parent);
         let bad_map = self.bad_map.as_deref().map(read_bad_map).transpose()?;
         let opener = bad_map.into_iter().fold(opener, Opener::bad_map);
         let disk = match standard_input(image)? {

@@ -1,5 +1,6 @@
 //! The ways of opening an image that need more than [`DiskOptions`], which is `Copy`, can hold.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use qnx6_storage::container::{self, Location, Opened};
@@ -9,7 +10,7 @@ use crate::device::Device;
 use crate::progress::{Meter, Progress};
 use crate::{Error, Result};
 
-/// Opens an image with a choice of member, a map of its rescue or a report of progress.
+/// Opens an image with a choice of member, named parents, a map of its rescue or a report of progress.
 ///
 /// ```
 /// use qnx6_core::disk::{DiskOptions, Opener};
@@ -25,6 +26,7 @@ use crate::{Error, Result};
 pub struct Opener {
     options: DiskOptions,
     member: Option<String>,
+    parents: Vec<PathBuf>,
     bad_map: Option<BadMap>,
     meter: Meter,
 }
@@ -39,6 +41,15 @@ impl Opener {
     #[must_use]
     pub fn member(self, path: impl Into<String>) -> Self {
         Self { member: Some(path.into()), ..self }
+    }
+
+    /// Names the backing file or parent of an overlay, which may then lie anywhere. Call it once
+    /// for each such file of a chain, nearest first. Opening fails if one of them is not needed.
+    #[cfg(any(unix, windows))]
+    #[must_use]
+    pub fn parent(mut self, path: impl Into<PathBuf>) -> Self {
+        self.parents.push(path.into());
+        self
     }
 
     /// Applies a ddrescue map to the disk. What it does not mark as finished fails to read.
@@ -60,7 +71,11 @@ impl Opener {
     /// As for [`DiskOptions::open`], and if there is no such member.
     #[cfg(any(unix, windows))]
     pub fn open(&self, path: impl AsRef<std::path::Path>) -> Result<Disk> {
-        self.survey(container::host::open(path.as_ref(), self.options.mmap, self.for_containers())?)
+        self.survey(container::host::open(
+            path.as_ref(),
+            self.options.mmap,
+            self.for_containers()?,
+        )?)
     }
 
     /// As [`Self::open`], for an image on any device. A container there has no other files.
@@ -69,7 +84,7 @@ impl Opener {
     ///
     /// As for [`Self::open`].
     pub fn open_device(&self, device: impl Device + 'static) -> Result<Disk> {
-        let opened = container::open(Arc::new(device), Location::none(), self.for_containers())?;
+        let opened = container::open(Arc::new(device), Location::none(), self.for_containers()?)?;
         Ok(Disk { is_writable: false, ..self.survey(opened)? })
     }
 
@@ -80,12 +95,14 @@ impl Opener {
     /// As for [`Self::open`], and if the stream fails or the temporary file has no room.
     #[cfg(all(any(unix, windows), feature = "host"))]
     pub fn open_stream(&self, mut stream: impl std::io::Read) -> Result<Disk> {
-        self.survey(container::host::open_stream(&mut stream, self.for_containers())?)
+        self.survey(container::host::open_stream(&mut stream, self.for_containers()?)?)
     }
 
-    fn for_containers(&self) -> container::Options {
+    fn for_containers(&self) -> Result<container::Options> {
         let (member, meter) = (self.member.clone(), self.meter.clone());
-        container::Options { member, meter, ..self.options.for_containers() }
+        let parents = self.parents.iter().map(|path| Location::of_parent(path));
+        let parents = parents.collect::<Result<_>>()?;
+        Ok(container::Options { member, meter, parents, ..self.options.for_containers() })
     }
 
     fn survey(&self, mut opened: Opened) -> Result<Disk> {

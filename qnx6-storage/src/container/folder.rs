@@ -48,6 +48,12 @@ impl Location {
         Self { name: "content".into(), ..Self::none() }
     }
 
+    /// Without a host there are no paths.
+    #[cfg(not(any(unix, windows)))]
+    pub fn of_parent(path: &Path) -> Result<Self> {
+        fail!(Unsupported, "{} cannot be opened on this system", Escaped::path(path))
+    }
+
     /// Opens a sibling by a name that is not resolved yet. `None` if there is no such file.
     pub(super) fn open(&self, name: &OsStr) -> Result<Option<Arc<dyn Device>>> {
         self.open_with(name, Folder::open)

@@ -6,13 +6,12 @@ use std::sync::Arc;
 use super::folder::Location;
 use super::format::{Format, first_sector, is_vmdk_text};
 use super::formats::FORMATS;
-use super::host_folder::HostFolder;
 use super::outline::Outliner;
 pub use super::overlays::{Overlays, check_childless};
 use super::{Opened, Options, editing, split};
 use crate::device::{Device, FailedReads, FileDevice, WritableDevice};
 use crate::platform::{self, Purpose};
-use crate::{ErrorKind, Escaped, Result};
+use crate::{ErrorKind, Result};
 
 /// With `mmap`, a raw image file is mapped into memory.
 pub fn open(path: &Path, mmap: bool, options: Options) -> Result<Opened> {
@@ -23,13 +22,6 @@ pub fn open(path: &Path, mmap: bool, options: Options) -> Result<Opened> {
         _ => file,
     };
     super::open(Arc::new(file), Location::of(path)?, options)
-}
-
-/// The location of a parent that the caller names. It may lie anywhere and may be a block device.
-pub fn named_parent(path: &Path) -> Result<Location> {
-    let (folder, name) = HostFolder::around(path)
-        .map_err(|error| error.within(format_args!("the parent {}", Escaped::path(path))))?;
-    Ok(Location { folder, name })
 }
 
 /// Opens an image that can be read only once and in order, such as a pipe.

@@ -18,6 +18,13 @@ pub(super) struct HostFolder {
 }
 
 impl Location {
+    /// The location of a parent that the caller names. It may lie anywhere and may be a block device.
+    pub fn of_parent(path: &Path) -> Result<Self> {
+        let (folder, name) = HostFolder::around(path)
+            .map_err(|error| error.within(format_args!("the parent {}", Escaped::path(path))))?;
+        Ok(Self { folder, name })
+    }
+
     /// The location of a file of the host, after symbolic links. A drive has none.
     pub(super) fn of(image: &Path) -> Result<Self> {
         if !image.is_file() {

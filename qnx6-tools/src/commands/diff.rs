@@ -39,6 +39,9 @@ pub struct Args {
     /// One image of OTHER, if that is an archive
     #[arg(long, value_name = "NAME", requires = "other")]
     other_member: Option<String>,
+    /// The backing file or parent of OTHER; repeat it for a chain
+    #[arg(long, value_name = "FILE", requires = "other")]
+    other_parent: Vec<PathBuf>,
     #[command(flatten)]
     scope: Scope,
     #[command(flatten)]
@@ -113,8 +116,11 @@ impl Args {
             Failure::Reported
         };
         opening::check_one_image(disk)?;
-        let opening =
-            Opening { bad_map: self.other_bad_map.clone(), member: self.other_member.clone() };
+        let opening = Opening {
+            bad_map: self.other_bad_map.clone(),
+            member: self.other_member.clone(),
+            parent: self.other_parent.clone(),
+        };
         let other_disk =
             Reading { opening, ..self.reading.clone() }.disk(other).map_err(in_other)?;
         opening::check_one_image_for("--other-member", &other_disk)?;

@@ -89,3 +89,18 @@ fn what_follows_a_cut_or_a_damaged_chunk_is_unreadable() {
         assert!(disk.whole().next_data(disk.size() - 512) < disk.size());
     }
 }
+
+#[test]
+fn a_checksum_may_count_gaps_and_fills_as_defined_or_as_libsparse_does() {
+    let scratch = Scratch::new();
+    let disk = [b"fill".repeat(2048), vec![0; 4096]].concat();
+    scratch.write("disk.raw", &disk);
+    for covered in [&disk[..], &disk[..4096]] {
+        let sum = crc::Crc::<u32>::new(&crc::CRC_32_ISO_HDLC).checksum(covered);
+        let header = [0xED26_FF3A, 1, 12 << 16 | 28, 4096, 3, 3, 0];
+        let fill = [0xCAC2, 2, 16, u32::from_le_bytes(*b"fill")];
+        let words = [&header[..], &fill, &[0xCAC3, 1, 12], &[0xCAC4, 0, 16, sum]].concat();
+        scratch.write("image", &words.into_iter().flat_map(u32::to_le_bytes).collect::<Vec<_>>());
+        assert_reads_as(&scratch, "image", "disk.raw");
+    }
+}

@@ -37,6 +37,7 @@ mod neighbours;
 mod overlays;
 #[cfg(feature = "archives")]
 mod packed;
+mod parents;
 mod reading;
 mod report;
 mod resize;
