@@ -4,11 +4,11 @@ use std::io;
 use std::sync::{Arc, Mutex};
 
 use super::listing::{Listing, State};
-use super::{Snapshot, Superblocks, View, Volume};
+use super::{Snapshot, Superblocks, View};
 use crate::bytes::lock;
 use crate::device::Device;
 use crate::format::{BlockNumber, InodeNumber};
-use crate::fs::{Entries, Files, Filesystem, Holes, Kind, Location, Metadata, Namespace, Usage};
+use crate::fs::{Entries, Filesystem, Holes, Kind, Location, Metadata, Namespace, Usage};
 use crate::span::Span;
 use crate::tree::{BitSet, Blocks, Claims, Fault, RunLocation};
 use crate::{Error, Result};
@@ -177,8 +177,8 @@ impl Filesystem for Qnx6 {
     }
 
     #[cfg(feature = "host")]
-    fn prepare_whole_read(&self, device: Arc<dyn Device>) -> Result<Option<Files>> {
-        let volume = Volume::new(device, self.superblocks.clone(), self.snapshot)?;
+    fn prepare_whole_read(&self, device: Arc<dyn Device>) -> Result<Option<crate::Files>> {
+        let volume = crate::Volume::new(device, self.superblocks.clone(), self.snapshot)?;
         Ok(Some(super::preload::preloaded(&volume)?.into()))
     }
 }
