@@ -165,7 +165,10 @@ impl Unopened {
                     region.content()
                 )));
             }
-            Some(_) => disk.files(&region)?,
+            Some(_) => disk.files(&region).map_err(|error| {
+                let (content, cause) = (region.content(), advised(&error));
+                Failure::Failed(format!("it holds {content}, which cannot be opened: {cause}"))
+            })?,
         };
         Ok(Shown { folder, partition: region.number(), region, files, console, paths: Vec::new() })
     }
@@ -212,9 +215,13 @@ pub fn path_in<'a>(folder: Option<&str>, path: &'a [u8]) -> Cow<'a, [u8]> {
 impl Shown {
     /// The QNX6 volume, for a command that has asked for [`Wanted::OnlyQnx6`].
     pub fn volume(&self) -> Result<Volume> {
-        self.files
-            .volume()
-            .ok_or_else(|| Failure::Failed(format!("{} is not a QNX6 volume", self.region.place())))
+        self.files.volume().ok_or_else(|| {
+            Failure::Failed(format!(
+                "{} is not a QNX6 volume; {}",
+                self.region.place(),
+                select::ONLY_QNX6
+            ))
+        })
     }
 
     /// Fails for a path that is the user's mistake, before there is any output.

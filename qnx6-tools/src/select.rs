@@ -14,7 +14,7 @@ use crate::folders::FirstStep;
 use crate::opening::{self, Opening};
 use crate::{numbers, show};
 
-const ONLY_QNX6: &str =
+pub const ONLY_QNX6: &str =
     "this command works only on QNX6, and `qnx6 ls`, `cat` and `extract` read the others";
 
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -111,10 +111,10 @@ impl Select {
         console: &Console,
     ) -> Result<Option<Region>> {
         let Some(region) = self.named(disk)? else { return Ok(None) };
-        if wanted != Wanted::OnlyQnx6 && region.kind().is_some() {
+        let found = console.searching(region.size(), |progress| disk.volume_in(&region, progress));
+        if found.is_none() && wanted != Wanted::OnlyQnx6 && region.kind().is_some() {
             return Ok(Some(region));
         }
-        let found = console.searching(region.size(), |progress| disk.volume_in(&region, progress));
         let advice = match (region.kind(), region.content()) {
             (Some(_), _) => ONLY_QNX6,
             (None, Content::Other(_)) => "`qnx6 extract --raw` copies it out",
@@ -154,6 +154,9 @@ impl Select {
             console.note("the first GPT is damaged, so its backup is used");
         }
         if let Some(region) = self.named_filesystem(disk, wanted, console)? {
+            if region.kind() == Some(Kind::Ifs) && region.number().is_some() {
+                note_further_images(disk, &map(), &region, console);
+            }
             return Ok(vec![region]);
         }
         let map = map();
@@ -166,8 +169,9 @@ impl Select {
             _ => disk.filesystems_on(&map)?,
         };
         found.warnings().iter().for_each(|warning| console.damage(advised(warning)));
+        found.notes().iter().for_each(|note| console.note(advised(note)));
         for region in found.regions().iter().filter(|region| region.is_found()) {
-            let what = if region.kind() == Some(Kind::Qnx6) { "volume" } else { "boot image" };
+            let what = if region.kind() == Some(Kind::Ifs) { "boot image" } else { "volume" };
             console.note(format_args!("a search found a {what} at offset {}", region.offset()));
         }
         note_unread(&map, found.regions(), wanted, console);
@@ -246,16 +250,39 @@ pub fn only(regions: Vec<Region>) -> Result<Region> {
     Err(Failure::Usage(format!("it has {count} {what}; choose one with{choices}")))
 }
 
+/// `-P` gives one filesystem, and a partition can hold several boot images.
+fn note_further_images(disk: &Disk, map: &Map, partition: &Region, console: &Console) {
+    let Ok(found) = disk.filesystems_on(map) else { return };
+    let rest = partition.offset() + 1..partition.offset() + partition.size();
+    let offsets = found.regions().iter().map(Region::offset).filter(|offset| rest.contains(offset));
+    let offsets: Vec<String> = offsets.map(|offset| offset.to_string()).collect();
+    if !offsets.is_empty() {
+        let (place, offsets) = (partition.place(), offsets.join(", "));
+        console.note(format_args!(
+            "only the first boot image of {place} is read; --offset reads those at {offsets}, and so does --all without -P"
+        ));
+    }
+}
+
 /// Says which parts of the disk give nothing.
 fn note_unread(map: &Map, volumes: &[Region], wanted: Wanted, console: &Console) {
     let is_unread = |partition: &&Region| {
         let range = partition.offset()..partition.offset() + partition.size();
+        // A volume inside a boot image or a QNX4 volume does not stand for all of that.
+        let stands_for_it = |volume: &Region| match partition.kind() {
+            Some(_) => volume.offset() == partition.offset(),
+            None => range.contains(&volume.offset()),
+        };
         matches!(partition.content(), Content::Other(_) | Content::Unknown | Content::Table)
             && !map.is_blank(partition)
-            && !volumes.iter().any(|volume| range.contains(&volume.offset()))
+            && !volumes.iter().any(stands_for_it)
     };
     let describe = |partition: &Region| {
-        let (number, kind) = (partition.number()?, partition.partition_type()?);
+        let Some((number, kind)) = partition.number().zip(partition.partition_type()) else {
+            return partition
+                .kind()
+                .map(|_| format!("{} ({})", partition.place(), partition.content()));
+        };
         Some(format!("p{number} ({}, type {kind})", partition.content()))
     };
     let unread: Vec<String> = map.regions().filter(is_unread).filter_map(describe).collect();

@@ -7,22 +7,15 @@ use super::{Content, Disk, Found, Map, Region, signatures};
 use crate::bytes::lock;
 use crate::count::Budget;
 use crate::device::Device;
+use crate::span::Span;
 use crate::{Files, Kind, OpenOptions, Result, limits};
-
-/// How far after a boot image the next one is looked for.
-#[cfg(feature = "ifs")]
-const NEXT_IMAGE_BYTES: u64 = 64 << 20;
-#[cfg(feature = "ifs")]
-const MOST_FILESYSTEMS: usize = 1024;
 
 /// Opens a filesystem. The budget is for the bytes that it unpacks into memory.
 type Open = fn(Arc<dyn Device>, &mut Budget) -> Result<Files>;
 
 /// The filesystems besides QNX6, by the names that `signatures` gives them.
-const READERS: [(&str, Kind, Open); 2] = [
-    (signatures::IFS, Kind::Ifs, open_ifs),
-    (signatures::QNX4, Kind::Qnx4, |device, _| crate::qnx4::open(device)),
-];
+const READERS: [(&str, Kind, Open); 2] =
+    [(signatures::IFS, Kind::Ifs, open_ifs), (signatures::QNX4, Kind::Qnx4, crate::qnx4::open)];
 
 #[cfg(feature = "ifs")]
 use crate::ifs::open as open_ifs;
@@ -89,25 +82,9 @@ impl Disk {
     pub fn filesystems_on(&self, map: &Map) -> Result<Found> {
         let mut found = map.volumes();
         found.warnings.extend_from_slice(self.table_warnings());
-        let volumes = found.regions.clone();
-        let holds_volume =
-            |region: &Region| volumes.iter().any(|volume| region.span().contains(volume.offset));
-        for region in map.regions().filter(|region| region.content != Content::Qnx6) {
-            found.regions.extend(region.reader().map(|_| region.clone()));
-            // Unexplained bytes may be what is left of a volume, with boot images among its files.
-            let is_searched =
-                region.content == Content::Unknown && map.is_deep() && !holds_volume(region);
-            if is_searched || region.kind() == Some(Kind::Ifs) {
-                self.add_boot_images(region, &mut found);
-            }
-        }
-        // A deep search also finds QNX6 volumes after a boot image, and those keep their files.
-        let is_inside_volume = |region: &Region| {
-            volumes.iter().any(|volume| volume.footprint().contains(region.offset))
-        };
-        found.regions.retain(|region| {
-            region.content == Content::Qnx6 || !region.is_found || !is_inside_volume(region)
-        });
+        found.regions.extend(map.regions().filter(|region| region.reader().is_some()).cloned());
+        #[cfg(feature = "ifs")]
+        super::further::add_to(&mut found, self, map);
         if found.regions.is_empty() {
             return Err(self.no_volume(&found));
         }
@@ -115,37 +92,16 @@ impl Disk {
         Ok(found)
     }
 
-    /// Adds the boot images that follow the one at the start of a region, if there is one.
-    #[cfg(feature = "ifs")]
-    fn add_boot_images(&self, region: &Region, found: &mut Found) {
-        let mut rest = region.room().intersection(self.disk_bytes.whole());
-        let size_at = |rest| crate::ifs::stored_size(&*self.disk_bytes.window(rest));
-        rest = rest.skip(size_at(rest).unwrap_or(0).next_multiple_of(4));
-        while found.regions.len() < MOST_FILESYSTEMS {
-            let offset =
-                match crate::ifs::search(&*self.disk_bytes.device, rest.first(NEXT_IMAGE_BYTES)) {
-                    Ok(Some(offset)) => offset,
-                    Ok(None) => return,
-                    Err(error) => {
-                        return found
-                            .warnings
-                            .push(error.within("further boot images may be missing"));
-                    }
-                };
-            rest = rest.after(offset);
-            let image = rest.take(size_at(rest).unwrap_or(0).max(4).next_multiple_of(4));
-            found.regions.push(Region {
-                content: Content::Other(signatures::IFS),
-                is_found: true,
-                ..Region::unprobed(image)
-            });
-        }
-        found.warnings.push(error!(
-            LimitExceeded,
-            "boot images past the first {MOST_FILESYSTEMS} are left out"
-        ));
+    /// The bytes that a boot image or a QNX4 volume says it takes, if it says so.
+    pub(super) fn stated_span(&self, region: &Region) -> Option<Span> {
+        let own = match region.reader()? {
+            #[cfg(feature = "ifs")]
+            (Kind::Ifs, _) => crate::ifs::stored_span(&*region.device(&self.disk_bytes))?,
+            _ => {
+                let usage = self.files(region).ok()?.filesystem().usage();
+                Span::new(0, usage.blocks.checked_mul(usage.block_size.into())?)?
+            }
+        };
+        Some(region.span().part(own))
     }
-
-    #[cfg(not(feature = "ifs"))]
-    fn add_boot_images(&self, _: &Region, _: &mut Found) {}
 }

@@ -60,6 +60,7 @@ impl Disk {
         }
         let table = self.survey.table.as_ref();
         check_no_overlap(&self.initial_map, table, region)?;
+        self.check_outside_other_filesystems(region)?;
         // A volume that holds this place may start where the budget did not reach.
         if region.number.is_none() && region.offset > 0 && self.initial_map.unsearched() > 0 {
             let map = self.map_to(SearchScope::Gaps(Span::between(0, region.offset)), &mut |_| {});
@@ -69,6 +70,24 @@ impl Disk {
             fail!(Unreadable, "the image ends before the partition does");
         }
         Ok(())
+    }
+
+    /// A volume can be a file of a boot image or of a QNX4 volume, and those are never written.
+    fn check_outside_other_filesystems(&self, region: &Region) -> Result<()> {
+        let holds_it = |outer: &&Region| {
+            outer.offset < region.offset
+                && outer.span().contains(region.offset)
+                && self.stated_span(outer).is_some_and(|span| span.contains(region.offset))
+        };
+        match self.regions().iter().find(holds_it) {
+            Some(outer) => fail!(
+                InvalidInput,
+                "that place lies inside the {} filesystem at {}, which is never written",
+                outer.content,
+                outer.place()
+            ),
+            None => Ok(()),
+        }
     }
 
     /// Refuses a range that holds any part of a QNX6 volume, of another known filesystem or of a

@@ -183,7 +183,7 @@ impl Map {
         let mut warnings = self.warnings.clone();
         if !self.is_deep {
             warnings.extend(self.resolved.warnings());
-            return Found { regions, warnings };
+            return Found { regions, warnings, notes: Vec::new() };
         }
         // Each volume is read in full, so limit how often overlapping volumes can repeat the same
         // bytes.
@@ -204,7 +204,7 @@ impl Map {
             }
             regions.push(volume.clone());
         }
-        Found { regions, warnings }
+        Found { regions, warnings, notes: Vec::new() }
     }
 
     /// Why volumes may be missing, and which were left out for another explanation of their bytes.
@@ -299,7 +299,9 @@ fn gaps(disk_bytes: &DiskBytes, survey: &Survey, scope: SearchScope) -> Vec<Span
     }
     match scope {
         SearchScope::Budget(_) => {
-            let is_other = |region: &&Region| matches!(region.content, Content::Other(_));
+            let is_other = |region: &&Region| {
+                matches!(region.content, Content::Other(_)) && !region.may_hold_more
+            };
             explained.extend(known().filter(is_other).map(Region::span));
         }
         SearchScope::Gaps(wanted) => range = range.intersection(wanted),

@@ -17,6 +17,8 @@
 #[cfg(any(unix, windows))]
 mod edit;
 mod filesystems;
+#[cfg(feature = "ifs")]
+mod further;
 mod guard;
 mod map;
 mod marks;
@@ -260,7 +262,7 @@ impl Disk {
             volume.active().is_some() && !self.regions().iter().any(is_listed)
         };
         let regions = map.regions().filter(is_new).cloned().collect();
-        Found { regions, warnings: map.search_warnings().to_vec() }
+        Found { regions, warnings: map.search_warnings().to_vec(), notes: Vec::new() }
     }
 
     /// Searches one region for the volume that starts at its first byte.
@@ -275,7 +277,7 @@ impl Disk {
     pub fn volume_in(&self, region: &Region, progress: &mut dyn FnMut(u64)) -> Option<Region> {
         match region.content {
             Content::Qnx6 => Some(region.clone()),
-            Content::Other(_) => None,
+            Content::Other(_) if !region.may_hold_more => None,
             _ => self.search_in(region, progress),
         }
     }

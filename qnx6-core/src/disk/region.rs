@@ -75,6 +75,8 @@ record! {
     }
     hidden {
         window_size: u64,
+        // Whether other content may follow what its start shows.
+        may_hold_more: bool,
         // The volume's bytes, where they do not lie in one piece at `offset`.
         scattered: Option<Arc<dyn Device>>,
     }
@@ -102,7 +104,9 @@ impl DiskBytes {
         let mut region = Region::unprobed(span);
         let is_cut_off = span.start() > 0 && window.size() < span.len().min(FIRST_SUPERBLOCK_END);
         let superblocks = Superblocks::find(&window, self.only_mmi);
-        region.content = match (superblocks, signatures::identify(&window)) {
+        let identity = signatures::identify(&window);
+        region.may_hold_more = identity.is_some_and(|identity| !identity.fills_region);
+        region.content = match (superblocks, identity.map(|identity| identity.name)) {
             // What is left of a volume under a newer filesystem is not a volume.
             (Ok(found), Some(name)) if found.faults().next().is_some() => Content::Other(name),
             (Ok(found), _) => {
@@ -170,6 +174,7 @@ impl Region {
             doubt: None,
             window_size: span.len(),
             scattered: None,
+            may_hold_more: false,
         }
     }
 
@@ -276,6 +281,8 @@ record! {
         regions: Vec<Region> => as_slice -> &[Region],
         /// Why volumes may be missing.
         warnings: Vec<Error> => as_slice -> &[Error],
+        /// What was passed over, though it is no sign of damage.
+        notes: Vec<Error> => as_slice -> &[Error],
     }
 }
 

@@ -18,9 +18,6 @@ const SIGNATURES: &[(u64, &[u8], &str)] = &[
     (0, b"\x00\xff\x7e\xeb", IFS),
     (0, b"imagefs", IFS),
     (0, b"sfegami", IFS),
-    (0, b"hbcifs\0\0", IFS),
-    (0, b"LZOZ", "a MIB2 stage 2 image (LZOZ), which is not read"),
-    (44, b"QSSL_F3S", "QNX EFS"),
     (0, b"XFSB", "XFS"),
     (0, b"hsqs", "SquashFS"),
     (0, b"LUKS\xba\xbe", "LUKS"),
@@ -37,7 +34,15 @@ pub(super) fn has(device: &dyn Device, offset: u64, signature: &[u8]) -> bool {
     device.read_exact_at(&mut found, offset).is_ok() && found == signature
 }
 
-pub(super) fn identify(device: &dyn Device) -> Option<&'static str> {
+/// What the start of a region shows.
+#[derive(Clone, Copy)]
+pub(super) struct Identity {
+    pub name: &'static str,
+    /// Whether it accounts for the whole region. If not, the region is still searched for volumes.
+    pub fills_region: bool,
+}
+
+pub(super) fn identify(device: &dyn Device) -> Option<Identity> {
     // A volume's own blocks can hold anything, so only what lies before them counts against it.
     let Ok(first_sector) = read_array::<512>(device, 0) else { return in_start(device, 512) };
     let has_superblock = crate::Superblock::order_of(&first_sector).is_some();
@@ -56,7 +61,17 @@ pub(super) fn identify(device: &dyn Device) -> Option<&'static str> {
         .map(|(_, _, name)| *name)
         .or_else(|| ext(device))
         .or_else(|| crate::qnx4::is_present(device).then_some(QNX4))
+        .or_else(|| startup_header(device))
+        .map(|name| Identity { name, fills_region: true })
         .or_else(|| in_start(device, limit))
+}
+
+/// A boot image may have a loader before its startup header.
+fn startup_header(device: &dyn Device) -> Option<&'static str> {
+    let start: [u8; 4096] = read_array(device, 0).ok()?;
+    let is_header =
+        |start: &[u8]| matches!(start, [0xEB, 0x7E, 0xFF, 0, 1, 0] | [0, 0xFF, 0x7E, 0xEB, 0, 1]);
+    start.windows(6).step_by(4).any(is_header).then_some(IFS)
 }
 
 fn ext(device: &dyn Device) -> Option<&'static str> {
@@ -67,8 +82,9 @@ fn ext(device: &dyn Device) -> Option<&'static str> {
     is_ext.then_some("ext")
 }
 
-/// What the first bytes of a device show, up to `limit`.
-fn in_start(device: &dyn Device, limit: u64) -> Option<&'static str> {
+/// The contents of a flash dump that the first bytes of a device show, up to `limit`. Anything may
+/// follow them.
+fn in_start(device: &dyn Device, limit: u64) -> Option<Identity> {
     let mut start = vec![0; to_usize(device.size().min(limit).min(START_BYTES))];
     device.read_exact_at(&mut start, 0).ok()?;
     // Each erase unit of an EFS starts so, and only one of them has the name.
@@ -79,28 +95,33 @@ fn in_start(device: &dyn Device, limit: u64) -> Option<&'static str> {
     );
     let is_file_table =
         |names: &[u8]| names.starts_with(b".filetable") && names.ends_with(b".badblks");
-    if is_efs {
-        Some("QNX EFS")
+    let name = if is_efs || slice(&start, 44, 8) == Some(b"QSSL_F3S") {
+        "QNX EFS"
+    } else if start.starts_with(b"LZOZ") {
+        "a MIB2 stage 2 image (LZOZ), which is not read"
+    } else if start.starts_with(b"hbcifs\0\0") {
+        IFS
     } else if start.windows(72).step_by(16).any(is_file_table) {
-        Some("QNX ETFS")
+        "QNX ETFS"
     } else {
-        boot_image(start)
-    }
+        boot_image(start)?
+    };
+    Some(Identity { name, fills_region: false })
 }
 
-/// A boot image may have a loader before its startup header. MIB2 packs its first one with zlib.
+/// A boot image after up to 64 KiB of preboot code, or one that MIB2 has packed with zlib.
 #[cfg(feature = "ifs")]
 fn boot_image(start: Vec<u8>) -> Option<&'static str> {
     use std::io::Read;
 
-    if crate::ifs::stored_size(&start).is_some() {
+    if crate::ifs::stored_span(&start).is_some() {
         return Some(IFS);
     }
     let packed = start.get(0x800..).filter(|packed| packed.starts_with(&[0x78]))?;
     let mut unpacked = Vec::new();
     // The stream goes on past these bytes, so its end is an error that says nothing.
     let _ = flate2::bufread::ZlibDecoder::new(packed).take(START_BYTES).read_to_end(&mut unpacked);
-    crate::ifs::stored_size(&unpacked).map(|_| "a MIB2 stage 1 image (zlib), which is not read")
+    crate::ifs::stored_span(&unpacked).map(|_| "a MIB2 stage 1 image (zlib), which is not read")
 }
 
 #[cfg(not(feature = "ifs"))]

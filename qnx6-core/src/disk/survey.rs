@@ -65,6 +65,10 @@ impl Survey {
     /// Boot code can look like a table, and a new table can lie over an old volume's boot sector.
     fn with_table(disk_bytes: &DiskBytes, Probed { mut table, mut regions }: Probed) -> Self {
         let mut candidates = Vec::new();
+        // The loader of a QNX4 volume ends like an MBR.
+        if regions.is_empty() && crate::qnx4::is_present(&*disk_bytes.device) {
+            return Self::bare(disk_bytes.probe(disk_bytes.whole()));
+        }
         if let Some(mut bare) = volume_at_start(disk_bytes) {
             if regions.iter().any(|region| region.content == Content::Qnx6) {
                 let size = bare.claimed().len();

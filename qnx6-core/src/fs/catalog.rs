@@ -29,9 +29,6 @@ pub(crate) struct Piece {
 pub(crate) enum Content {
     /// The pieces, in order and without gaps, and why they end before the file does, if they do.
     Stored(Vec<Piece>, Option<Error>),
-    /// A link's target that is not stored as a file's content.
-    #[cfg_attr(not(feature = "ifs"), expect(dead_code, reason = "only boot images have it"))]
-    Target(Vec<u8>),
     Directory(Arc<Directory>),
 }
 
@@ -54,6 +51,10 @@ impl Directory {
                 Escaped::new(name)
             ));
         }
+    }
+
+    pub fn has_damage(&self) -> bool {
+        self.entries.iter().any(|(_, inode)| inode.is_err())
     }
 
     pub fn add_damage(&mut self, error: Error) {
@@ -185,9 +186,6 @@ impl Namespace for Catalog {
             fail!(Corrupt, "the link's target claims to have {} bytes", link.len());
         }
         let mut target = Vec::new();
-        if let (_, Content::Target(stored)) = self.node(link.number)? {
-            target.clone_from(stored);
-        }
         while let Some(rest) =
             Some(Span::from(target.len() as u64..link.len())).filter(|rest| !rest.is_empty())
         {
@@ -277,7 +275,8 @@ impl Filesystem for Catalog {
             let blocks = block(piece.address.div_ceil(BLOCK.into()))..block(end >> BLOCK.ilog2());
             repeats = repeats.saturating_add(claims.claim_blocks(blocks)?);
         }
-        // A boot image has no owners of blocks: two records may name the same bytes.
+        // Two records of a boot image may name the same bytes. That is no damage, though it counts
+        // against the limit on repeated blocks.
         Ok(if self.kind == Kind::Ifs { 0 } else { repeats })
     }
 

@@ -5,7 +5,7 @@ use crate::device::{Device, read_array};
 use crate::format::ByteOrder;
 use crate::{Error, ErrorKind, Escaped, Result};
 
-pub(super) const STARTUP_SIZE: usize = 256;
+const STARTUP_SIZE: usize = 256;
 const IMAGE_SIZE: usize = 92;
 /// The size of the preboot code is a number of 16 bits.
 pub(super) const MOST_PREBOOT: u64 = 64 << 10;
@@ -205,7 +205,8 @@ impl Start {
         let mut startups = (0..bytes.len())
             .step_by(4)
             .filter_map(|offset| Some((offset, Startup::parse(bytes.get(offset..)?)?)));
-        // Further in, it may be a file of another filesystem, unless it says that it starts there.
+        // Past 4 KiB, accept a header only if its preboot size equals its offset. Otherwise it may be
+        // a file inside another filesystem.
         let found = startups
             .find(|(offset, startup)| *offset <= 4096 || *offset == startup.preboot_size.into());
         let short = || Self::parse(&bytes).map(|start| (0, start));

@@ -6,55 +6,37 @@
 mod header;
 mod nrv2b;
 mod script;
+mod sign;
 mod table;
 mod trailer;
 mod unpack;
 
 use std::sync::Arc;
 
-use crate::bytes::{prefix_mut, to_usize};
+use crate::bytes::to_usize;
 use crate::count::Budget;
 use crate::device::{Device, Window, read_around_errors};
 use crate::fs::catalog::Catalog;
 use crate::fs::{Files, Kind};
 use crate::span::Span;
 use crate::{Error, Result, limits};
-use header::{Hbcifs, Image, STARTUP_SIZE, Start, Startup};
+use header::{Hbcifs, Image, Start, Startup};
+pub(crate) use sign::{Sign, sign};
 use table::Table;
 use unpack::{Codec, Unpacked};
 
 const MOST_SCRIPT_BYTES: u64 = 1 << 20;
-const SEARCH_PIECE: u64 = 1 << 20;
+/// The most memory that a byte of the script takes as text.
+const SCRIPT_EXPANSION: u64 = 32;
 
-/// How many bytes the boot image takes with which a device starts, if it starts with one.
-pub(crate) fn stored_size(device: &dyn Device) -> Option<u64> {
+/// The bytes from the first header of the boot image at the start of a device to its end, if there
+/// is one. Preboot code may lie before them.
+pub(crate) fn stored_span(device: &dyn Device) -> Option<Span> {
     let (offset, start) = Start::find(device).ok()??;
-    Some(offset.saturating_add(start.stored_size()))
+    Span::new(offset, start.stored_size())
 }
 
-/// The offset of the first boot image's header within a range of a device.
-pub(crate) fn search(device: &dyn Device, mut range: Span) -> Result<Option<u64>> {
-    let mut buf = vec![0; to_usize(SEARCH_PIECE).saturating_add(STARTUP_SIZE)];
-    while !range.is_empty() {
-        let (start, len) = (range.start(), device.size().saturating_sub(range.start()));
-        let bytes = prefix_mut(&mut buf, len);
-        device.read_exact_at(bytes, start).map_err(header::unreadable)?;
-        let starts_one = |offset: &usize| {
-            let rest = bytes
-                .get(*offset..)
-                .filter(|rest| matches!(rest, [0xEB | b'i' | b's' | b'h', ..] | [0, 0xFF, ..]));
-            rest.and_then(Start::parse).is_some()
-        };
-        if let Some(offset) =
-            (0..to_usize(range.take(SEARCH_PIECE).len())).step_by(4).find(starts_one)
-        {
-            return Ok(Some(start.saturating_add(offset as u64)));
-        }
-    }
-    Ok(None)
-}
-
-/// The image of a boot image, and what was found on the way to it.
+/// The uncompressed image, with the outer headers and the warnings about them.
 struct Body {
     device: Arc<dyn Device>,
     is_unpacked: bool,
@@ -85,7 +67,7 @@ pub(crate) fn open(device: Arc<dyn Device>, memory: &mut Budget) -> Result<Files
     let verified =
         trailer::verify(&*device, image.size.into(), image.order, image.has_long_trailer());
     if let (Start::Wrapped(_), Err(error)) = (&start, &verified) {
-        fail!(Unsupported, "it is a Harman hbcifs image that does not pass its checks: {error}");
+        return Err(failed_hbcifs(error));
     }
     let mut catalog = Catalog::new(Kind::Ifs, Arc::clone(&device));
     (catalog.is_unpacked, catalog.warnings) = (body.is_unpacked, body.warnings);
@@ -93,24 +75,39 @@ pub(crate) fn open(device: Arc<dyn Device>, memory: &mut Budget) -> Result<Files
         .warnings
         .extend(verified.err().map(|error| error.within("the boot image's files may be wrong")));
     catalog.headers = [body.headers, image.describe()].concat();
-    let table = Table::read(&*device, &image);
-    if let Some(script) = table.script {
-        let mut bytes = vec![0; to_usize(script.first(MOST_SCRIPT_BYTES).len())];
-        let lines = match device.read_exact_at(&mut bytes, script.start()) {
-            Ok(()) => script::lines(&bytes),
-            Err(cause) => vec![format!("# it cannot be read: {cause}")],
-        };
-        catalog.headers.extend(lines.into_iter().map(|line| ("script", line)));
-    }
+    let table = Table::read(&*device, &image, memory);
+    let script = table.script;
     table.fill(&mut catalog)?;
+    let lines = script.map(|script| script_lines(&*device, script, memory)).unwrap_or_default();
+    catalog.headers.extend(lines.into_iter().map(|line| ("script", line)));
     Ok(catalog.into_files())
+}
+
+fn script_lines(device: &dyn Device, script: Span, memory: &mut Budget) -> Vec<String> {
+    if script.len() > MOST_SCRIPT_BYTES
+        || !memory.spend(script.len().saturating_mul(SCRIPT_EXPANSION))
+    {
+        return vec!["# it is too large to be shown".into()];
+    }
+    let mut bytes = vec![0; to_usize(script.len())];
+    match device.read_exact_at(&mut bytes, script.start()) {
+        Ok(()) => script::lines(&bytes),
+        Err(cause) => vec![format!("# it cannot be read: {cause}")],
+    }
+}
+
+fn failed_hbcifs(cause: &Error) -> Error {
+    error!(Unsupported, "it is a Harman hbcifs image that does not pass its checks: {cause}")
 }
 
 /// Reads a compressed body, if the limit allows it and the `size` bytes that it unpacks to.
 fn read_packed(packed: &dyn Device, size: u64, memory: &mut Budget) -> Result<Vec<u8>> {
     let mut left = *memory;
     if size.max(packed.size()) > limits::BOOT_IMAGE_BYTES || !left.spend(size) {
-        fail!(LimitExceeded, "the boot image unpacks to {size} bytes, which is past the limit");
+        fail!(
+            LimitExceeded,
+            "the boot image unpacks to {size} bytes, which is past the limit on memory"
+        );
     }
     *memory = left;
     let mut bytes = vec![0; to_usize(packed.size())];
@@ -139,7 +136,9 @@ fn after_startup(stored: &Arc<dyn Device>, startup: &Startup, memory: &mut Budge
         return Ok(Body { device: body, is_unpacked: false, headers, warnings });
     }
     let size = startup.image_size.into();
-    let packed = read_packed(&*body, size, memory)?;
+    // A failed checksum is the likelier cause of an impossible size, so it is named too.
+    let packed = read_packed(&*body, size, memory)
+        .map_err(|error| warnings.iter().fold(error, Error::within))?;
     warnings.extend(verify("compressed body", &*body, body_size));
     let mut unpacked = match method {
         1 => Unpacked::from_gzip(&packed, size),
@@ -169,7 +168,7 @@ fn unwrap(stored: &Arc<dyn Device>, wrapper: &Hbcifs, memory: &mut Budget) -> Re
         Unpacked::from_stream(&packed, codec, size)
     };
     if let Some(error) = &unpacked.damage {
-        fail!(Unsupported, "it is a Harman hbcifs image that does not pass its checks: {error}");
+        return Err(failed_hbcifs(error));
     }
     let headers = vec![("wrapper", format!("hbcifs, method {method:#04x}"))];
     Ok(Body { device: Arc::new(unpacked), is_unpacked: true, headers, warnings: Vec::new() })

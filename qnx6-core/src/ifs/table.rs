@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use super::header::{Fields, Image};
 use crate::bytes::{slice, to_usize, until_nul};
+use crate::count::Budget;
 use crate::device::{Device, read_around_errors};
 use crate::format::{FileType, Inode, InodeNumber, Timestamp, entry};
 use crate::fs::catalog::{Catalog, Content, Directory, Piece};
@@ -19,6 +20,8 @@ const COMMON: usize = 24;
 /// The flags in the top of an inode word.
 const INODE_FLAGS: u32 = 0xE000_0000;
 const MOST_TABLE_BYTES: u32 = 16 << 20;
+/// The memory that a file or directory takes, without its name.
+const NODE_BYTES: u64 = 512;
 const MOST_NOTES: usize = 100;
 /// What lies below a link or a file is shown in a directory with this after its name.
 const HIDDEN: &[u8] = b".hidden";
@@ -30,7 +33,9 @@ struct Node {
     children: BTreeMap<Vec<u8>, usize>,
 }
 
-pub(super) struct Table {
+pub(super) struct Table<'a> {
+    /// The memory that all of the disk's boot images may still take.
+    memory: &'a mut Budget,
     /// The root comes first.
     nodes: Vec<Node>,
     notes: Vec<Error>,
@@ -40,10 +45,10 @@ pub(super) struct Table {
     pub script: Option<Span>,
 }
 
-impl Table {
-    pub fn read(device: &dyn Device, image: &Image) -> Self {
-        let mut table =
-            Self { nodes: vec![Node::default()], notes: Vec::new(), damage: None, script: None };
+impl<'a> Table<'a> {
+    pub fn read(device: &dyn Device, image: &Image, memory: &'a mut Budget) -> Self {
+        let (nodes, notes) = (vec![Node::default()], Vec::new());
+        let mut table = Self { memory, nodes, notes, damage: None, script: None };
         let stated = Span::from(image.table.start.into()..image.table.end.into());
         let mut bytes =
             vec![0; to_usize(stated.before(device.size()).first(MOST_TABLE_BYTES.into()).len())];
@@ -60,6 +65,7 @@ impl Table {
     fn parse(&mut self, bytes: &[u8], image: &Image, stated_len: u64) -> Result<()> {
         let mut rest = bytes;
         loop {
+            let offset = bytes.len().saturating_sub(rest.len()) as u64;
             let size = usize::from(Fields { bytes: rest, order: image.order }.u16(0));
             // The table ends with a size of 0, or at its stated end.
             if size == 0 && (rest.len() >= 2 || bytes.len() as u64 == stated_len) {
@@ -67,18 +73,23 @@ impl Table {
             }
             let Some((record, after)) = rest.split_at_checked(size).filter(|_| size > COMMON)
             else {
-                fail!(
-                    Corrupt,
-                    "the table breaks off {} bytes before its end",
-                    stated_len.saturating_sub(bytes.len().saturating_sub(rest.len()) as u64)
-                );
+                if bytes.len() == to_usize(MOST_TABLE_BYTES) {
+                    fail!(
+                        LimitExceeded,
+                        "the table is longer than the limit of {MOST_TABLE_BYTES} bytes"
+                    );
+                }
+                let missing = stated_len.saturating_sub(offset);
+                fail!(Corrupt, "the table breaks off {missing} bytes before its end");
             };
-            self.add(Fields { bytes: record, order: image.order }, image)?;
+            let address = offset.saturating_add(image.table.start.into());
+            self.add(Fields { bytes: record, order: image.order }, address, image)?;
             rest = after;
         }
     }
 
-    fn add(&mut self, fields: Fields<'_>, image: &Image) -> Result<()> {
+    /// Adds the record that lies at `address` in the image.
+    fn add(&mut self, fields: Fields<'_>, address: u64, image: &Image) -> Result<()> {
         let word = fields.u32(4);
         if word == 0 {
             return Ok(());
@@ -102,10 +113,12 @@ impl Table {
                 )
             }
             FileType::Symlink => {
-                let target = slice(tail(28), fields.u16(COMMON).into(), fields.u16(26).into())
-                    .unwrap_or(&[]);
+                let (offset, len) = (fields.u16(COMMON), fields.u16(26));
+                let target = slice(tail(28), offset.into(), len.into()).unwrap_or(&[]);
                 record.root.size = target.len() as u64;
-                (tail(28), Content::Target(target.to_vec()))
+                let address = address.saturating_add(28).saturating_add(offset.into());
+                let piece = Piece { bytes: Span::from(0..record.root.size), address };
+                (tail(28), Content::Stored(vec![piece], None))
             }
             _ => (tail(32), Content::Stored(Vec::new(), None)),
         };
@@ -128,6 +141,8 @@ impl Table {
     fn note(&mut self, note: Error) {
         if self.notes.len() < MOST_NOTES {
             self.notes.push(note);
+        } else if self.notes.len() == MOST_NOTES {
+            self.notes.push(error!(InvalidInput, "further odd or repeated paths are not listed"));
         }
     }
 
@@ -164,11 +179,16 @@ impl Table {
                     limits::BOOT_IMAGE_FILES
                 );
             }
-            let parent = self.nodes.get_mut(index);
-            index = parent.map_or(0, |parent| *parent.children.entry(name.to_vec()).or_insert(new));
-            if index == new {
-                self.nodes.push(Node::default());
+            let Some(parent) = self.nodes.get_mut(index) else { break };
+            if let Some(&child) = parent.children.get(name) {
+                index = child;
+                continue;
+            } else if !self.memory.spend(NODE_BYTES) {
+                fail!(LimitExceeded, "the disk's boot images together pass the limit on memory");
             }
+            parent.children.insert(name.to_vec(), new);
+            self.nodes.push(Node::default());
+            index = new;
         }
         Ok(index)
     }
@@ -219,14 +239,15 @@ impl Table {
 
 /// A name for the directory that shows what lies below `name`, whose node has this index.
 fn vacant_name(name: &[u8], index: usize, siblings: &BTreeMap<Vec<u8>, usize>) -> Vec<u8> {
-    let (stem, mut suffixes) = (name.get(..400).unwrap_or(name), index..);
-    let mut vacant = [stem, HIDDEN].concat();
-    let mut is_taken = stem != name || siblings.contains_key(&vacant);
-    while is_taken && let Some(suffix) = suffixes.next() {
-        vacant = [stem, HIDDEN, format!("-{index}-{suffix}").as_bytes()].concat();
-        is_taken = siblings.contains_key(&vacant);
+    let stem = name.get(..400).unwrap_or(name);
+    let plain = [stem, HIDDEN].concat();
+    if stem == name && !siblings.contains_key(&plain) {
+        return plain;
     }
-    vacant
+    // The index keeps apart two long names that were cut to the same stem.
+    let mut numbered =
+        (1..=u32::MAX).map(|count| [&plain, format!("-{index}.{count}").as_bytes()].concat());
+    numbered.find(|vacant| !siblings.contains_key(vacant)).unwrap_or_default()
 }
 
 fn hidden_below(name: &[u8], substitute: Vec<u8>) -> Error {

@@ -26,10 +26,21 @@ pub(super) fn pieces(
     (chain.pieces, end)
 }
 
+/// The damage of a directory whose size does not reach the end of its first extent, or its last
+/// extent at all. Entries may lie there.
+pub(super) fn unused_end(inode: &InodeEntry, pieces: &[Piece]) -> Option<Error> {
+    let first_len = pieces.first().map_or(0, |piece| piece.bytes.len().div_ceil(BLOCK as u64));
+    let is_short = first_len < inode.first_extent.blocks.get().into()
+        || pieces.len() < inode.extents.get().into();
+    (is_short && !inode.keeps_blocks())
+        .then(|| error!(Corrupt, "the directory's size is less than its extents"))
+}
+
 /// The number of each block of a piece, and how many of its bytes belong to the file.
 pub(super) fn blocks_of(piece: &Piece) -> impl Iterator<Item = (u32, usize)> + use<> {
     let first = u32::try_from(piece.address >> BLOCK.ilog2()).unwrap_or(u32::MAX);
     let lengths = piece.bytes.pieces(BLOCK.ilog2()).map(|bytes| to_usize(bytes.len()));
+    // Blocks count from 1.
     (first..=u32::MAX).skip(1).zip(lengths)
 }
 

@@ -19,17 +19,29 @@ use crate::{Diagnostic, Error, ErrorKind, Escaped, Result};
 use records::{BLOCK, ENTRY, InodeEntry, LinkEntry, LongName, Position, RawEntry};
 
 const ROOT: Position = Position { block: 2, index: 0 };
+/// The name field of the root's entry, and where that lies in a volume.
+pub(crate) const ROOT_NAME: &[u8] = b"/\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0";
+pub(crate) const ROOT_OFFSET: u64 = BLOCK as u64;
+/// What an entry of a directory, used or free, is charged to the limit on memory.
+const ENTRY_BYTES: u64 = 192;
 /// The most of the bitmap that is read to count the free blocks: that of a volume of 256 GiB.
 const MOST_BITMAP_BYTES: u64 = 64 << 20;
 
 /// Whether a device starts like a QNX4 volume, which has no magic number: the first entry of its
 /// second block is a directory named `/`.
 pub(crate) fn is_present(device: &dyn Device) -> bool {
-    read_array::<16>(device, BLOCK as u64)
-        .is_ok_and(|name| name == *b"/\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0")
+    let Ok(raw) = read_array::<ENTRY>(device, ROOT_OFFSET) else { return false };
+    raw.starts_with(ROOT_NAME) || (raw.starts_with(b"/\0") && is_directory(&raw))
 }
 
-struct Reader {
+/// Whether bytes start with the inode entry of a directory.
+pub(crate) fn is_directory(bytes: &[u8]) -> bool {
+    matches!(bytes.first_chunk().map(RawEntry::parse), Some(RawEntry::Inode(inode)) if inode.record().is_dir())
+}
+
+struct Reader<'a> {
+    /// The memory that all of the disk's boot images and QNX4 volumes may still take.
+    memory: &'a mut Budget,
     device: Arc<dyn Device>,
     catalog: Catalog,
     /// Where each inode that was met lies, so that its further names are hard links.
@@ -39,26 +51,52 @@ struct Reader {
     /// How many more blocks of directories, and extents, may be read. A sound volume has fewer
     /// of either than it has blocks.
     work: Budget,
+    /// The root's `.bitmap`.
+    bitmap: Option<InodeEntry>,
+    /// The root's `.inodes`, which holds the inodes that link entries name.
+    inode_file: Option<InodeEntry>,
+    has_damaged_files: bool,
 }
 
-/// Reads the whole tree. Damage below the root is met where it lies.
-pub(crate) fn open(device: Arc<dyn Device>) -> Result<Files> {
+/// Reads the whole tree. Damage is recorded, and reported when the entry that it affects is read.
+pub(crate) fn open(device: Arc<dyn Device>, memory: &mut Budget) -> Result<Files> {
     let catalog = Catalog::new(Kind::Qnx4, Arc::clone(&device));
     let work = Budget::new(catalog.blocks.saturating_mul(2));
-    let mut reader =
-        Reader { device, catalog, inodes: HashMap::new(), queue: VecDeque::new(), work };
+    let mut reader = Reader {
+        memory,
+        device,
+        catalog,
+        inodes: HashMap::new(),
+        queue: VecDeque::new(),
+        work,
+        bitmap: None,
+        inode_file: None,
+        has_damaged_files: false,
+    };
     let root = reader.inode_entry(ROOT)?;
     if !root.record().is_dir() {
         fail!(Corrupt, "the root of the QNX4 volume is not a directory");
     }
     reader.add_inode(ROOT, &root)?;
-    let mut bitmap = None;
     while let Some((dir, pieces, end)) = reader.queue.pop_front() {
-        let mut entries = reader.read_directory(&pieces, &mut bitmap, dir);
+        let mut entries = reader.read_directory(&pieces, dir);
         end.into_iter().for_each(|error| entries.add_damage(error.within("entries are lost")));
+        reader.has_damaged_files |= entries.has_damage();
         reader.catalog.set_entries(dir, entries);
     }
-    reader.measure(bitmap);
+    reader.measure();
+    reader.count_unnamed();
+    if reader.has_damaged_files {
+        reader
+            .catalog
+            .warnings
+            .push(error!(Corrupt, "the QNX4 volume has damaged files or directories"));
+    }
+    if !root.is_clean() {
+        let note =
+            "the QNX4 volume was not unmounted in order, so its last changes may be incomplete";
+        reader.catalog.notes.push(error!(InvalidInput, "{note}"));
+    }
     reader.catalog.headers = vec![("clean", root.is_clean().to_string())];
     Ok(reader.catalog.into_files())
 }
@@ -71,7 +109,7 @@ fn read_block(device: &dyn Device, block: u32) -> Result<[u8; BLOCK]> {
     read_array(device, records::address_of(block)?).map_err(|cause| unreadable(block, cause))
 }
 
-impl Reader {
+impl Reader<'_> {
     fn inode_entry(&self, position: Position) -> Result<InodeEntry> {
         let block = read_block(&*self.device, position.block)?;
         match block.as_chunks().0.get(usize::from(position.index)).map(RawEntry::parse) {
@@ -91,7 +129,16 @@ impl Reader {
         }
         let (pieces, end) = extents::pieces(&*self.device, inode, &mut self.work);
         let record = inode.record();
+        self.has_damaged_files |= end.is_some() || inode.is_busy();
+        if inode.is_busy() && self.catalog.warnings.is_empty() {
+            let name = Escaped::new(until_nul(&inode.name));
+            self.catalog.warnings.push(error!(
+                Corrupt,
+                "a change of a file's size was interrupted, so its end may be wrong; the first is \"{name}\""
+            ));
+        }
         let number = if record.is_dir() {
+            let end = end.or_else(|| extents::unused_end(inode, &pieces));
             let number = self.catalog.add(record, Content::Directory(Arc::default()))?;
             self.queue.push_back((number, pieces, end));
             number
@@ -102,15 +149,15 @@ impl Reader {
         Ok(number)
     }
 
-    /// `bitmap` gets the inode of the root's `.bitmap`.
-    fn read_directory(
-        &mut self,
-        pieces: &[Piece],
-        bitmap: &mut Option<InodeEntry>,
-        dir: InodeNumber,
-    ) -> Directory {
+    fn read_directory(&mut self, pieces: &[Piece], dir: InodeNumber) -> Directory {
         let (mut entries, mut names) = (Directory::default(), HashSet::new());
         for (block, len) in pieces.iter().flat_map(extents::blocks_of) {
+            if !self.memory.spend(ENTRY_BYTES.saturating_mul((BLOCK / ENTRY) as u64)) {
+                let limit =
+                    error!(LimitExceeded, "the disk's filesystems pass the limit on memory");
+                entries.add_damage(limit.within("entries are lost"));
+                break;
+            }
             let bytes = match self.work.spend(1) {
                 true => read_block(&*self.device, block),
                 false => Err(error!(
@@ -144,8 +191,10 @@ impl Reader {
                     }
                     Ok(Some((name, number, inode))) => {
                         entries.add(&name, number);
-                        if dir == InodeNumber::ROOT && name == b".bitmap" {
-                            *bitmap = Some(inode);
+                        match &name[..] {
+                            b".bitmap" if dir == InodeNumber::ROOT => self.bitmap = Some(inode),
+                            b".inodes" if dir == InodeNumber::ROOT => self.inode_file = Some(inode),
+                            _ => {}
                         }
                     }
                     Err(error) => entries.add_damage(error),
@@ -155,7 +204,7 @@ impl Reader {
         // Every directory starts with its `.`, so one without it was wiped.
         let first = pieces.first().and_then(|piece| extents::blocks_of(piece).next());
         let start = first.and_then(|(block, _)| read_block(&*self.device, block).ok());
-        if start.is_some_and(|bytes| !bytes.starts_with(b".\0")) {
+        if pieces.is_empty() || start.is_some_and(|bytes| !bytes.starts_with(b".\0")) {
             entries.add_damage(error!(Corrupt, "the directory does not start with its `.`"));
         }
         entries
@@ -201,9 +250,35 @@ impl Reader {
         }
     }
 
+    /// Reports inodes in `.inodes` that no entry names: the only trace of a wiped directory block.
+    fn count_unnamed(&mut self) {
+        let Some(file) = self.inode_file else { return };
+        let (pieces, _) = extents::pieces(&*self.device, &file, &mut self.work);
+        let mut unnamed = 0usize;
+        for (block, len) in pieces.iter().flat_map(extents::blocks_of) {
+            // The entries that name an unreadable block have reported it.
+            let Some(bytes) =
+                self.work.spend(1).then(|| read_block(&*self.device, block).ok()).flatten()
+            else {
+                break;
+            };
+            let is_unnamed = |(index, raw): &(u8, &[u8; ENTRY])| {
+                matches!(RawEntry::parse(raw), RawEntry::Inode(inode) if inode.is_named_elsewhere())
+                    && !self.inodes.contains_key(&Position { block, index: *index })
+            };
+            let entries = (0..).zip(bytes.as_chunks().0.iter().take(len.div_ceil(ENTRY)));
+            unnamed = unnamed.saturating_add(entries.filter(is_unnamed).count());
+        }
+        if unnamed > 0 {
+            let lost =
+                error!(Corrupt, "entries are lost: {unnamed} of the inodes in use have no name");
+            self.catalog.warnings.push(lost);
+        }
+    }
+
     /// Takes the volume's size and free space from its bitmap, the only record of either.
-    fn measure(&mut self, bitmap: Option<InodeEntry>) {
-        let Some(bitmap) = bitmap else {
+    fn measure(&mut self) {
+        let Some(bitmap) = self.bitmap else {
             return self
                 .catalog
                 .warnings

@@ -9,8 +9,11 @@ use crate::format::{Inode, Timestamp};
 pub(super) const BLOCK: usize = 512;
 pub(super) const ENTRY: usize = 64;
 const USED: u8 = 0x01;
+const BUSY: u8 = 0x04;
 const LINK: u8 = 0x08;
+const NAMED_ELSEWHERE: u8 = 0x10;
 const CLEAN: u8 = 0x20;
+const KEEPS_BLOCKS: u8 = 0x40;
 
 pub(super) fn address_of(block: u32) -> Result<u64> {
     let before = block.checked_sub(1).ok_or_else(|| error!(Corrupt, "there is no block 0"))?;
@@ -58,6 +61,21 @@ impl InodeEntry {
         (record.uid, record.gid) = (self.uid.get().into(), self.gid.get().into());
         record.root.size = self.size.get().into();
         record
+    }
+
+    /// Whether a change of its size was interrupted.
+    pub fn is_busy(&self) -> bool {
+        self.status & BUSY != 0
+    }
+
+    /// Whether link entries should name it.
+    pub fn is_named_elsewhere(&self) -> bool {
+        self.status & NAMED_ELSEWHERE != 0 && self.links.get() > 0
+    }
+
+    /// Whether it may have blocks past its end.
+    pub fn keeps_blocks(&self) -> bool {
+        self.status & KEEPS_BLOCKS != 0
     }
 
     /// Of the root: whether the volume was unmounted in order.

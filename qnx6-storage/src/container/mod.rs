@@ -236,6 +236,9 @@ fn descend(
             !opened.is_unpacked && format.is_some_and(|format| format.name == TAR.name);
         // A disk inside a container can start with any bytes, so there a signature is only a guess.
         let is_file = opened.containers.is_empty() || !location.name.is_empty();
+        if !is_file && format.is_some() && (context.outline)(&opened.device).is_a_disk() {
+            break;
+        }
         let set = match opened.containers.last() {
             Some(&split::NAME) => None,
             // A zip numbers its own pieces, and the last one is not named like the others.

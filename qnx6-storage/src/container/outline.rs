@@ -23,6 +23,16 @@ pub struct Outline {
     pub volumes: Vec<VolumeOutline>,
 }
 
+impl Outline {
+    /// Whether it starts with a sound partition table or volume. A container's signature before
+    /// those is only left over from earlier content.
+    pub(super) fn is_a_disk(&self) -> bool {
+        let has_partitions = self.has_table && self.is_table_sound && self.claimed_end > 0;
+        (has_partitions && self.claimed_end <= self.size)
+            || self.volumes.iter().any(|volume| volume.is_sound && volume.span.start() == 0)
+    }
+}
+
 #[derive(Debug)]
 pub struct VolumeOutline {
     pub span: Span,

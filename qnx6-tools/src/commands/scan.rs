@@ -1,5 +1,6 @@
 //! `qnx6 scan`: the partitions and volumes of a disk, and what each of its bytes is.
 
+use std::collections::HashSet;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
@@ -109,9 +110,17 @@ struct Listed {
 
 /// The regions of the map, and the boot images that follow others.
 fn listed(disk: &Disk, map: &Map, console: &Console) -> Vec<Listed> {
-    let filesystems = disk.filesystems_on(map).map_or(Vec::new(), |found| found.regions().to_vec());
-    let further =
-        filesystems.iter().filter(|region| region.is_found() && region.kind() != Some(Kind::Qnx6));
+    let found = disk.filesystems_on(map).unwrap_or_default();
+    // The caller reports those of the table and of the map.
+    let known: HashSet<String> =
+        disk.table_warnings().iter().chain(&map.warnings()).map(ToString::to_string).collect();
+    let new = found.warnings().iter().filter(|warning| !known.contains(&warning.to_string()));
+    new.for_each(|warning| console.damage(advised(warning)));
+    found.notes().iter().for_each(|note| console.note(advised(note)));
+    let further = found
+        .regions()
+        .iter()
+        .filter(|region| region.is_found() && region.kind() != Some(Kind::Qnx6));
     let list = |region: &Region| {
         let console = console.within(&region.id());
         let is_other = region.kind().is_some_and(|kind| kind != Kind::Qnx6);

@@ -195,3 +195,110 @@ fn the_linux_driver_reads_the_same_qnx4_files() {
         }
     }
 }
+
+#[test]
+fn a_boot_image_with_links_equals_itself() {
+    let scratch = Scratch::new();
+    let image = |target: &[u8]| boot_image(&[(0o120_777, b"link", target)], Packing::Ucl, false);
+    scratch.write("a", &image(b"one")).write("b", &image(b"two"));
+    assert_eq!(scratch.exits(0, "diff a a").text(), "");
+    scratch.exits(0, "diff a b").printed("/link");
+}
+
+#[test]
+fn no_boot_image_of_a_row_is_passed_over_in_silence() {
+    let scratch = Scratch::new();
+    let (first, second) = (ifs(b"1"), ifs(b"2"));
+    let offset = first.len() + 1 + 8;
+    let row = [&first[..], &[0], &second].concat();
+    scratch.write("row", &row).write("d", &disk(&[row.clone(), qnx6_volume()]));
+    assert_eq!(scratch.qnx6(&format!("cat row 0/id {offset}/id")), "12");
+    scratch.exits(0, "ls -P 1 d").said(&(512 + offset).to_string());
+    for byte in [8, 9, 10, 11, 12, 17].into_iter().flat_map(|byte| [byte, first.len() + byte]) {
+        let mut damaged = [&first[..], &second].concat();
+        damaged[byte] ^= 4;
+        scratch.write("bad", &damaged);
+        scratch.exits(3, "ls bad").said("damaged header");
+        scratch.exits(3, "scan bad");
+    }
+    scratch.write("cut", &row[..offset + 100]).exits(3, "ls cut").said("damaged header");
+    scratch.write("mib2", &[&first[..], b"LZOZ", &[1; 9000]].concat());
+    scratch.exits(0, "ls mib2").said("MIB2").said("not blank");
+}
+
+#[test]
+fn a_deep_search_finds_every_filesystem_of_a_dump_without_a_table() {
+    let scratch = Scratch::new();
+    let parts =
+        [vec![0xFF; 70_001], ifs(b"a"), qnx6_volume(), qnx4_volume(), qnx4_volume(), ifs(b"b")];
+    scratch.write("dump", &parts.concat());
+    let folders = scratch.exits(0, "ls --all --deep dump").text();
+    let mut folders: Vec<usize> = folders.lines().map(|name| name.parse().unwrap()).collect();
+    folders.sort_unstable();
+    let paths: Vec<String> = folders.iter().map(|folder| format!("{folder}/id")).collect();
+    let ids = scratch.exits(0, &format!("cat --all --deep dump {}", paths.join(" "))).text();
+    assert_eq!(ids, "aqnx6qnx4qnx4b");
+}
+
+#[test]
+fn a_volume_after_a_flash_filesystem_is_still_found() {
+    let scratch = Scratch::new();
+    let mut efs = vec![0xFF; 4096];
+    efs[44..52].copy_from_slice(b"QSSL_F3S");
+    let small = formatted(&options(1024).inodes(32), 128 << 10).to_vec();
+    scratch.write("d", &disk(&[qnx6_volume(), [efs, small].concat()]));
+    scratch.exits(0, "ls d").printed("p1").printed(&(512 + PARTITION + 4096).to_string());
+}
+
+#[test]
+fn a_volume_inside_a_boot_image_is_not_written_and_does_not_hide_it() {
+    let scratch = Scratch::new();
+    let image = boot_image(
+        &[(FILE, b"a", &[1; 20_000]), (FILE, b"ram", &qnx6_volume())],
+        Packing::Plain,
+        false,
+    );
+    scratch.write("i", &image).exits(0, "ls i").said("--all");
+    let offset =
+        image.windows(4).position(|magic| magic == [0x22, 0x11, 0x19, 0x68]).unwrap() - 0x2000;
+    scratch.refuses(1, "i", &format!("mkdir --offset {offset} i x")).said("never written");
+}
+
+#[test]
+fn a_qnx4_directory_that_lost_its_size_is_damage() {
+    let scratch = Scratch::new();
+    let dir = 3 * 512 + 6 * 64;
+    // No size at all, a size less than its extent, and an interrupted change of size.
+    for (offset, value) in [(dir + 17, 0), (dir + 24, 2), (dir + 63, 5)] {
+        let mut image = qnx4_volume();
+        image[offset] = value;
+        scratch.write("v", &image).exits(3, "ls -R v");
+        scratch.exits(3, "scan v").printed("QNX4, damaged");
+    }
+    let mut image = qnx4_volume();
+    image[510..512].copy_from_slice(&[0x55, 0xAA]);
+    assert_eq!(scratch.write("v", &image).qnx6("cat v id"), "qnx4");
+}
+
+#[test]
+fn the_entries_of_all_boot_images_share_one_limit_on_memory() {
+    let scratch = Scratch::new();
+    let paths: Vec<Vec<u8>> =
+        (0..190).map(|top| format!("{top}{}", "/a".repeat(500)).into()).collect();
+    let records: Vec<Record<'_>> = paths.iter().map(|path| (FILE, &path[..], &b""[..])).collect();
+    scratch.write("row", &boot_image(&records, Packing::Bare, false).repeat(4));
+    scratch.exits(3, "scan row").said("limit on memory");
+}
+
+#[test]
+fn a_left_over_container_header_does_not_hide_a_disk() {
+    if !has("qemu-img") {
+        return;
+    }
+    let scratch = Scratch::new();
+    scratch.witness("qemu-img create -q -f qcow2 old.qcow2 1M");
+    let mut image = disk(&[qnx6_volume()]);
+    image[..440].copy_from_slice(&scratch.read("old.qcow2")[..440]);
+    scratch.write("d", &image).witness("qemu-img convert -f raw -O qcow2 d d.qcow2");
+    assert_eq!(scratch.qnx6("cat d.qcow2 id"), "qnx6");
+}

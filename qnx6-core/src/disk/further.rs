@@ -1,0 +1,178 @@
+//! Finds the boot images and QNX4 volumes that no partition starts with.
+//!
+//! Boot images often follow one another, so the bytes after each are always searched. A deep map
+//! has all bytes searched that no filesystem takes.
+
+use super::{Content, Disk, Found, Map, Region, signatures};
+use crate::bytes::{prefix_mut, to_usize};
+use crate::device::Device;
+use crate::ifs::{self, Sign};
+use crate::span::Span;
+use crate::{Error, ErrorKind, Kind, Remedy, Result, qnx4};
+
+/// How far after a boot image the next one is looked for, unless the map is deep.
+const NEXT_IMAGE_BYTES: u64 = 64 << 20;
+/// The most headers that are considered, sound or not.
+const MOST_HEADERS: usize = 1024;
+const PIECE: u64 = 1 << 20;
+/// A header that starts in one piece may reach this far into the next.
+const OVERLAP: u64 = 512;
+/// So much before a boot image's header may be its preboot code.
+const USUAL_PREBOOT: u64 = 4096;
+
+enum Header {
+    BootImage(Sign),
+    Qnx4Root,
+}
+
+struct Search<'a> {
+    disk: &'a Disk,
+    found: &'a mut Found,
+    is_deep: bool,
+    headers: usize,
+    /// The first byte since the last filesystem that is neither zero nor erased.
+    first_filled: Option<u64>,
+}
+
+/// Adds to the filesystems that the map itself has.
+pub(super) fn add_to(found: &mut Found, disk: &Disk, map: &Map) {
+    let is_deep = map.is_deep();
+    let (mut wanted, mut taken) = (Vec::new(), Vec::new());
+    for region in map.regions() {
+        match (region.kind(), region.content) {
+            (Some(Kind::Qnx6), _) => taken.push(region.footprint()),
+            (Some(kind), _) => {
+                // Without a sound header, nothing tells a filesystem's files from its neighbours.
+                let stated = disk.stated_span(region).unwrap_or(region.span());
+                taken.push(stated);
+                wanted.extend((kind == Kind::Ifs).then(|| region.span()));
+            }
+            (None, Content::Other(_)) if !region.may_hold_more => taken.push(region.span()),
+            _ => {}
+        }
+    }
+    let whole = disk.disk_bytes.whole();
+    let wanted = if is_deep { vec![whole] } else { wanted };
+    let mut search = Search { disk, found, is_deep, headers: 0, first_filled: None };
+    for gap in
+        wanted.iter().flat_map(|span| span.intersection(whole).without(taken.iter().copied()))
+    {
+        if let Err(error) = search.run(gap) {
+            let is_final = error.kind() == ErrorKind::LimitExceeded;
+            search.found.warnings.push(error.within("further boot images may be missing"));
+            if is_final {
+                return;
+            }
+        }
+    }
+}
+
+impl Search<'_> {
+    fn run(&mut self, mut rest: Span) -> Result<()> {
+        let (mut buf, mut gap_start) = (Vec::new(), rest.start());
+        self.first_filled = None;
+        loop {
+            let reach = if self.is_deep { rest } else { rest.first(NEXT_IMAGE_BYTES) };
+            let Some((offset, header)) = self.next_header(reach, &mut buf)? else {
+                self.note_unexplained(reach.end());
+                if reach != rest {
+                    let note = error!(
+                        LimitExceeded,
+                        "no boot image was looked for past offset {}",
+                        reach.end()
+                    );
+                    self.found.notes.push(note.with_remedy(Remedy::DeepSearch));
+                }
+                return Ok(());
+            };
+            self.headers = self.headers.saturating_add(1);
+            if self.headers > MOST_HEADERS {
+                fail!(LimitExceeded, "only the first {MOST_HEADERS} headers are considered");
+            }
+            let filesystem = match header {
+                Header::BootImage(Sign::Sound(size)) => {
+                    Some(found_region(signatures::IFS, rest.after(offset).first(size.max(1))))
+                }
+                Header::BootImage(Sign::Damaged) => {
+                    let lost =
+                        error!(Corrupt, "the boot image at offset {offset} has a damaged header");
+                    self.found.warnings.push(lost);
+                    None
+                }
+                Header::BootImage(Sign::Mib2) => {
+                    let what = "a MIB2 stage 2 image (LZOZ), which is not read";
+                    self.found
+                        .notes
+                        .push(error!(Unsupported, "offset {offset} seems to hold {what}"));
+                    None
+                }
+                Header::Qnx4Root => offset
+                    .checked_sub(qnx4::ROOT_OFFSET)
+                    .filter(|&start| start >= gap_start)
+                    .and_then(|start| self.qnx4_volume(Span::between(start, rest.end()))),
+            };
+            rest = rest.after(offset).skip(1);
+            if let Some(region) = filesystem {
+                self.note_unexplained(region.offset);
+                (rest, gap_start) = (rest.after(region.span().end()), region.span().end());
+                self.found.regions.push(region);
+            }
+        }
+    }
+
+    /// The volume at the start of `room`, if its root has a bitmap that gives its size.
+    fn qnx4_volume(&self, room: Span) -> Option<Region> {
+        let region = found_region(signatures::QNX4, room);
+        self.disk.files(&region).ok()?.metadata("/.bitmap").ok()?;
+        Some(found_region(signatures::QNX4, self.disk.stated_span(&region)?))
+    }
+
+    /// Says that bytes before `end` were passed over. A deep map shows those itself.
+    fn note_unexplained(&mut self, end: u64) {
+        let first = self.first_filled.take().filter(|_| !self.is_deep);
+        if let Some(first) = first.filter(|&first| end.saturating_sub(first) > USUAL_PREBOOT) {
+            self.found.notes.push(error!(
+                InvalidInput,
+                "the bytes from offset {first} to {end} are not blank, and hold no boot image"
+            ));
+        }
+    }
+
+    fn next_header(&mut self, mut range: Span, buf: &mut Vec<u8>) -> Result<Option<(u64, Header)>> {
+        let device = &self.disk.disk_bytes.device;
+        buf.resize(to_usize(PIECE.saturating_add(OVERLAP)), 0);
+        while !range.is_empty() {
+            let piece = range.take(PIECE);
+            let present = device.size().saturating_sub(piece.start());
+            let bytes = prefix_mut(buf, present.min(piece.len().saturating_add(OVERLAP)));
+            device.read_exact_at(bytes, piece.start()).map_err(|cause| {
+                Error::caused(
+                    ErrorKind::Unreadable,
+                    format_args!("cannot read offset {}", piece.start()),
+                    cause,
+                )
+            })?;
+            let mut own = bytes.iter().take(to_usize(piece.len()));
+            let Some(filled) = own.position(|byte| !matches!(byte, 0 | 0xFF)) else { continue };
+            self.first_filled.get_or_insert(piece.start().saturating_add(filled as u64));
+            let header = piece.range().zip(0..).find_map(|(offset, index)| {
+                let rest = bytes.get(index..)?;
+                let root = || starts_qnx4_root(rest).then_some(Header::Qnx4Root);
+                ifs::sign(rest).map(Header::BootImage).or_else(root).map(|header| (offset, header))
+            });
+            if header.is_some() {
+                return Ok(header);
+            }
+        }
+        Ok(None)
+    }
+}
+
+fn found_region(name: &'static str, span: Span) -> Region {
+    Region { content: Content::Other(name), is_found: true, ..Region::unprobed(span) }
+}
+
+/// The name alone is common in tables of paths, so the mode must be a directory's too.
+fn starts_qnx4_root(bytes: &[u8]) -> bool {
+    bytes.starts_with(qnx4::ROOT_NAME) && qnx4::is_directory(bytes)
+}
