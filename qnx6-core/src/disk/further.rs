@@ -15,6 +15,10 @@ const NEXT_IMAGE_BYTES: u64 = 64 << 20;
 /// The most headers that are considered, sound or not.
 const MOST_HEADERS: usize = 1024;
 const PIECE: u64 = 1 << 20;
+/// How many pieces a container unpacks at once, on every core.
+const PIECES_AHEAD: u64 = 4;
+/// How many offsets are ruled out at once.
+const GROUP: usize = 64;
 /// A header that starts in one piece may reach this far into the next.
 const OVERLAP: u64 = 512;
 /// So much before a boot image's header may be its preboot code.
@@ -141,7 +145,12 @@ impl Search<'_> {
     fn next_header(&mut self, mut range: Span, buf: &mut Vec<u8>) -> Result<Option<(u64, Header)>> {
         let device = &self.disk.disk_bytes.device;
         buf.resize(to_usize(PIECE.saturating_add(OVERLAP)), 0);
+        let mut piece_count = 0u64;
         while !range.is_empty() {
+            if piece_count.is_multiple_of(PIECES_AHEAD) {
+                device.prefetch(&[range.first(PIECE.saturating_mul(PIECES_AHEAD)).range()]);
+            }
+            piece_count = piece_count.saturating_add(1);
             let piece = range.take(PIECE);
             let present = device.size().saturating_sub(piece.start());
             let bytes = prefix_mut(buf, present.min(piece.len().saturating_add(OVERLAP)));
@@ -155,10 +164,15 @@ impl Search<'_> {
             let mut own = bytes.iter().take(to_usize(piece.len()));
             let Some(filled) = own.position(|byte| !matches!(byte, 0 | 0xFF)) else { continue };
             self.first_filled.get_or_insert(piece.start().saturating_add(filled as u64));
-            let header = piece.range().zip(0..).find_map(|(offset, index)| {
+            let own = bytes.get(..to_usize(piece.len())).unwrap_or(bytes);
+            let groups =
+                (0..own.len()).step_by(GROUP).filter(|&start| may_hold_header(bytes, start));
+            let mut indexes = groups.flat_map(|start| (start..own.len()).take(GROUP));
+            let header = indexes.find_map(|index| {
                 let rest = bytes.get(index..)?;
                 let root = || starts_qnx4_root(rest).then_some(Header::Qnx4Root);
-                ifs::sign(rest).map(Header::BootImage).or_else(root).map(|header| (offset, header))
+                let header = ifs::sign(rest).map(Header::BootImage).or_else(root)?;
+                Some((piece.skip(index as u64).start(), header))
             });
             if header.is_some() {
                 return Ok(header);
@@ -175,4 +189,27 @@ fn found_region(name: &'static str, span: Span) -> Region {
 /// The name alone is common in tables of paths, so the mode must be a directory's too.
 fn starts_qnx4_root(bytes: &[u8]) -> bool {
     bytes.starts_with(qnx4::ROOT_NAME) && qnx4::is_directory(bytes)
+}
+
+/// Whether a header may start in the group at `start`. A magic number may have one wrong
+/// byte. The compiler turns the test into vector instructions.
+fn may_hold_header(bytes: &[u8], start: usize) -> bool {
+    let Some(group) = bytes.get(start..).and_then(<[u8]>::first_chunk::<{ GROUP + 3 }>) else {
+        return true;
+    };
+    group.array_windows().fold(false, |may, &[first, second, third, fourth]| {
+        let matches = |expected: [u8; 4]| {
+            let [a, b, c, d] = expected;
+            [first == a, second == b, third == c, fourth == d]
+        };
+        let three_of = |[a, b, c, d]: [bool; 4]| (a & b & (c | d)) | ((a | b) & c & d);
+        let all_of = |[a, b, c, d]: [bool; 4]| a & b & c & d;
+        may | three_of(matches([0xEB, 0x7E, 0xFF, 0]))
+            | three_of(matches([0, 0xFF, 0x7E, 0xEB]))
+            | all_of(matches(*b"imag"))
+            | all_of(matches(*b"sfeg"))
+            | all_of(matches(*b"hbci"))
+            | all_of(matches(*b"LZOZ"))
+            | all_of(matches(*b"/\0\0\0"))
+    })
 }

@@ -20,18 +20,6 @@ pub(crate) enum Sign {
 }
 
 pub(crate) fn sign(bytes: &[u8]) -> Option<Sign> {
-    // Nearly every byte of a search is ruled out here.
-    let is_likely = matches!(
-        bytes,
-        [0xEB, ..]
-            | [_, 0x7E, 0xFF, ..]
-            | [_, _, 0x7E, ..]
-            | [0, 0xFF, _, 0xEB, ..]
-            | [b'i' | b's' | b'h' | b'L', ..]
-    );
-    if !is_likely {
-        return None;
-    }
     match Start::parse(bytes) {
         // Startup code has the word `imagefs` too, followed by other text.
         Some(Start::Bare(image)) if image.table.start > LATEST_TABLE => return None,
