@@ -11,8 +11,9 @@ use crate::console::{Console, Result};
 use crate::edit::{OnImage, chmod, chown, ln, mkdir, mv, put, rm};
 
 const AFTER_HELP: &str = "\
-IMAGE is a bare volume or a whole disk: a file, a block device or, for reading, a split, E01,
-qcow2 or VMDK image. Numbers may be 4096, 0x1000, 4K or 4KiB. Times are UTC.
+IMAGE is a bare volume or a whole disk: a file, a block device or, for reading, a split image,
+an E01, a virtual disk, a compressed file, an archive, or - for standard input.
+Numbers may be 4096, 0x1000, 4K or 4KiB. Times are UTC.
 
 Exit status: 0 done; 1 failed; 2 wrong usage; 3 finished, but the image is damaged, so the result
 may be incomplete or old. fsck has the codes of fsck(8).

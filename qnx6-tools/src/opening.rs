@@ -36,11 +36,18 @@ impl Opening {
                     "an image is not read from a terminal; pipe it in".into(),
                 ));
             }
-            Some(stdin) => opener.open_stream(stdin),
+            Some(stdin) => {
+                crate::platform::reserve_standard_input();
+                opener.open_stream(stdin)
+            }
             None => opener.open(image),
         };
         progress.end_progress();
-        Ok(disk?)
+        let disk = disk?;
+        for image in disk.images() {
+            image.notes().iter().for_each(|note| console_for(image, &disk, &progress).note(note));
+        }
+        Ok(disk)
     }
 }
 

@@ -79,6 +79,7 @@ pub struct Disk {
     member: Option<String>,
     members: Vec<Disk>,
     container_warnings: Vec<Error>,
+    container_notes: Vec<Error>,
     acquisition: Option<Acquisition>,
     /// False if the disk's offsets are not those of the device that a writer would use.
     is_writable: bool,
@@ -130,6 +131,11 @@ impl Disk {
     /// What is missing from the container. Any result may be incomplete because of it.
     pub fn warnings(&self) -> &[Error] {
         &self.container_warnings
+    }
+
+    /// What its containers may hold beyond this disk. It is no sign of damage.
+    pub fn notes(&self) -> &[Error] {
+        &self.container_notes
     }
 
     /// The hashes of the whole disk that its container stores, or why one cannot be read.

@@ -155,7 +155,12 @@ impl Disk {
 }
 
 /// Whether a member of an archive is a disk image. It is searched as it would be on its own.
-pub(super) fn holds_filesystem(device: &Arc<dyn Device>) -> bool {
+/// If it has only the remains of a volume, the error describes them.
+pub(super) fn holds_filesystem(device: &Arc<dyn Device>) -> Result<bool> {
     let disk = DiskOptions::new().from_raw_device(Arc::clone(device));
-    disk.filesystems_on(&disk.map(Depth::Usual, &mut |_| {})).is_ok()
+    let map = disk.map(Depth::Usual, &mut |_| {});
+    if disk.filesystems_on(&map).is_ok() {
+        return Ok(true);
+    }
+    map.warnings().into_iter().next().map_or(Ok(false), Err)
 }

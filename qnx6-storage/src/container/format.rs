@@ -42,11 +42,13 @@ pub(super) struct Context {
     pub outline: Outliner,
     /// The parents that the caller named. Each is removed when an overlay takes it.
     pub unused_parents: Mutex<Vec<Location>>,
-    pub holds_filesystem: fn(&Arc<dyn Device>) -> bool,
+    pub holds_filesystem: fn(&Arc<dyn Device>) -> Result<bool>,
     pub meter: Meter,
     /// These limits hold for all the archives together, so that nesting cannot multiply them.
     pub members_left: Quota,
     pub candidates_left: Quota,
+    /// The size of the largest archive so far. Its streams share one limit on memory.
+    pub archive_bytes: Cell<u64>,
 }
 
 impl Context {
@@ -80,6 +82,7 @@ pub(super) struct Layer {
     /// because its guest chooses the content and must not be able to name the host's files.
     pub location: Location,
     pub warnings: Vec<Error>,
+    pub notes: Vec<Error>,
     pub sector_size: Option<u32>,
     pub acquisition: Option<Acquisition>,
 }
@@ -87,7 +90,7 @@ pub(super) struct Layer {
 impl Layer {
     pub fn new(name: &'static str, device: Arc<dyn Device>, warnings: Vec<Error>) -> Self {
         let (location, sector_size) = (Location::none(), device.sector_size());
-        Self { name, device, location, warnings, sector_size, acquisition: None }
+        Self { name, device, location, warnings, notes: Vec::new(), sector_size, acquisition: None }
     }
 }
 

@@ -69,7 +69,9 @@ pub fn check_raw(path: &Path, device: &dyn Device, outline: Outliner) -> Result<
     }
     let location = Location::of(&platform::file_behind(path).unwrap_or_else(|| path.to_owned()))?;
     let failed_reads = FailedReads::default();
-    if split::Set::around(&location, false, outline, &failed_reads)?.is_some() {
+    if super::is_zip_piece(&location) {
+        fail!(Unsupported, "it is a piece of a split zip archive, and those are never written");
+    } else if split::Set::around(&location, false, outline, &failed_reads)?.is_some() {
         fail!(
             Unsupported,
             "it is a segment of a split image, and only whole raw images can be written; join the segments with `cat`"

@@ -1,7 +1,7 @@
 //! Containers: the files that hold a disk, turned into one device.
 //!
 //! A container opens on any [`Device`], so one can hold another. Bytes that a container lacks, or
-//! that fail their checksum, are a read error and never zeros. An unsupported variant is refused by
+//! that fail their checksum, are reported, and never pass for sound content. An unsupported variant is refused by
 //! name. Sibling files are opened only through the [`Folder`] that the caller supplies.
 // Each container uses only part of the shared modules.
 #![cfg_attr(
@@ -34,6 +34,7 @@ mod folder;
 mod format;
 mod formats;
 mod grid;
+mod holding;
 #[cfg(any(unix, windows))]
 pub mod host;
 #[cfg(any(unix, windows))]
@@ -93,8 +94,9 @@ pub struct Options {
     pub outline: Outliner,
     /// Files among which overlays look for their parents. Every one must be used.
     pub parents: Vec<Location>,
-    /// Tells the members of an archive that are disk images from the others.
-    pub holds_filesystem: fn(&Arc<dyn Device>) -> bool,
+    /// Tells the members of an archive that are disk images from the others. An error says that
+    /// a member has only the remains of a filesystem.
+    pub holds_filesystem: fn(&Arc<dyn Device>) -> Result<bool>,
     /// The path of the one member to open.
     pub member: Option<String>,
     pub meter: Meter,
@@ -107,7 +109,7 @@ impl Options {
         Self {
             cache_bytes,
             outline,
-            holds_filesystem: |_| true,
+            holds_filesystem: |_| Ok(true),
             member,
             meter,
             parents: Vec::new(),
@@ -122,6 +124,8 @@ pub struct Opened {
     /// The names of the containers, outermost first.
     pub containers: Vec<&'static str>,
     pub warnings: Vec<Error>,
+    /// What the user should know, though it is no damage.
+    pub notes: Vec<Error>,
     pub sector_size: Option<u32>,
     /// From the outermost container that records one.
     pub acquisition: Option<Acquisition>,
@@ -142,6 +146,7 @@ impl Opened {
             device,
             containers: Vec::new(),
             warnings: Vec::new(),
+            notes: Vec::new(),
             sector_size,
             acquisition: None,
             member: None,
@@ -156,16 +161,29 @@ impl Opened {
         (self.device, self.sector_size) = (layer.device, layer.sector_size);
         self.containers.push(layer.name);
         self.warnings.extend(layer.warnings);
+        self.notes.extend(layer.notes);
         self.acquisition = self.acquisition.take().or(layer.acquisition);
         layer.location
     }
 
-    /// Keeps a plain tar as a raw image, in which a search finds the same volumes at their offsets.
-    /// That also covers whatever follows a damaged header.
+    /// Keeps a plain tar as a raw image, in which a search finds the volumes at their offsets. What
+    /// that search cannot see gets a note.
     fn stay_outside(mut self, images: Images) -> Self {
         let of_images = images.found.into_iter().flat_map(|image| image.warnings);
-        let cuts = images.unlisted.into_iter().filter(|cause| cause.kind() != ErrorKind::Corrupt);
-        self.warnings.extend(cuts.chain(images.warnings).chain(of_images));
+        // The search also covers what follows a damaged header, unless that is compressed.
+        let (headers, cuts): (Vec<Error>, Vec<Error>) =
+            images.unlisted.into_iter().partition(|cause| cause.kind() == ErrorKind::Corrupt);
+        let (encrypted, damaged): (Vec<Error>, Vec<Error>) =
+            images.warnings.into_iter().partition(|cause| cause.kind() == ErrorKind::Encrypted);
+        self.warnings.extend(cuts.into_iter().chain(damaged).chain(of_images));
+        self.notes.extend(headers.into_iter().chain(encrypted));
+        if !images.beyond_search.is_empty() {
+            let members = images.beyond_search.join(", ");
+            self.notes.push(error!(
+                Unsupported,
+                "the tar is read as a raw disk, which shows only the QNX6 volumes that are stored as they are; --member opens all of {members}"
+            ));
+        }
         self
     }
 
@@ -205,6 +223,7 @@ pub fn open(file: Arc<dyn Device>, location: Location, options: Options) -> Resu
         meter: options.meter,
         members_left: Quota::new(ARCHIVE_MEMBERS),
         candidates_left: Quota::new(ARCHIVE_CANDIDATES),
+        archive_bytes: Default::default(),
     };
     let opened = descend(Opened::raw(file), location, options.member.as_deref(), &context)?;
     if let Some(unused) = lock(&context.unused_parents).first() {
@@ -253,7 +272,8 @@ fn descend(
                 )?
             }
         };
-        // A drive is not made to read its last sector, and neither is a caller's own device.
+        // A fixed VHD is recognised by its last sector. That is read only in files, since it may be
+        // slow or fail on a drive.
         let has_name = !location.name.is_empty();
         let format =
             format.or_else(|| has_name.then(|| Format::of_file(&opened.device, FORMATS))?);
@@ -269,22 +289,32 @@ fn descend(
         let device = Arc::clone(&opened.device);
         let layer = match (set, open, list, format) {
             (Some(set), ..) => set.open(),
-            (None, Some(open), _, Some(format)) => open(device, &location, context)
-                .inspect(|_| opened.is_unpacked |= format.packing.is_some()),
+            (None, Some(open), _, Some(format)) if format.packing.is_some() => {
+                open(Arc::clone(&device), &location, context).map(|layer| {
+                    opened.is_unpacked = true;
+                    Layer { device: holding::holding(layer.device, device), ..layer }
+                })
+            }
+            (None, Some(open), ..) => open(device, &location, context),
             (None, None, Some(list), Some(format)) => {
                 let containers = [&opened.containers[..], &[format.name]].concat();
-                let archive =
-                    Opened { containers, is_member: opened.is_member, ..Opened::raw(device) };
+                let archive = Opened {
+                    containers,
+                    is_member: opened.is_member,
+                    is_unpacked: opened.is_unpacked,
+                    ..Opened::raw(device)
+                };
                 let images = list(Arc::clone(&archive.device), &location, context)
                     .and_then(|listing| images::find(listing, &archive, member, context));
                 match images {
-                    Ok(images) if is_plain_tar && member.is_none() && images.are_verbatim => {
+                    Ok(images) if is_plain_tar && member.is_none() && images.suits_search => {
                         return Ok(opened.stay_outside(images));
                     }
                     Ok(images) if is_file || !images.found.is_empty() => {
                         return opened.enter_archive(archive, images);
                     }
                     Ok(_) => Err(error!(NotQnx6, "no member of the archive holds a filesystem")),
+                    // A member that was asked for must not fall back to the raw bytes.
                     Err(error) if member.is_some() => return Err(error),
                     Err(error) => Err(error),
                 }

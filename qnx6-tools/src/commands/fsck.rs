@@ -24,6 +24,8 @@ const REPAIRED: u8 = 1;
 const PROBLEMS_LEFT: u8 = 4;
 const COULD_NOT_RUN: u8 = 8;
 pub const USAGE: u8 = 16;
+/// Damage to these can change any byte without a read error, which no check of a volume would see.
+const STREAMS: [&str; 7] = ["gzip", "xz", "zstd", "bzip2", "zip", "7z", "android-sparse"];
 
 #[derive(Debug, clap::Args)]
 #[command(args_override_self = true)]
@@ -80,6 +82,8 @@ struct Findings {
     affected: Vec<AffectedFile>,
     /// How many files have bytes that a rescue did not read.
     unread_files: usize,
+    /// Whether a stream or an archive around the volume is cut or fails its checksum.
+    is_stream_damaged: bool,
 }
 
 fn reason(repair: &Repair) -> Option<String> {
@@ -116,7 +120,9 @@ impl Findings {
                 Some(reason) => Forecast::Declined(reason),
             })
         };
-        Ok(Self { volume, report, verdict, affected, unread_files })
+        let is_stream_damaged = !disk.warnings().is_empty()
+            && disk.containers().iter().any(|container| STREAMS.contains(container));
+        Ok(Self { volume, report, verdict, affected, unread_files, is_stream_damaged })
     }
 
     fn of_repair(volume: Volume, repair: &Repair) -> Self {
@@ -126,12 +132,12 @@ impl Findings {
             None => Verdict::Repaired(repair.restorations().to_vec()),
         };
         let (report, affected) = (repair.report().clone(), repair.affected().to_vec());
-        Self { volume, report, verdict, affected, unread_files: 0 }
+        Self { volume, report, verdict, affected, unread_files: 0, is_stream_damaged: false }
     }
 
     fn status(&self) -> u8 {
         match self.verdict {
-            Verdict::Clean if self.unread_files > 0 => PROBLEMS_LEFT,
+            Verdict::Clean if self.unread_files > 0 || self.is_stream_damaged => PROBLEMS_LEFT,
             Verdict::Clean => CLEAN,
             Verdict::Repaired(_) => REPAIRED,
             Verdict::Declined(_) | Verdict::Damaged(_) => PROBLEMS_LEFT,
@@ -155,6 +161,9 @@ impl Findings {
                     "its structure is sound, but files have unread bytes: {}",
                     self.unread_files
                 )
+            }
+            Verdict::Clean if self.is_stream_damaged => {
+                "its structure is sound, but the file that holds it is damaged".into()
             }
             Verdict::Clean => {
                 let inodes = format!("{}/{} inodes", report.used_inodes(), report.inodes());
@@ -213,7 +222,7 @@ impl Findings {
 
     fn write_json(&self, out: &mut Json<impl Write>, folder: Option<&str>) -> io::Result<()> {
         let (outcome, reason, forecast) = match &self.verdict {
-            Verdict::Clean if self.unread_files > 0 => ("damaged", None, None),
+            Verdict::Clean if self.status() != CLEAN => ("damaged", None, None),
             Verdict::Clean => ("clean", None, None),
             Verdict::Repaired(_) => ("repaired", None, None),
             Verdict::Declined(reason) => ("declined", Some(reason), None),

@@ -112,6 +112,7 @@ impl Chosen {
                     return Err(CONTRADICTION.into());
                 }
             }
+            ("parent", _) => self.reading.reading.opening.parent.push(value.into()),
             ("bad_map", _) => {
                 let earlier = self.reading.reading.opening.bad_map.replace(value.into());
                 if earlier.is_some_and(|earlier| earlier.as_os_str() != value) {

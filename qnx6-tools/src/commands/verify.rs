@@ -84,6 +84,10 @@ impl Args {
             None => Ok(Verified::of(image, &opening::console_for(image, &disk, console))),
         };
         let results = disk.images().iter().map(verify).collect::<Result<Vec<_>>>()?;
+        if let Some(member) = disk.member() {
+            console
+                .note(format_args!("the hashes are those of the disk in its member \"{member}\""));
+        }
         if self.json {
             let mut out = Json::new(stdout())?;
             out.each_image(&self.image, &disk, &mut |out, index| {

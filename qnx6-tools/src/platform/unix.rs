@@ -36,6 +36,7 @@ pub fn standard_output() -> io::Result<File> {
 /// an open image is.
 pub fn must_stay(path: &Path, image: &Path) -> bool {
     let Ok(old) = path.metadata() else { return false };
+    let image = if image.as_os_str() == "-" { Path::new("/dev/stdin") } else { image };
     let is_image =
         image.metadata().is_ok_and(|image| (image.dev(), image.ino()) == (old.dev(), old.ino()));
     let is_raw_disk = cfg!(target_vendor = "apple")
@@ -46,6 +47,16 @@ pub fn must_stay(path: &Path, image: &Path) -> bool {
         || is_raw_disk
         || qnx6_core::host::may_be_open(path)
         || (old.is_file() && File::open(path).is_ok_and(is_locked))
+}
+
+/// Makes [`must_stay`] true of the file that standard input is redirected from, until the process ends.
+pub fn reserve_standard_input() {
+    // The lock belongs to the open file, so it outlives this copy of the descriptor.
+    if let Ok(file) = io::stdin().as_fd().try_clone_to_owned().map(File::from)
+        && file.metadata().is_ok_and(|metadata| metadata.is_file())
+    {
+        let _ = file.try_lock_shared();
+    }
 }
 
 /// Makes [`must_stay`] true of an output while it is open, where the filesystem has locks.

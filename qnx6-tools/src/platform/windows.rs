@@ -49,6 +49,9 @@ pub fn must_stay(path: &Path, _image: &Path) -> bool {
 /// An open file is reserved already.
 pub fn reserve(_file: &File) {}
 
+/// The file behind standard input is open, and so reserved already.
+pub fn reserve_standard_input() {}
+
 /// A path of the host, with `/` between its names.
 pub fn slashed(path: &Path) -> Vec<u8> {
     let bytes = path.as_os_str().as_encoded_bytes().iter();

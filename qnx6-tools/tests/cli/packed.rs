@@ -299,3 +299,69 @@ fn the_temporary_file_is_in_tmpdir_and_leaves_nothing() {
     list(0);
     assert_eq!(scratch.path("tmp").read_dir().unwrap().count(), 0);
 }
+
+#[test]
+fn no_output_replaces_a_piece_or_standard_input() {
+    if !has(TOOLS) {
+        return;
+    }
+    let original = with_volume();
+    for (script, name, piece) in [
+        ("xz -0 -c v.img >x; split -n 3 x a.xz.", "a.xz.aa", "a.xz.ab"),
+        ("7z a -mx1 -v200k a.7z v.img", "a.7z.001", "a.7z.002"),
+    ] {
+        packed(&original, script).refuses(
+            1,
+            piece,
+            &format!("extract --tar --force {name} {piece}"),
+        );
+    }
+    packed(&original, "zip -q -s 200k a.zip v.img").refuses(1, "a.zip", "mkfs a.zip").said("zip");
+    let before = original.read("v.img");
+    let script = format!("! '{BINARY}' extract --tar --force - v.img <v.img");
+    original.witness_fed("sh -e", script);
+    assert!(original.read("v.img") == before);
+}
+
+#[test]
+fn fsck_does_not_call_a_volume_clean_whose_stream_has_a_wrong_checksum() {
+    if !has(TOOLS) {
+        return;
+    }
+    let scratch = packed(&with_volume(), "gzip -c v.img >a");
+    let mut stream = scratch.read("a");
+    let checksum = stream.len() - 8;
+    stream[checksum] ^= 1;
+    scratch.write("a", &stream).exits(4, "fsck -n a").printed("damaged");
+}
+
+#[test]
+fn a_lost_image_beside_a_sound_one_is_reported() {
+    if !has(TOOLS) {
+        return;
+    }
+    let original = with_volume();
+    for script in [
+        "tail -c +12289 v.img | head -c 2M >dead.img; zip -q a.zip v.img dead.img",
+        "cp notes w.7z.002; zip -q a.zip v.img w.7z.002",
+    ] {
+        packed(&original, script).exits(3, "ls a.zip").said("its member");
+    }
+}
+
+#[test]
+fn a_plain_tar_names_the_images_that_its_search_does_not_show() {
+    if !has(TOOLS) {
+        return;
+    }
+    let scratch = packed(&with_volume(), "gzip -k v.img; tar -cf a v.img v.img.gz");
+    assert_eq!(scratch.exits(0, "cat a /a").said("v.img.gz").text(), "early");
+}
+
+#[test]
+fn a_long_hole_after_a_gzip_stream_is_not_read() {
+    if has(TOOLS) {
+        let script = "gzip v.img; truncate -s 1T v.img.gz; tar -Scf a v.img.gz";
+        assert_eq!(packed(&with_volume(), script).qnx6("cat a /a"), "early");
+    }
+}

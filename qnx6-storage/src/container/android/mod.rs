@@ -47,7 +47,18 @@ fn open_pieces(file: Arc<dyn Device>, location: &Location) -> Result<Layer> {
         warnings.extend(listing.damage.clone());
         warnings.extend(checksum::verify(file, listing).err());
     }
-    Ok(Layer::new("android-sparse", Arc::new(Sparse { size: header.size(), pieces }), warnings))
+    // A piece of a cut image looks like a whole image with gaps, so only the user can tell.
+    let lacks_start = pieces.first().is_some_and(|piece| piece.listing.extent().start() > 0);
+    let lacks_end = numbered(&location.name).is_some()
+        && pieces.last().is_some_and(|piece| piece.listing.extent().end() < header.size());
+    let notes = Vec::from_iter((lacks_start || lacks_end).then(|| {
+        error!(
+            InvalidInput,
+            "this Android sparse image starts or ends with a gap, which reads as zeros; if it was cut into several files, check that all are there"
+        )
+    }));
+    let device = Arc::new(Sparse { size: header.size(), pieces });
+    Ok(Layer { notes, ..Layer::new("android-sparse", device, warnings) })
 }
 
 /// Splits a name such as `system.img_sparsechunk.2` before its final number.

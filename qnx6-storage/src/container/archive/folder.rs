@@ -37,7 +37,7 @@ impl Members {
         Ok(unpacked.device)
     }
 
-    /// Frees the index or the temporary file of a member that is passed over.
+    /// Forgets a member that was examined. Its index or temporary file is freed unless it is in use.
     pub fn release(&self, path: &str) {
         lock(&self.unpacked).remove(path);
     }

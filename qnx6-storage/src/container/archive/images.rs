@@ -10,6 +10,7 @@ use std::sync::Arc;
 use super::Listing;
 use super::folder::Members;
 use crate::container::format::{Context, first_sector, is_vmdk_text};
+use crate::container::holding::holding;
 use crate::container::{Opened, descend, recognise, split};
 use crate::limits::{ARCHIVE_CANDIDATES, ARCHIVE_MEMBERS};
 use crate::{Error, ErrorKind, Escaped, Result};
@@ -25,8 +26,10 @@ pub(in crate::container) struct Images {
     pub unlisted: Vec<Error>,
     /// What is wrong with the members that are listed.
     pub warnings: Vec<Error>,
-    /// Whether a search of the archive's raw bytes would find all that they hold.
-    pub are_verbatim: bool,
+    /// Whether a search of the archive's raw bytes finds a volume, or is all that is left to try.
+    pub suits_search: bool,
+    /// The images of which such a search may miss something.
+    pub beyond_search: Vec<String>,
 }
 
 /// `archive` has the archive's own name last among its containers. `wanted` is a member's path.
@@ -39,13 +42,14 @@ pub(in crate::container) fn find(
     if !context.members_left.spend(listing.members.len()) {
         fail!(LimitExceeded, "its archives have more than {ARCHIVE_MEMBERS} members in all");
     }
+    context.archive_bytes.set(context.archive_bytes.get().max(archive.device.size()));
     let (members, unlisted_count) = (Members::new(listing.members), listing.warnings.len());
     let mut search = Search { members, archive, context, warnings: listing.warnings };
     let mut found = match wanted {
         Some(wanted) => search.open_wanted(wanted)?,
         None => search.open_all()?,
     };
-    // The only member is what the user means, so what it holds instead is worth a report.
+    // If the only member holds no filesystem, open it anyway, so that the error says what it holds.
     if let (&[only], true) = (&search.paths().take(2).collect::<Vec<_>>()[..], found.is_empty())
         && !archive.is_member
         && search.warnings.is_empty()
@@ -60,7 +64,19 @@ pub(in crate::container) fn find(
         let member = image.member.as_ref().and_then(|path| members.by_path.get(path));
         image.containers == archive.containers && member.is_some_and(|member| member.is_verbatim)
     };
-    Ok(Images { are_verbatim: found.iter().all(is_verbatim), found, unlisted, warnings })
+    let (mut suits_search, mut beyond_search) = (found.is_empty(), Vec::new());
+    for image in &mut found {
+        let outline =
+            (!archive.is_unpacked && is_verbatim(image)).then(|| (context.outline)(&image.device));
+        let searchable = outline.filter(|outline| !outline.volumes.is_empty());
+        suits_search |= searchable.is_some();
+        if searchable.is_none_or(|outline| outline.has_table) {
+            beyond_search.extend(image.member.clone());
+        }
+        let sources = (Arc::clone(&archive.device), Arc::clone(&members));
+        image.device = holding(Arc::clone(&image.device), sources);
+    }
+    Ok(Images { found, unlisted, warnings, suits_search, beyond_search })
 }
 
 /// The error for an archive without images. A member that was refused is the likely cause.
@@ -137,7 +153,11 @@ impl Search<'_> {
             let others = self.members.take_opened();
             match examined {
                 Ok(images) => {
-                    needed.extend(others.into_iter().filter(|other| *other != path));
+                    // An overlay without a filesystem must not hide a parent that has one.
+                    let is_part = |other: &String| !images.is_empty() || stem(other) == stem(&path);
+                    needed.extend(
+                        others.into_iter().filter(|other| *other != path && is_part(other)),
+                    );
                     self.members.release(&path);
                     found.push((path, images));
                 }
@@ -165,12 +185,21 @@ impl Search<'_> {
         let (device, location) = (self.members.device(path)?, self.members.location(path));
         let holds_filesystem = self.context.holds_filesystem;
         let is_container = recognise(&device, &location).is_some();
-        let is_image = !is_container && holds_filesystem(&device);
+        let content = if is_container { Ok(false) } else { holds_filesystem(&device) };
+        let is_image = matches!(content, Ok(true));
         let starts_a_set = || {
             split::may_be_first(&location.name) && (self.context.outline)(&device).starts_a_disk()
         };
         if !(is_container || is_image || starts_a_set()) {
-            return Ok(Vec::new());
+            if let Some(first) =
+                first_piece_before(path).filter(|first| !self.members.by_path.contains_key(first))
+            {
+                fail!(
+                    NotFound,
+                    "it is a piece of a split file whose first piece, \"{first}\", is missing"
+                );
+            }
+            return content.map(|_| Vec::new());
         } else if !self.context.candidates_left.spend(1) {
             fail!(
                 LimitExceeded,
@@ -181,11 +210,31 @@ impl Search<'_> {
         opened.warnings = opened.warnings.into_iter().map(|error| in_member(error, path)).collect();
         let is_known = is_image && opened.containers == self.archive.containers;
         let has_images = opened.member.is_some() || !opened.members.is_empty();
-        if is_known || has_images || holds_filesystem(&opened.device) {
+        let content =
+            if is_known || has_images { Ok(true) } else { holds_filesystem(&opened.device) };
+        if matches!(content, Ok(true)) {
             return Ok(named_after(path, opened));
         }
+        self.warnings.extend(content.err().map(|remains| in_member(remains, path)));
         self.warnings.append(&mut opened.warnings);
         Ok(Vec::new())
+    }
+}
+
+fn stem(path: &str) -> &str {
+    path.rsplit_once('.').map_or(path, |(stem, _)| stem)
+}
+
+/// The name of the first piece, if this is plainly the name of a second one. A rotated log, such as
+/// `messages.1`, is not.
+fn first_piece_before(path: &str) -> Option<String> {
+    let (base, counter) = path.rsplit_once('.')?;
+    let is_packed =
+        [".gz", ".tgz", ".xz", ".zst", ".bz2", ".tar"].iter().any(|end| base.ends_with(end));
+    match counter {
+        "002" => Some(format!("{base}.001")),
+        "1" if is_packed => Some(format!("{base}.0")),
+        _ => None,
     }
 }
 

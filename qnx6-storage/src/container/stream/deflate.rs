@@ -131,7 +131,10 @@ impl Cursor {
             match bytes.iter().take_while(|&&byte| byte == 0).count() {
                 0 if bytes.is_empty() => return Ok(Phase::End),
                 0 => return Ok(Phase::Header),
-                zeros => input.consume(zeros),
+                zeros => {
+                    input.consume(zeros);
+                    input.skip_hole();
+                }
             }
         }
     }

@@ -23,6 +23,7 @@ const CHUNK_SHIFT: u32 = 17;
 const CHUNK_BYTES: usize = 1 << CHUNK_SHIFT;
 /// A point takes 43 KiB. When there are this many, their spacing is doubled.
 const MAX_POINTS: usize = 2048;
+const MIN_POINTS: usize = 4;
 /// In chunks.
 const FIRST_SPACING: u64 = 2;
 const MAX_IDLE_CURSORS: usize = 32;
@@ -46,13 +47,18 @@ struct Indexed {
 }
 
 /// Indexes a stream. Also returns the CRC-32 of a bare stream's content.
+///
+/// The streams of an archive of `archive_bytes` share the points, each in proportion to its size.
 pub(in crate::container) fn unpack(
     file: Arc<dyn Device>,
+    archive_bytes: u64,
     framing: Framing,
     cache: Cache,
     meter: &Meter,
 ) -> (Unpacked, u32) {
-    index_within(MAX_POINTS, file, framing, cache, meter)
+    let share = file.size().saturating_mul(MAX_POINTS as u64).checked_div(archive_bytes);
+    let max_points = share.map_or(MAX_POINTS, crate::bytes::to_usize).clamp(MIN_POINTS, MAX_POINTS);
+    index_within(max_points, file, framing, cache, meter)
 }
 
 fn index_within(

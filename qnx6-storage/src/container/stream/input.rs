@@ -40,6 +40,11 @@ impl Input {
         self.position
     }
 
+    /// Moves past a hole at the position, without reading it.
+    pub fn skip_hole(&mut self) {
+        self.position = self.device.next_data(self.position).max(self.position);
+    }
+
     pub fn array<const N: usize>(&mut self) -> io::Result<[u8; N]> {
         let mut bytes = [0; N];
         self.read_exact(&mut bytes).map(|()| bytes)

@@ -88,6 +88,12 @@ pub(super) fn open_gzip(
     context: &super::format::Context,
 ) -> Result<Layer> {
     let framing = deflate::Framing::Gzip;
-    let (unpacked, _) = indexed::unpack(file, framing, context.chunks.share(), &context.meter);
+    let (unpacked, _) = indexed::unpack(
+        file,
+        context.archive_bytes.get(),
+        framing,
+        context.chunks.share(),
+        &context.meter,
+    );
     unpacked.into_layer("gzip")
 }

@@ -62,7 +62,7 @@ fn content(zip: &Arc<dyn Device>, entry: &Entry, cache: Cache, meter: &Meter) ->
             let fault = io::copy(&mut reader, &mut io::sink()).err();
             (Unpacked::new(packed, fault), reader.crc.finalize())
         }
-        DEFLATE => indexed::unpack(packed, Framing::Bare, cache, meter),
+        DEFLATE => indexed::unpack(packed, zip.size(), Framing::Bare, cache, meter),
         DEFLATE64 => {
             let decoder = deflate64::Deflate64Decoder::with_buffer(Input::metered(packed, meter));
             let mut reader = Summed::new(decoder);
