@@ -212,6 +212,7 @@ impl Map {
         self.warnings.iter().cloned().chain(self.resolved.warnings()).collect()
     }
 
+    #[cfg(feature = "ifs")]
     pub(super) fn is_deep(&self) -> bool {
         self.is_deep
     }
