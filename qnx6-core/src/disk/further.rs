@@ -147,6 +147,8 @@ impl Search<'_> {
         buf.resize(to_usize(PIECE.saturating_add(OVERLAP)), 0);
         let mut piece_count = 0u64;
         while !range.is_empty() {
+            // A hole holds no header, but a big-endian one starts with a zero.
+            range = range.after(device.next_data(range.start()).saturating_sub(1));
             if piece_count.is_multiple_of(PIECES_AHEAD) {
                 device.prefetch(&[range.first(PIECE.saturating_mul(PIECES_AHEAD)).range()]);
             }
