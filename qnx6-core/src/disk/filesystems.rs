@@ -10,7 +10,7 @@ use crate::device::Device;
 use crate::span::Span;
 use crate::{Files, Kind, OpenOptions, Result, limits};
 
-/// Opens a filesystem. The budget is for the bytes that it unpacks into memory.
+/// Opens a filesystem. The budget limits the memory for its unpacked bytes and its entries.
 type Open = fn(Arc<dyn Device>, &mut Budget) -> Result<Files>;
 
 /// The filesystems besides QNX6, by the names that `signatures` gives them.

@@ -104,7 +104,7 @@ impl Search<'_> {
                     None
                 }
                 Header::BootImage(Sign::Mib2) => {
-                    let what = "a MIB2 stage 2 image (LZOZ), which is not read";
+                    let what = signatures::MIB2_STAGE_2;
                     self.found
                         .notes
                         .push(error!(Unsupported, "offset {offset} seems to hold {what}"));

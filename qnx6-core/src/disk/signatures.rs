@@ -5,6 +5,7 @@ use crate::device::{Device, read_array};
 
 pub(super) const IFS: &str = "QNX IFS";
 pub(super) const QNX4: &str = "QNX4";
+pub(super) const MIB2_STAGE_2: &str = "a MIB2 stage 2 image (LZOZ), which is not read";
 /// How much of a region's start is looked through for marks that have no fixed place.
 const START_BYTES: u64 = 64 << 10;
 
@@ -66,7 +67,8 @@ pub(super) fn identify(device: &dyn Device) -> Option<Identity> {
         .or_else(|| in_start(device, limit))
 }
 
-/// A boot image may have a loader before its startup header.
+/// A boot image whose startup header lies in the first 4 KiB. Unlike one that [`in_start`] finds,
+/// it accounts for its whole region, which is then not searched for volumes.
 fn startup_header(device: &dyn Device) -> Option<&'static str> {
     let start: [u8; 4096] = read_array(device, 0).ok()?;
     let is_header =
@@ -98,7 +100,7 @@ fn in_start(device: &dyn Device, limit: u64) -> Option<Identity> {
     let name = if is_efs || slice(&start, 44, 8) == Some(b"QSSL_F3S") {
         "QNX EFS"
     } else if start.starts_with(b"LZOZ") {
-        "a MIB2 stage 2 image (LZOZ), which is not read"
+        MIB2_STAGE_2
     } else if start.starts_with(b"hbcifs\0\0") {
         IFS
     } else if start.windows(72).step_by(16).any(is_file_table) {

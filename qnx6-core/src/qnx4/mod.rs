@@ -250,7 +250,8 @@ impl Reader<'_> {
         }
     }
 
-    /// Reports inodes in `.inodes` that no entry names: the only trace of a wiped directory block.
+    /// Warns of inodes in `.inodes` that no directory entry refers to. A directory block of zeros
+    /// looks like free entries, so these are the only sign that it was wiped.
     fn count_unnamed(&mut self) {
         let Some(file) = self.inode_file else { return };
         let (pieces, _) = extents::pieces(&*self.device, &file, &mut self.work);

@@ -66,7 +66,7 @@ impl Plan {
         self.mends.as_ref().is_some_and(|mends| mends.has_doubts)
     }
 
-    /// Rehearses a repair that changes no tree, so that there is nothing to audit.
+    /// Rehearses a repair of the superblocks alone. It changes no tree, so it needs no audit.
     pub fn rehearse_superblocks(&self, device: &Arc<dyn Device>) -> Result<()> {
         self.rehearse_once(device).map(drop)
     }

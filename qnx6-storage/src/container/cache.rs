@@ -93,7 +93,8 @@ impl Cache {
 impl Contents {
     fn look_up(&mut self, key: Key) -> Option<Outcome> {
         let entry = self.entries.get_mut(&key)?;
-        // A failure ages even while it is asked for, so that the read is eventually tried again.
+        // A hit on a cached error does not count as a use. The error is thus evicted in time, and
+        // the read is tried again.
         if entry.outcome.is_ok() && entry.last_use != self.clock {
             self.clock += 1;
             self.by_last_use.remove(&entry.last_use);

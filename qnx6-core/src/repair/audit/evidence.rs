@@ -216,7 +216,8 @@ impl<'a> Evidence<'a> {
             || self.previous.as_ref().is_some_and(was_anothers)
     }
 
-    /// Whether the record that the repair uses for an inode is shown to be the active snapshot's.
+    /// Whether it is proven that the inode record which the repair chose belongs to the active
+    /// snapshot, and is not an older copy.
     pub(super) fn is_proposed_record_current(&self, number: InodeNumber) -> bool {
         let Some(proposed) = self.proposed_record(number) else { return false };
         let leaf = self.active.view.leaf_index(number);

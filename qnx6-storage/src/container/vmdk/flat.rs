@@ -13,7 +13,7 @@ pub(super) fn incomplete(name: &str) -> Error {
     error!(Unreadable, "its extent \"{}\" is missing or cut short", Escaped::new(name))
 }
 
-/// The files of flat extents, each opened once, by canonical name.
+/// The open files of flat extents, by canonical name. Several extents can share one file.
 pub(super) struct FlatFiles<D: ?Sized>(HashMap<OsString, FlatFile<D>>);
 
 struct FlatFile<D: ?Sized> {
