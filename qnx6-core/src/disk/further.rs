@@ -3,10 +3,12 @@
 //! Boot images often follow one another, so the bytes after each are always searched. A deep map
 //! has all bytes searched that no filesystem takes.
 
+use super::headers::{self, Header};
+use super::piece::OVERLAP;
 use super::{Content, Disk, Found, Map, Region, signatures};
 use crate::bytes::{prefix_mut, to_usize};
 use crate::device::Device;
-use crate::ifs::{self, Sign};
+use crate::ifs::Sign;
 use crate::span::Span;
 use crate::{Error, ErrorKind, Kind, Remedy, Result, qnx4};
 
@@ -17,22 +19,15 @@ const MOST_HEADERS: usize = 1024;
 const PIECE: u64 = 1 << 20;
 /// How many pieces a container unpacks at once, on every core.
 const PIECES_AHEAD: u64 = 4;
-/// How many offsets are ruled out at once.
-const GROUP: usize = 64;
-/// A header that starts in one piece may reach this far into the next.
-const OVERLAP: u64 = 512;
 /// So much before a boot image's header may be its preboot code.
 const USUAL_PREBOOT: u64 = 4096;
-
-enum Header {
-    BootImage(Sign),
-    Qnx4Root,
-}
 
 struct Search<'a> {
     disk: &'a Disk,
     found: &'a mut Found,
     is_deep: bool,
+    /// The ranges that the map has read already, and in which no header starts.
+    headerless: &'a [Span],
     headers: usize,
     /// The first byte since the last filesystem that is neither zero nor erased.
     first_filled: Option<u64>,
@@ -57,7 +52,14 @@ pub(super) fn add_to(found: &mut Found, disk: &Disk, map: &Map) {
     }
     let whole = disk.disk_bytes.whole();
     let wanted = if is_deep { vec![whole] } else { wanted };
-    let mut search = Search { disk, found, is_deep, headers: 0, first_filled: None };
+    let mut search = Search {
+        disk,
+        found,
+        is_deep,
+        headerless: map.headerless(),
+        headers: 0,
+        first_filled: None,
+    };
     for gap in
         wanted.iter().flat_map(|span| span.intersection(whole).without(taken.iter().copied()))
     {
@@ -147,6 +149,11 @@ impl Search<'_> {
         buf.resize(to_usize(PIECE.saturating_add(OVERLAP)), 0);
         let mut piece_count = 0u64;
         while !range.is_empty() {
+            let read_already = range.first(1).first_overlap(self.headerless);
+            if let Some(read_already) = read_already {
+                range = range.after(read_already.end());
+                continue;
+            }
             // A hole holds no header, but a big-endian one starts with a zero.
             range = range.after(device.next_data(range.start()).saturating_sub(1));
             if piece_count.is_multiple_of(PIECES_AHEAD) {
@@ -166,18 +173,8 @@ impl Search<'_> {
             let mut own = bytes.iter().take(to_usize(piece.len()));
             let Some(filled) = own.position(|byte| !matches!(byte, 0 | 0xFF)) else { continue };
             self.first_filled.get_or_insert(piece.start().saturating_add(filled as u64));
-            let own = bytes.get(..to_usize(piece.len())).unwrap_or(bytes);
-            let groups =
-                (0..own.len()).step_by(GROUP).filter(|&start| may_hold_header(bytes, start));
-            let mut indexes = groups.flat_map(|start| (start..own.len()).take(GROUP));
-            let header = indexes.find_map(|index| {
-                let rest = bytes.get(index..)?;
-                let root = || starts_qnx4_root(rest).then_some(Header::Qnx4Root);
-                let header = ifs::sign(rest).map(Header::BootImage).or_else(root)?;
-                Some((piece.skip(index as u64).start(), header))
-            });
-            if header.is_some() {
-                return Ok(header);
+            if let Some((position, header)) = headers::first(bytes, to_usize(piece.len())) {
+                return Ok(Some((piece.skip(position as u64).start(), header)));
             }
         }
         Ok(None)
@@ -186,32 +183,4 @@ impl Search<'_> {
 
 fn found_region(name: &'static str, span: Span) -> Region {
     Region { content: Content::Other(name), is_found: true, ..Region::unprobed(span) }
-}
-
-/// The name alone is common in tables of paths, so the mode must be a directory's too.
-fn starts_qnx4_root(bytes: &[u8]) -> bool {
-    bytes.starts_with(qnx4::ROOT_NAME) && qnx4::is_directory(bytes)
-}
-
-/// Whether a header may start in the group at `start`. A magic number may have one wrong
-/// byte. The compiler turns the test into vector instructions.
-fn may_hold_header(bytes: &[u8], start: usize) -> bool {
-    let Some(group) = bytes.get(start..).and_then(<[u8]>::first_chunk::<{ GROUP + 3 }>) else {
-        return true;
-    };
-    group.array_windows().fold(false, |may, &[first, second, third, fourth]| {
-        let matches = |expected: [u8; 4]| {
-            let [a, b, c, d] = expected;
-            [first == a, second == b, third == c, fourth == d]
-        };
-        let three_of = |[a, b, c, d]: [bool; 4]| (a & b & (c | d)) | ((a | b) & c & d);
-        let all_of = |[a, b, c, d]: [bool; 4]| a & b & c & d;
-        may | three_of(matches([0xEB, 0x7E, 0xFF, 0]))
-            | three_of(matches([0, 0xFF, 0x7E, 0xEB]))
-            | all_of(matches(*b"imag"))
-            | all_of(matches(*b"sfeg"))
-            | all_of(matches(*b"hbci"))
-            | all_of(matches(*b"LZOZ"))
-            | all_of(matches(*b"/\0\0\0"))
-    })
 }

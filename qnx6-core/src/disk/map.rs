@@ -61,15 +61,19 @@ impl Map {
         let gaps = gaps(disk_bytes, survey, scope);
         let is_deep = matches!(scope, SearchScope::Everything);
         for (&gap, gaps_left) in gaps.iter().zip((1..=gaps.len() as u64).rev()) {
-            let allowance = match scope {
+            let found = &mut |offset, superblock| search.consider(offset, &superblock);
+            match scope {
                 SearchScope::Budget(budget) => {
-                    share(budget.saturating_sub(sweep.bytes_read()), gap, gaps_left)
+                    let rest = budget.saturating_sub(sweep.bytes_read());
+                    sweep.run(gap, share(rest, gap, gaps_left), found);
                 }
-                _ => u64::MAX,
-            };
-            sweep.run(gap, allowance, &mut |offset, superblock| {
-                search.consider(offset, &superblock).filter(|_| !is_deep)
-            });
+                SearchScope::Gaps(_) => sweep.run(gap, u64::MAX, found),
+                SearchScope::Everything => {
+                    let volumes = known.iter().map(Region::footprint);
+                    let around = volumes.filter(|volume| volume.contains(gap.start()));
+                    sweep.run_deep(gap, around.map(Span::end).max().unwrap_or(0), found);
+                }
+            }
         }
         let (coverage, mut warnings) = sweep.finish();
         let Findings { mut volumes, strays, warning } = search.finish();
@@ -215,6 +219,12 @@ impl Map {
     #[cfg(feature = "ifs")]
     pub(super) fn is_deep(&self) -> bool {
         self.is_deep
+    }
+
+    /// Sorted ranges in which no boot image or QNX4 volume starts.
+    #[cfg(feature = "ifs")]
+    pub(super) fn headerless(&self) -> &[Span] {
+        &self.coverage.headerless
     }
 
     /// Whether a region was searched to its end, and holds only zeros or erased flash.

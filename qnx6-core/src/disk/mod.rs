@@ -20,6 +20,8 @@ mod filesystems;
 #[cfg(feature = "ifs")]
 mod further;
 mod guard;
+#[cfg(feature = "ifs")]
+mod headers;
 mod map;
 mod marks;
 mod nested;

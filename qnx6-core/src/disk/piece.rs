@@ -14,8 +14,8 @@ use crate::threads;
 pub(super) const PIECE: u64 = 256 << 10;
 pub(super) const SECTOR: u64 = 512;
 const PAGE: usize = 4096;
-/// So many bytes of a magic number can lie in the next piece.
-const OVERLAP: u64 = 3;
+/// A magic number or a header that starts in one piece may reach this far into the next.
+pub(super) const OVERLAP: u64 = 512;
 /// How many consecutive pieces one thread reads.
 const PIECES_A_JOB: usize = 8;
 /// Read-ahead stops at a piece with more magic numbers than this, which bounds the memory.
@@ -33,10 +33,13 @@ pub(super) struct Piece {
     pub first_error: Option<io::Error>,
     /// The offsets of magic numbers.
     pub marks: Vec<u64>,
+    /// Whether it was searched for the headers of other filesystems, and none starts in it.
+    pub is_headerless: bool,
 }
 
 impl Piece {
-    pub fn read(device: &dyn Device, span: Span, storage: &mut Vec<u8>) -> Self {
+    /// Headers are looked for only if the piece starts at `headers_from` or later.
+    pub fn read(device: &dyn Device, span: Span, headers_from: u64, storage: &mut Vec<u8>) -> Self {
         let overlap = Span::between(span.end(), device.size()).first(OVERLAP);
         let wanted = Span::between(span.start(), overlap.end());
         let bytes = page_aligned(storage, wanted.len());
@@ -49,23 +52,30 @@ impl Piece {
             }
         });
         let filled: Vec<Span> = filled_runs(span, bytes).collect();
-        let searched = if filled.is_empty() { &[][..] } else { bytes };
+        let searched = if filled.is_empty() { &[][..] } else { &*bytes };
         let marks = marks::positions(searched).map(|position| wanted.skip(position as u64).start());
+        let marks = marks.filter(|&offset| span.contains(offset)).collect();
+        let is_headerless =
+            span.start() >= headers_from && lost.is_empty() && lacks_header(bytes, span.len());
         let sectors = span.range().step_by(to_usize(SECTOR)).zip(searched.chunks(to_usize(SECTOR)));
         let inodes = sectors.filter(|(_, sector)| remains::starts_with_inodes(sector));
         let inodes = Span::merged(inodes.map(|(start, _)| span.after(start).first(SECTOR)));
-        Self { span, filled, inodes, lost, first_error, marks: marks.collect() }
+        Self { span, filled, inodes, lost, first_error, marks, is_headerless }
     }
 
     /// Reads the pieces of a range in parallel. Returns them in order, up to the first that has a
     /// read error or too many magic numbers.
-    pub fn read_ahead(device: &dyn Device, mut range: Span) -> impl Iterator<Item = Self> {
+    pub fn read_ahead(
+        device: &dyn Device,
+        mut range: Span,
+        headers_from: u64,
+    ) -> impl Iterator<Item = Self> {
         let spans = std::iter::from_fn(|| Some(range.take(PIECE)).filter(|span| !span.is_empty()));
         let mut slots: Vec<(Span, Option<Self>)> = spans.map(|span| (span, None)).collect();
         let _stopped = threads::share(slots.chunks_mut(PIECES_A_JOB), |job| {
             let mut storage = Vec::new();
             job.iter_mut().try_for_each(|(span, slot)| {
-                let piece = Self::read(device, *span, &mut storage);
+                let piece = Self::read(device, *span, headers_from, &mut storage);
                 let is_plain = piece.lost.is_empty() && piece.marks.len() <= MAX_MARKS_AHEAD;
                 *slot = is_plain.then_some(piece);
                 if is_plain { Ok(()) } else { Err(()) }
@@ -73,6 +83,17 @@ impl Piece {
         });
         slots.into_iter().map_while(|(_, piece)| piece)
     }
+}
+
+#[cfg(feature = "ifs")]
+fn lacks_header(bytes: &[u8], len: u64) -> bool {
+    super::headers::first(bytes, to_usize(len)).is_none()
+}
+
+/// This build looks for no headers.
+#[cfg(not(feature = "ifs"))]
+fn lacks_header(_bytes: &[u8], _len: u64) -> bool {
+    false
 }
 
 /// The kernel copies faster to the start of a page.

@@ -35,6 +35,8 @@ pub(super) struct Coverage {
     pub filled: Vec<Span>,
     /// The parts of `filled` that look like an inode table. The list stops growing at a limit.
     pub inodes: Vec<Span>,
+    /// Where the search for boot images need not read again. The list stops growing at a limit.
+    pub headerless: Vec<Span>,
     pub unreadable: Vec<Span>,
     pub unsearched: Vec<Span>,
 }
@@ -42,6 +44,10 @@ pub(super) struct Coverage {
 pub(super) struct Sweep<'a> {
     disk_bytes: &'a DiskBytes,
     progress: &'a mut dyn FnMut(u64),
+    /// Whether to go on through a volume that was found, rather than to skip it.
+    is_deep: bool,
+    /// In a deep sweep, the offset from which the headers of other filesystems are looked for.
+    headers_from: u64,
     storage: Vec<u8>,
     /// The range that has been read sequentially so far. `ahead` holds the pieces that follow it.
     sequential: Span,
@@ -60,6 +66,8 @@ impl<'a> Sweep<'a> {
         Self {
             disk_bytes,
             progress,
+            is_deep: false,
+            headers_from: u64::MAX,
             storage: Vec::new(),
             sequential: Span::default(),
             ahead: VecDeque::new(),
@@ -74,6 +82,13 @@ impl<'a> Sweep<'a> {
 
     pub fn bytes_read(&self) -> u64 {
         self.bytes_read
+    }
+
+    /// Sweeps all of a span, volumes included. From `headers_from` on, and outside the volumes that
+    /// it finds, it also notes which pieces hold no header.
+    pub fn run_deep(&mut self, span: Span, headers_from: u64, found: &mut OnSuperblock<'_>) {
+        (self.is_deep, self.headers_from) = (true, headers_from);
+        self.run(span, u64::MAX, found);
     }
 
     /// Sweeps a span from its start, reading about `allowance` bytes at most.
@@ -149,7 +164,7 @@ impl<'a> Sweep<'a> {
         if self.ahead.is_empty() && self.sequential.len() >= MIN_AHEAD && !threads::are_busy() {
             let distance =
                 self.sequential.len().min(MAX_AHEAD).min(allowance.next_multiple_of(PIECE));
-            self.ahead.extend(Piece::read_ahead(device, rest.first(distance)));
+            self.ahead.extend(Piece::read_ahead(device, rest.first(distance), self.headers_from));
         }
         let span = rest.first(PIECE);
         let ready = self.ahead.pop_front().filter(|piece| piece.span == span);
@@ -158,7 +173,7 @@ impl<'a> Sweep<'a> {
         let is_broken = ready.is_none() && self.sequential.len() >= MIN_AHEAD;
         self.sequential =
             Span::between(if is_broken { span.end() } else { self.sequential.start() }, span.end());
-        ready.unwrap_or_else(|| Piece::read(device, span, &mut self.storage))
+        ready.unwrap_or_else(|| Piece::read(device, span, self.headers_from, &mut self.storage))
     }
 
     fn examine(&mut self, piece: Piece, found: &mut OnSuperblock<'_>) -> Outcome {
@@ -173,14 +188,20 @@ impl<'a> Sweep<'a> {
         if self.coverage.inodes.len() < MAX_EXACT_RANGES {
             piece.inodes.iter().for_each(|&run| run.append_to(&mut self.coverage.inodes, 0));
         }
+        if piece.is_headerless && self.coverage.headerless.len() < MAX_EXACT_RANGES {
+            piece.span.append_to(&mut self.coverage.headerless, 0);
+        }
         let mut end = None;
         for offset in piece.marks {
-            if end.is_none_or(|end| offset >= end)
+            if (self.is_deep || end.is_none_or(|end| offset >= end))
                 && self.magic_numbers.spend(1)
                 && let Some(superblock) = valid_at(self.disk_bytes, offset)
             {
                 end = end.max(found(offset, superblock));
             }
+        }
+        if let Some(end) = end.take_if(|_| self.is_deep) {
+            self.headers_from = self.headers_from.max(end);
         }
         match end {
             Some(end) => Outcome::Explained { end },
