@@ -185,6 +185,16 @@ impl From<Range<u64>> for Span {
     }
 }
 
+/// As [`Span::append_to`] without a gap, for the plain ranges that the public interfaces give.
+pub fn append_range(ranges: &mut Vec<Range<u64>>, next: Range<u64>) {
+    match ranges.last_mut() {
+        Some(last) if (last.start..=last.end).contains(&next.start) => {
+            last.end = last.end.max(next.end);
+        }
+        _ => ranges.push(next),
+    }
+}
+
 pub fn past_the_end() -> io::Error {
     io::Error::new(io::ErrorKind::UnexpectedEof, "the image ends before this point")
 }

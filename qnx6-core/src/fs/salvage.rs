@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::{File, Location};
 use crate::bytes::{prefix_mut, split_mut, to_usize};
 use crate::device::read_around_errors;
-use crate::span::Span;
+use crate::span::{Span, append_range};
 use crate::{Error, Result};
 
 const BUFFER: u64 = 128 << 10;
@@ -29,12 +29,8 @@ record! {
 
 impl Losses {
     fn add(&mut self, bytes: Span, cause: impl FnOnce() -> Error) {
-        let range = bytes.range();
         self.cause.get_or_insert_with(cause);
-        match self.ranges.last_mut() {
-            Some(last) if last.end == range.start => last.end = range.end,
-            _ => self.ranges.push(range),
-        }
+        append_range(&mut self.ranges, bytes.range());
     }
 
     /// Adds the losses of a later part of the file.

@@ -5,10 +5,10 @@
 use std::collections::HashSet;
 use std::ops::Range;
 
-use super::item::{Item, Source, push_range};
+use super::item::{Item, Source};
 use crate::count::Budget;
 use crate::format::BlockNumber;
-use crate::span::Span;
+use crate::span::{Span, append_range};
 use crate::tree::{BitSet, Claims, Flow, Node, RunLocation, Tree};
 use crate::{Error, File, Metadata, Result, Volume};
 
@@ -48,14 +48,14 @@ struct Findings {
 
 impl Findings {
     fn reuse(&mut self, indexes: Span) {
-        push_range(&mut self.reused, indexes.range());
-        push_range(&mut self.withheld, indexes.range());
+        append_range(&mut self.reused, indexes.range());
+        append_range(&mut self.withheld, indexes.range());
     }
 
     fn lose(&mut self, indexes: Span, cause: Error) {
         self.cause.get_or_insert(cause);
-        push_range(&mut self.unreadable, indexes.range());
-        push_range(&mut self.withheld, indexes.range());
+        append_range(&mut self.unreadable, indexes.range());
+        append_range(&mut self.withheld, indexes.range());
     }
 
     /// Sorts out a run of data from the block `first` on, whose blocks are in use.
@@ -66,7 +66,7 @@ impl Findings {
             let own = first.plus(indexes.offset_of(run.start()));
             match place {
                 RunLocation::Stored(block) if block == own => {
-                    push_range(&mut self.unchanged, run.range())
+                    append_range(&mut self.unchanged, run.range())
                 }
                 _ => self.reuse(run),
             }

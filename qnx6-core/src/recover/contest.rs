@@ -5,8 +5,8 @@
 
 use std::ops::Range;
 
-use super::item::{Item, Source, push_range};
-use crate::span::Span;
+use super::item::{Item, Source};
+use crate::span::{Span, append_range};
 use crate::tree::{BitSet, Flow};
 use crate::{Superblock, Timestamp};
 
@@ -124,7 +124,7 @@ fn contest(item: &mut Item, lost: &[&BitSet]) {
             let run_indexes =
                 if node.is_pointers { indexes } else { indexes.take(run.len() as u64) };
             if is_lost {
-                push_range(&mut contested, bytes(run_indexes).range());
+                append_range(&mut contested, bytes(run_indexes).range());
             }
             if is_lost && node.is_pointers {
                 return Flow::Skip;

@@ -188,11 +188,3 @@ impl Item {
         self.contested = Span::merged(contested).into_iter().map(Span::range).collect();
     }
 }
-
-/// Adds a range to sorted ranges, joining it to the last if they touch.
-pub(super) fn push_range(ranges: &mut Vec<Range<u64>>, range: Range<u64>) {
-    match ranges.last_mut() {
-        Some(last) if last.end >= range.start => last.end = last.end.max(range.end),
-        _ => ranges.push(range),
-    }
-}

@@ -11,6 +11,8 @@ use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use qnx6_core::device::{Device, Window};
 use qnx6_core::disk::{Disk, DiskOptions};
 use qnx6_core::host::Notice;
+use qnx6_storage::device::helpers::read_around_errors;
+use qnx6_storage::span::{Span, append_range};
 use serde_json::json;
 use sha2::Digest;
 
@@ -21,7 +23,6 @@ use crate::opening::{self, Opening};
 use crate::{select, show};
 
 const PIECE: usize = 1 << 20;
-const SECTOR: usize = 512;
 /// How many pieces the reader may be ahead of a hash.
 const AHEAD: usize = 8;
 /// Past this many unreadable bytes it stops, since a small file can claim any size.
@@ -185,21 +186,11 @@ impl<'a> Verified<'a> {
             )?;
         }
         let unacquired: Vec<Range<u64>> = disk.unacquired().collect();
-        out.ranges("unreadable", &merged([&losses.ranges[..], &unacquired].concat()))?;
+        let unreadable =
+            Span::merged(losses.ranges.iter().chain(&unacquired).cloned().map(Span::from));
+        out.ranges("unreadable", &unreadable.into_iter().map(Span::range).collect::<Vec<_>>())?;
         out.ranges("unacquired", &unacquired)
     }
-}
-
-fn merged(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
-    ranges.sort_by_key(|range| range.start);
-    ranges.dedup_by(|next, last| {
-        let touches = next.start <= last.end;
-        if touches {
-            last.end = last.end.max(next.end);
-        }
-        touches
-    });
-    ranges
 }
 
 fn print_text(member: Option<&str>, hashes: &[Hash]) -> io::Result<()> {
@@ -252,9 +243,10 @@ fn read_all(disk: &dyn Device, hashers: Vec<SyncSender<Piece>>, console: &Consol
         }
         let buf = Arc::make_mut(&mut buffers[turn]);
         buf.resize((disk.size() - offset).min(PIECE as u64) as usize, 0);
-        if disk.read_exact_at(buf, offset).is_err() {
-            losses.read_by_sector(disk, buf, offset);
-        }
+        read_around_errors(disk, buf, offset, &mut |start, len, cause| {
+            let start = offset + start as u64;
+            losses.add(start..start + len as u64, cause);
+        });
         console.observe(&Notice::Progress(buf.len() as u64));
         // A hash that has gone has panicked, which joining its thread passes on.
         hashers.iter().for_each(|hasher| drop(hasher.send(Arc::clone(&buffers[turn]))));
@@ -263,18 +255,10 @@ fn read_all(disk: &dyn Device, hashers: Vec<SyncSender<Piece>>, console: &Consol
 }
 
 impl Losses {
-    fn read_by_sector(&mut self, disk: &dyn Device, buf: &mut [u8], offset: u64) {
-        for (sector, start) in buf.chunks_mut(SECTOR).zip((offset..).step_by(SECTOR)) {
-            let Err(error) = disk.read_exact_at(sector, start) else { continue };
-            sector.fill(0);
-            self.first_cause.get_or_insert(error);
-            self.bytes += sector.len() as u64;
-            let end = start + sector.len() as u64;
-            match self.ranges.last_mut() {
-                Some(last) if last.end == start => last.end = end,
-                _ => self.ranges.push(start..end),
-            }
-        }
+    fn add(&mut self, lost: Range<u64>, cause: io::Error) {
+        self.first_cause.get_or_insert(cause);
+        self.bytes += lost.end - lost.start;
+        append_range(&mut self.ranges, lost);
     }
 
     fn report(&self, console: &Console) {
