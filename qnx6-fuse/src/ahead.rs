@@ -9,9 +9,11 @@
 //! reader can ask for nothing new.
 
 use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use fuser::{FileAttr, FileType, INodeNo, Notifier};
+use qnx6_core::{Files, InodeNumber};
 
 use crate::namespace::{Namespace, Node};
 
@@ -54,6 +56,8 @@ pub(crate) struct Ahead {
     /// A direct-mapped table: a later node replaces an earlier one with the same index.
     unread: Mutex<Vec<Option<Unread>>>,
     history: Mutex<History>,
+    /// Whether the metadata is still to be prefetched.
+    wants_metadata: AtomicBool,
 }
 
 fn place_of(node: INodeNo) -> usize {
@@ -61,9 +65,23 @@ fn place_of(node: INodeNo) -> usize {
 }
 
 impl Ahead {
-    pub fn new() -> Self {
+    pub fn new(wants_metadata: bool) -> Self {
         let unread = Mutex::new(vec![None; REMEMBERED_FILES]);
-        Self { kernel: Arc::default(), unread, history: Mutex::default() }
+        Self {
+            kernel: Arc::default(),
+            unread,
+            history: Mutex::default(),
+            wants_metadata: wants_metadata.into(),
+        }
+    }
+
+    /// Call it before a directory is listed. The first below a root suggests a walk of its volume.
+    pub fn note_listing(&self, Node { files, inode }: &Node<'_>) {
+        if *inode != InodeNumber::ROOT && self.wants_metadata.swap(false, Ordering::Relaxed) {
+            let files = Files::clone(files);
+            // Without the thread the walk is only slower.
+            let _ = std::thread::Builder::new().spawn(move || files.prefetch_metadata());
+        }
     }
 
     /// The state holds only hints, so a poisoned lock is harmless.

@@ -118,7 +118,9 @@ impl Qnx6 {
     }
 
     fn entries(&self, dir: INodeNo, skip: usize) -> Result<Entries<'_>, Errno> {
-        let Node { files, inode } = self.names.resolve_checked(dir)?;
+        let node = self.names.resolve_checked(dir)?;
+        self.ahead.note_listing(&node);
+        let Node { files, inode } = node;
         let entries = files.read_dir_of(inode).map_err(errno)?.skip(skip).zip(skip..);
         Ok(Box::new(entries.map(move |(entry, position)| match entry {
             Ok(entry) => Named {

@@ -118,7 +118,11 @@ impl MountOptions {
 
     fn attach(&self, names: Namespace, dir: &Path) -> io::Result<Mount> {
         let dir = dir.canonicalize()?;
-        let filesystem = Qnx6 { names, ahead: Ahead::new(), capabilities: InitFlags::empty() };
+        let filesystem = Qnx6 {
+            names,
+            ahead: Ahead::new(self.prefetch_metadata),
+            capabilities: InitFlags::empty(),
+        };
         let kernel = Arc::clone(&filesystem.ahead.kernel);
         let mount = self.start_session(filesystem, dir)?;
         kernel.get_or_init(|| mount.session.notifier());

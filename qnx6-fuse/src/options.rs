@@ -14,6 +14,7 @@ pub struct MountOptions {
     pub(crate) check_permissions: bool,
     pub(crate) no_exec: bool,
     pub(crate) no_symlinks: bool,
+    pub(crate) prefetch_metadata: bool,
 }
 
 impl MountOptions {
@@ -52,6 +53,12 @@ impl MountOptions {
     /// Only root can mount so.
     pub fn no_symlinks(self, no_symlinks: bool) -> Self {
         Self { no_symlinks, ..self }
+    }
+
+    /// Reads directories and long names ahead, once a program lists a folder below a volume's root.
+    /// That helps on a cold disk, but in a compressed image it would unpack the data around them.
+    pub fn prefetch_metadata(self, prefetch_metadata: bool) -> Self {
+        Self { prefetch_metadata, ..self }
     }
 
     /// Forbids running programs from the mount.

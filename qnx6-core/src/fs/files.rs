@@ -82,6 +82,12 @@ impl Files {
         self.filesystem.check_unchanged()
     }
 
+    /// Has the device start to read the metadata that a walk will need. It changes no result.
+    #[doc(hidden)]
+    pub fn prefetch_metadata(&self) {
+        self.filesystem.prefetch_metadata();
+    }
+
     /// An empty set of claims, with the allowance for repeated blocks that suits this filesystem.
     pub(crate) fn new_claims(&self) -> Claims {
         Claims::allowing(self.capacity().checked_div(self.usage().block_size.into()).unwrap_or(0))

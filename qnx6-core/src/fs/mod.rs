@@ -203,6 +203,9 @@ pub(crate) trait Filesystem: Namespace + Any + Debug + Send + Sync {
         Ok(())
     }
 
+    /// Has the device start to read the metadata that a walk will need.
+    fn prefetch_metadata(&self) {}
+
     /// The same filesystem on another device that gives the same bytes, with its metadata read in
     /// disk order for a caller that will visit every file. `None` if that would not help.
     #[cfg(feature = "host")]

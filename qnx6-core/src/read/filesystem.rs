@@ -176,6 +176,10 @@ impl Filesystem for Qnx6 {
         Ok(())
     }
 
+    fn prefetch_metadata(&self) {
+        super::prefetch::metadata(&self.view);
+    }
+
     #[cfg(feature = "host")]
     fn prepare_whole_read(&self, device: Arc<dyn Device>) -> Result<Option<crate::Files>> {
         let volume = crate::Volume::new(device, self.superblocks.clone(), self.snapshot)?;

@@ -9,6 +9,7 @@ pub(crate) mod listing;
 mod listing_cache;
 mod name_index;
 pub(crate) mod placement;
+mod prefetch;
 #[cfg(feature = "host")]
 mod preload;
 mod slot;

@@ -212,6 +212,12 @@ impl Device for FileDevice {
         platform::next_data(&self.file, offset)
     }
 
+    fn prefetch(&self, ranges: &[std::ops::Range<u64>]) {
+        for span in ranges.iter().cloned().map(crate::span::Span::from) {
+            platform::prefetch(&self.file, span.start(), span.len());
+        }
+    }
+
     #[cfg(all(unix, feature = "mmap"))]
     fn lend(&self, offset: u64, len: usize) -> Option<&[u8]> {
         self.mapping.as_ref()?.lend(offset, len)

@@ -72,7 +72,7 @@ pub trait Device: Send + Sync {
     /// Announces ranges that the caller is about to read, in the order in which it will read them.
     ///
     /// A compressed container unpacks them on all cores before it returns, up to half the size of
-    /// its cache. This is only a hint: it never fails, and never changes what a read returns.
+    /// its cache. A file has the system start to read them. This is only a hint: it never fails, and never changes what a read returns.
     fn prefetch(&self, _ranges: &[Range<u64>]) {}
 }
 

@@ -96,7 +96,9 @@ impl Args {
         }
         let volumes =
             Browsing { reading, all: all || self.reading.all }.volumes(&disk, &[], console)?;
-        Ok(Prepared { volumes, options: options.source(&self.image), caller })
+        let is_raw = disk.containers().iter().all(|&container| container == "split");
+        let options = options.source(&self.image).prefetch_metadata(is_raw);
+        Ok(Prepared { volumes, options, caller })
     }
 
     pub fn mount(&self, prepared: Prepared, console: &Console) -> Result {

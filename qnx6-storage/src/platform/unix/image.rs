@@ -149,3 +149,15 @@ pub fn space_in(folder: &Path) -> Option<crate::platform::Space> {
         [stated.f_blocks, stated.f_bavail].map(|blocks| blocks.saturating_mul(stated.f_frsize));
     Some(crate::platform::Space { total, available })
 }
+
+/// Asks the system to start reading a range into its cache. A refusal costs only time.
+#[cfg(target_os = "linux")]
+pub fn prefetch(file: &File, offset: u64, len: u64) {
+    if let Some(len) = std::num::NonZeroU64::new(len) {
+        let _ = rustix::fs::fadvise(file, offset, Some(len), rustix::fs::Advice::WillNeed);
+    }
+}
+
+/// Only Linux is asked to read ahead.
+#[cfg(not(target_os = "linux"))]
+pub fn prefetch(_file: &File, _offset: u64, _len: u64) {}

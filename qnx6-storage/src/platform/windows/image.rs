@@ -184,3 +184,6 @@ pub fn is_same_file(left: &Path, right: &Path) -> bool {
         _ => is_same_path(),
     }
 }
+
+/// Windows is not asked to read ahead.
+pub fn prefetch(_file: &File, _offset: u64, _len: u64) {}
