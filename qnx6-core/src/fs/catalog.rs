@@ -143,6 +143,12 @@ impl Catalog {
         Ok(InodeNumber::of_record(index))
     }
 
+    /// For a reader that knows its device only once it has all nodes.
+    #[cfg(all(any(unix, windows), feature = "host"))]
+    pub fn set_device(&mut self, device: Arc<dyn Device>) {
+        self.device = device;
+    }
+
     pub fn set_entries(&mut self, dir: InodeNumber, entries: Directory) {
         if let Some((_, content)) = index_of(dir).and_then(|index| self.nodes.get_mut(index)) {
             *content = Content::Directory(Arc::new(entries));
@@ -219,7 +225,9 @@ impl Filesystem for Catalog {
     }
 
     fn capacity(&self) -> u64 {
-        self.device.size()
+        // The limits on a walk follow from this, and a folder's names are not on its device.
+        let names = if self.kind == Kind::Folder { (self.nodes.len() as u64) << 12 } else { 0 };
+        self.device.size().saturating_add(names)
     }
 
     fn usage(&self) -> Usage {

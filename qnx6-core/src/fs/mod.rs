@@ -43,6 +43,8 @@ pub enum Kind {
     Ifs,
     /// QNX4.
     Qnx4,
+    /// A folder of the host.
+    Folder,
 }
 
 impl std::fmt::Display for Kind {
@@ -51,6 +53,7 @@ impl std::fmt::Display for Kind {
             Self::Qnx6 => "qnx6",
             Self::Ifs => "ifs",
             Self::Qnx4 => "qnx4",
+            Self::Folder => "folder",
         })
     }
 }

@@ -21,7 +21,9 @@ mod import;
 mod notice;
 
 pub use extract::{ExtractOptions, Extractor};
-pub use import::{CopyOptions, Source, Spooled, copy_in};
+pub use import::{
+    CopyOptions, Source, Spooled, SyncAction, SyncOptions, Synced, copy_in, folder_files,
+};
 pub use notice::{Extracted, Notice};
 
 /// Closes a file that was written, which dropping it does without a word. A quota or a network

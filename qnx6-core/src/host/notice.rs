@@ -18,6 +18,14 @@ pub enum Notice<'a> {
     /// An entry was dealt with. Only [`ExtractOptions::records`](super::ExtractOptions::records)
     /// gives these, and in the same order on every run.
     Extracted(&'a Extracted),
+    /// An entry of the host was created in a volume, or has replaced a file's content there.
+    #[non_exhaustive]
+    Copied {
+        /// Its path on the host.
+        from: &'a std::path::Path,
+        /// Its path in the volume.
+        to: &'a [u8],
+    },
 }
 
 record! {

@@ -48,6 +48,22 @@ impl Entries for Listing {
     }
 }
 
+impl View {
+    pub fn usage(&self) -> Usage {
+        let superblock = &self.superblock;
+        let blocks = u64::from(superblock.blocks);
+        Usage {
+            block_size: superblock.block_size,
+            blocks,
+            free_blocks: blocks.min(superblock.free_blocks.into()),
+            reserved_blocks: blocks.saturating_mul(superblock.reserved_percent.into()) / 100,
+            inodes: superblock.inodes.into(),
+            free_inodes: superblock.free_inodes.into(),
+            allows_holes: superblock.allows_holes(),
+        }
+    }
+}
+
 /// A transaction resolves paths in its own view.
 impl Namespace for View {
     fn attributes(&self, inode: InodeNumber) -> Result<Metadata> {
@@ -91,17 +107,7 @@ impl Filesystem for Qnx6 {
     }
 
     fn usage(&self) -> Usage {
-        let superblock = &self.view.superblock;
-        let blocks = u64::from(superblock.blocks);
-        Usage {
-            block_size: superblock.block_size,
-            blocks,
-            free_blocks: blocks.min(superblock.free_blocks.into()),
-            reserved_blocks: blocks.saturating_mul(superblock.reserved_percent.into()) / 100,
-            inodes: superblock.inodes.into(),
-            free_inodes: superblock.free_inodes.into(),
-            allows_holes: superblock.allows_holes(),
-        }
+        self.view.usage()
     }
 
     fn check_content(&self, file: &Metadata) -> Result<()> {

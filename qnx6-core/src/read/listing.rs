@@ -72,6 +72,8 @@ pub(crate) struct Listing {
     hiding: Option<Entry>,
     first_loss: Option<Error>,
     names: NameIndex,
+    /// How many of `entries` a transaction has removed.
+    gone: usize,
 }
 
 impl Listing {
@@ -246,7 +248,13 @@ impl Listing {
         if let Some(entry) = position.and_then(|position| self.entries.get_mut(position)) {
             entry.state = State::Gone;
             self.removed.push(entry.slot);
+            self.gone = self.gone.saturating_add(1);
         }
+    }
+
+    /// Whether removed entries make up most of it, and are enough to matter.
+    pub fn is_mostly_gone(&self) -> bool {
+        self.gone > (self.entries.len() / 2).max(1024)
     }
 
     /// About how much memory it holds.

@@ -9,7 +9,7 @@ use std::ops::ControlFlow;
 use super::change::Change;
 use super::content::{Comparer, Relation};
 use super::side::{Paths, Reporter};
-use crate::{Error, Files, Metadata, Volume};
+use crate::{Error, Files, Kind, Metadata, Volume};
 
 /// Whether [`compare`] counts a file's times.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,6 +33,8 @@ pub fn compare(
 }
 
 /// Hands each difference to `each`, in order of path. A side that is `None` has no files.
+///
+/// Against a folder of the host, owners, link counts and all times but `mtime` are not compared.
 pub fn compare_files(
     old: Option<&Files>,
     new: Option<&Files>,
@@ -50,7 +52,7 @@ pub fn compare_files(
     let mut comparer = old.zip(new).map(|(old, new)| Comparer::new(old, new, Relation::Unrelated));
     let entries = sides.iter().flatten().flat_map(|side| &side.entries);
     let paths: BTreeSet<&[u8]> = entries.map(|entry| &*entry.path).collect();
-    let mut changes = paths.into_iter().flat_map(|path| {
+    let changes = paths.into_iter().flat_map(|path| {
         let changes = match sides.each_ref().map(|side| look_up(side.as_ref(), path, reporter)) {
             [Found::File(before), Found::File(after)]
                 if before.file_type() == after.file_type() =>
@@ -69,6 +71,10 @@ pub fn compare_files(
         };
         changes.into_iter().flatten()
     });
+    let is_folder = |side: Option<&Files>| side.is_some_and(|files| files.kind() == Kind::Folder);
+    let has_folder = is_folder(old) || is_folder(new);
+    let mut changes = changes
+        .filter_map(|change| if has_folder { shown_by_folder(change) } else { Some(change) });
     let _ = changes.try_for_each(each);
 }
 
@@ -101,6 +107,23 @@ fn essential(mut change: Change, times: Times) -> Option<Change> {
         "size" | "links" => !is_dir,
         "btime" | "mtime" | "atime" | "ctime" => times == Times::Compared,
         _ => true,
+    });
+    (!change.fields.is_empty()).then_some(change)
+}
+
+/// The change without what a folder of the host does not keep, if anything is left.
+fn shown_by_folder(mut change: Change) -> Option<Change> {
+    let is_boot_folder = change.path == b"/.boot" && change.fields.is_empty();
+    if change.path == b"/" || is_boot_folder {
+        return None;
+    } else if change.fields.is_empty() {
+        return Some(change);
+    }
+    let has_mode = cfg!(unix) && !change.after.is_some_and(|after| after.is_symlink());
+    change.fields.retain(|&field| match field {
+        "content" | "size" | "mtime" => true,
+        "mode" => has_mode,
+        _ => false,
     });
     (!change.fields.is_empty()).then_some(change)
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::ledger::Ledger;
 use crate::Result;
 use crate::format::{Inode, InodeNumber, Root};
-use crate::write::Transaction;
+use crate::write::InodeEditor;
 
 /// A name in a directory.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -77,7 +77,7 @@ impl Amendments {
     }
 
     /// Changes the names. The directories must be sound, and the records restored already.
-    pub fn apply(&self, change: &mut Transaction<'_>, ledger: &mut Ledger) -> Result<()> {
+    pub fn apply(&self, change: &mut InodeEditor, ledger: &mut Ledger) -> Result<()> {
         for Name { dir, name } in &self.unlinked {
             if change.view().listing(*dir)?.find(name).is_some() {
                 change.checked_inodes.insert(dir.get());
@@ -97,11 +97,7 @@ impl Amendments {
     }
 }
 
-fn link(
-    change: &mut Transaction<'_>,
-    Name { dir, name }: &Name,
-    number: InodeNumber,
-) -> Result<()> {
+fn link(change: &mut InodeEditor, Name { dir, name }: &Name, number: InodeNumber) -> Result<()> {
     if change.view().listing(*dir)?.find(name).is_some() {
         return Ok(());
     }

@@ -17,7 +17,7 @@ use crate::passes::{Report, allocation};
 use crate::read::system::SystemArea;
 use crate::read::{Bitmap, View};
 use crate::tree::BitSet;
-use crate::write::Transaction;
+use crate::write::InodeEditor;
 use crate::write::store::{CommitMode, Store};
 use crate::{Result, Volume};
 
@@ -80,7 +80,7 @@ impl Commit<'_> {
         if has_damaged_system_trees {
             store.rebuild_system_trees()?;
         }
-        let mut change = Transaction::new(store, self.now)?;
+        let mut change = InodeEditor::new(store, self.now)?;
         self.mends.enter_in(&mut scan);
         let scan = fix_all_trees(&mut change, scan, ledger)?;
         let mut restorations = self.mends.restorations.clone();
@@ -118,7 +118,7 @@ impl Commit<'_> {
     /// Returns the scan of the finished volume.
     fn fix_names(
         &self,
-        change: &mut Transaction<'_>,
+        change: &mut InodeEditor,
         mut scan: Scan,
         restorations: &mut Vec<Restoration>,
         ledger: &mut Ledger,
@@ -154,7 +154,7 @@ impl Commit<'_> {
     /// so none can point at that inode by accident.
     fn keep_remains(
         &self,
-        change: &mut Transaction<'_>,
+        change: &mut InodeEditor,
         restorations: &mut Vec<Restoration>,
         ledger: &mut Ledger,
     ) -> Result<()> {
@@ -176,11 +176,7 @@ impl Commit<'_> {
     }
 }
 
-fn fix_all_trees(
-    change: &mut Transaction<'_>,
-    mut scan: Scan,
-    ledger: &mut Ledger,
-) -> Result<Scan> {
+fn fix_all_trees(change: &mut InodeEditor, mut scan: Scan, ledger: &mut Ledger) -> Result<Scan> {
     for _ in 0..ROUNDS {
         if scan.corrected.is_empty() && scan.corrected_roots.is_empty() && scan.rebuilds.is_empty()
         {
@@ -196,11 +192,11 @@ fn fix_all_trees(
 
 /// Writes the damaged directories anew, without the `displaced` slots either.
 fn rewrite_directories(
-    change: &mut Transaction<'_>,
+    change: &mut InodeEditor,
     scan: &mut Scan,
     displaced: &[(InodeNumber, u32)],
 ) -> Result<Findings> {
-    let check = |change: &Transaction<'_>, scan: &mut Scan| {
+    let check = |change: &InodeEditor, scan: &mut Scan| {
         directories::check(change.view(), scan, &mut Report::default())
     };
     let mut findings = check(change, scan);

@@ -9,7 +9,7 @@ use crate::format::{InodeNumber, Root, entry};
 use crate::passes::directories::{Rewrite, raw_entry};
 use crate::passes::inodes::Scan;
 use crate::read::listing::{Listing, State};
-use crate::write::Transaction;
+use crate::write::InodeEditor;
 use crate::write::namespace::New;
 use crate::{ErrorKind, Result};
 
@@ -17,7 +17,7 @@ use crate::{ErrorKind, Result};
 const LONGEST_KEPT_NAME: usize = 200;
 
 pub(super) fn rewrite(
-    change: &mut Transaction<'_>,
+    change: &mut InodeEditor,
     scan: &Scan,
     dir: InodeNumber,
     how: &Rewrite,
@@ -48,7 +48,7 @@ pub(super) fn rewrite(
 
 /// Gives back the names whose files lack a link, and returns them.
 pub(super) fn restore_names<'a>(
-    change: &mut Transaction<'_>,
+    change: &mut InodeEditor,
     scan: &Scan,
     orphans: &[InodeNumber],
     names: &'a [LostName],
@@ -92,7 +92,7 @@ pub(super) fn restore_names<'a>(
 
 /// Gives each orphan a name. A `doubtful` one is labelled as such, followed by its former name.
 pub(super) fn reconnect(
-    change: &mut Transaction<'_>,
+    change: &mut InodeEditor,
     orphans: &[InodeNumber],
     doubtful: &BTreeMap<InodeNumber, Vec<u8>>,
     ledger: &mut Ledger,
@@ -147,10 +147,7 @@ fn vacant_name(listing: &Listing, wanted: &str) -> String {
 }
 
 /// The directory for orphans, and its path: `/lost+found`, or the root if no inode is free to make it.
-fn lost_and_found(
-    change: &mut Transaction<'_>,
-    ledger: &mut Ledger,
-) -> Result<(InodeNumber, String)> {
+fn lost_and_found(change: &mut InodeEditor, ledger: &mut Ledger) -> Result<(InodeNumber, String)> {
     let root = change.view().listing(InodeNumber::ROOT)?;
     if let Some(entry) = root.find(b"lost+found")
         && change.changeable_dir(entry.inode).is_ok()
@@ -174,7 +171,7 @@ fn lost_and_found(
     }
 }
 
-pub(super) fn link_counts(change: &mut Transaction<'_>, scan: &Scan) -> Result<()> {
+pub(super) fn link_counts(change: &mut InodeEditor, scan: &Scan) -> Result<()> {
     for known in scan.inodes.iter().filter(|known| known.is_miscounted()) {
         let mut inode = change.view().inode(known.number)?;
         let Ok(links) = u16::try_from(known.found) else {

@@ -7,11 +7,11 @@ use crate::format::{BlockNumber, FileType, Owner, Root};
 use crate::passes::inodes::{Rebuild, Scan};
 use crate::passes::trees::{Segment, Source};
 use crate::span::Span;
-use crate::write::Transaction;
+use crate::write::InodeEditor;
 
 const PIECE: u64 = 128 << 10;
 
-pub(super) fn fix(change: &mut Transaction<'_>, scan: &Scan, ledger: &mut Ledger) -> Result<()> {
+pub(super) fn fix(change: &mut InodeEditor, scan: &Scan, ledger: &mut Ledger) -> Result<()> {
     match scan.to_write {
         Some(blocks) if blocks <= change.view().blocks.present.into() => {}
         _ => fail!(NoSpace, "the damaged files claim more blocks than the volume has"),
@@ -31,7 +31,7 @@ pub(super) fn fix(change: &mut Transaction<'_>, scan: &Scan, ledger: &mut Ledger
     change.store.write_staged()
 }
 
-fn set_root(change: &mut Transaction<'_>, owner: Owner, root: Root) -> Result<()> {
+fn set_root(change: &mut InodeEditor, owner: Owner, root: Root) -> Result<()> {
     if let Owner::Inode(number) = owner {
         let mut inode = change.view().inode(number)?;
         inode.root = root;
@@ -43,7 +43,7 @@ fn set_root(change: &mut Transaction<'_>, owner: Owner, root: Root) -> Result<()
 }
 
 pub(super) fn build(
-    change: &mut Transaction<'_>,
+    change: &mut InodeEditor,
     rebuild: &Rebuild,
     ledger: &mut Ledger,
 ) -> Result<Root> {
@@ -75,7 +75,7 @@ pub(super) fn build(
 }
 
 fn place(
-    change: &mut Transaction<'_>,
+    change: &mut InodeEditor,
     root: &mut Root,
     segment: Segment,
     ledger: &mut Ledger,

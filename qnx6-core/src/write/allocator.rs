@@ -85,6 +85,11 @@ impl Allocator {
         Self { base, base_free, fresh, freed, range: view.floor..covered, cursor, good_run }
     }
 
+    /// Goes on where the allocator of the commit before has stopped.
+    pub fn continue_from(&mut self, before: &Self) {
+        self.cursor = before.cursor;
+    }
+
     /// How many more blocks this transaction can take.
     pub fn available(&self) -> u64 {
         u64::from(self.base_free).saturating_sub(self.fresh.len())

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::Transaction;
 use super::guard;
 use super::slots::Slots;
 use super::store::{CommitMode, Store};
+use super::{InodeEditor, Transaction};
 use crate::device::{Device, FailedReads, WritableDevice};
 use crate::format::{Layout, Superblock, Timestamp, flags};
 use crate::overlay::RehearsalDevice;
@@ -53,6 +53,18 @@ impl Editor {
     /// Opens a volume for a rehearsal. The device is only read: changes and commits stay in memory.
     pub fn for_rehearsal(device: impl Device + 'static) -> Self {
         Self::from_device(RehearsalDevice::new(Arc::new(device)))
+    }
+
+    /// Opens a volume whose changes go to a temporary file, which is gone when the editor is. The
+    /// device is only read, and unlike in a rehearsal the changes need not fit in memory.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the file cannot be created. `TMPDIR` sets its folder.
+    #[cfg(all(any(unix, windows), feature = "host"))]
+    pub fn for_scratch(device: impl Device + 'static) -> Result<Self> {
+        let scratch = qnx6_storage::container::scratch::ScratchDevice::over(Arc::new(device))?;
+        Ok(Self::from_device(scratch))
     }
 
     /// A second editor of this volume, for a rehearsal of several commits. They stay in memory.
@@ -152,6 +164,24 @@ impl Editor {
     /// `Corrupt` if the volume needs a repair first, and `Unsupported` if it has a feature that
     /// this library cannot write. It also fails if the device cannot be read.
     pub fn transaction(&mut self) -> Result<Transaction<'_>> {
+        self.begin(Arc::clone(&self.device)).map(Transaction::new)
+    }
+
+    /// As [`Self::transaction`], for a caller that cannot keep the editor borrowed.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`Self::transaction`].
+    pub fn into_transaction(mut self) -> Result<Transaction<'static>> {
+        self.begin(Arc::clone(&self.device)).map(Transaction::new)
+    }
+
+    /// Checks the volume as [`Self::transaction`] does, and keeps it open for any number of commits.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`Self::transaction`].
+    pub fn into_inode_editor(mut self) -> Result<InodeEditor> {
         self.begin(Arc::clone(&self.device))
     }
 
@@ -162,32 +192,33 @@ impl Editor {
     ///
     /// Those of [`Self::transaction`].
     pub fn rehearsal(&mut self) -> Result<Transaction<'_>> {
-        let mut transaction = self.begin(Arc::new(RehearsalDevice::new(self.reader())))?;
-        transaction.store.set_skips_content(true);
-        Ok(transaction)
+        let mut editor = self.begin(Arc::new(RehearsalDevice::new(self.reader())))?;
+        editor.store.set_skips_content(true);
+        Ok(Transaction::new(editor))
     }
 
-    fn begin(&mut self, device: Arc<dyn WritableDevice>) -> Result<Transaction<'_>> {
-        let editor = Self { device, meter: self.meter.clone(), ..*self };
+    fn begin(&mut self, device: Arc<dyn WritableDevice>) -> Result<InodeEditor> {
         // The store keeps this device, so a failed read stops all writes up to the commit.
-        let store = editor.stop_on_read_error(|editor| {
-            let superblocks = editor.sound_superblocks()?;
-            let active = superblocks.get(Snapshot::Active)?.clone();
-            let store = Store::open(
-                Arc::clone(&editor.device),
-                Slots::of(&superblocks),
-                active,
-                CommitMode::Ordinary,
-            )
-            .map_err(needs_repair)?;
-            if !editor.is_checked {
-                let volume = Volume::new(editor.reader(), superblocks, Snapshot::Active)?;
-                guard::check_safe_to_change(&volume, &editor.meter)?;
-            }
-            Ok(store)
-        })?;
+        let failed_reads = FailedReads::default();
+        let device = Arc::new(failed_reads.watch_with_retry(device));
+        let store = Self { device, meter: self.meter.clone(), ..*self }.checked_store();
+        let store = failed_reads.check().and(store)?;
         self.is_checked = true;
-        Transaction::new(store, self.now())
+        let mut editor = InodeEditor::new(store, self.now())?;
+        (editor.failed_reads, editor.fixed_time) = (failed_reads, self.time);
+        Ok(editor)
+    }
+
+    fn checked_store(&self) -> Result<Store> {
+        let superblocks = self.sound_superblocks()?;
+        let (slots, active) = (Slots::of(&superblocks), superblocks.get(Snapshot::Active)?.clone());
+        let store = Store::open(Arc::clone(&self.device), slots, active, CommitMode::Ordinary)
+            .map_err(needs_repair)?;
+        if !self.is_checked {
+            let volume = Volume::new(self.reader(), superblocks, Snapshot::Active)?;
+            guard::check_safe_to_change(&volume, &self.meter)?;
+        }
+        Ok(store)
     }
 }
 

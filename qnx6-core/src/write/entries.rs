@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use super::Transaction;
+use super::InodeEditor;
 use super::store::Zone;
 use crate::Result;
 use crate::bytes::lock;
@@ -28,9 +28,17 @@ pub(crate) fn check_name(name: &[u8]) -> Result<()> {
     Ok(())
 }
 
-impl Transaction<'_> {
+pub(super) fn check_room_for_entry(listing: &Listing) -> Result<()> {
+    if listing.removed.is_empty() && entry::offset(listing.end) >= crate::limits::DIRECTORY_BYTES {
+        fail!(LimitExceeded, "the directory is at the limit of {} entries", listing.end);
+    }
+    Ok(())
+}
+
+impl InodeEditor {
     /// A directory that may be changed, and its entries.
     pub(crate) fn changeable_dir(&mut self, dir: InodeNumber) -> Result<(Inode, Arc<Listing>)> {
+        self.check_named(dir)?;
         let listing = self.view().listing(dir)?;
         if let Some(flaw) = &listing.first_flaw {
             return Err(listing.error(flaw).within("the directory cannot be changed"));
@@ -55,7 +63,10 @@ impl Transaction<'_> {
         let (mut inode, mut listing) = self.changeable_dir(dir)?;
         lock(&self.view().listings).take(dir);
         edit(self, &mut inode.root, Arc::make_mut(&mut listing))?;
-        lock(&self.view().listings).keep(dir, listing);
+        // Parsing it again drops what was removed, which would otherwise pile up.
+        if !listing.is_mostly_gone() {
+            lock(&self.view().listings).keep(dir, listing);
+        }
         inode.modified = self.time;
         inode.touch(self.time);
         self.put_inode(dir, &inode)
@@ -111,12 +122,10 @@ impl Transaction<'_> {
         stored: Option<u32>,
     ) -> Result<()> {
         self.edit_dir(dir, |this, root, listing| {
+            check_room_for_entry(listing)?;
             // Removed entries keep their names for an examiner until the space is needed.
             let is_full = entry::offset(listing.end) >= root.size;
             let slot = is_full.then(|| listing.removed.pop()).flatten().unwrap_or(listing.end);
-            if entry::offset(slot) >= crate::limits::DIRECTORY_BYTES {
-                fail!(LimitExceeded, "the directory is at the limit of {slot} entries");
-            }
             let (raw, long) = match stored {
                 Some(index) => (this.encode_long_entry(inode, index, name), stored),
                 None => this.encode_entry(inode, name)?,

@@ -51,10 +51,10 @@ impl FormatOptions {
         let device: Arc<dyn WritableDevice> =
             Arc::new(FailedReads::default().watch_with_retry(device));
         let store = Store::for_new_volume(device, slots, superblock)?;
-        let mut transaction = Transaction::new(store, time)?;
+        let mut editor = super::InodeEditor::new(store, time)?;
         // The files of the model volume must fit again, even if they took some of its reserve.
-        transaction.may_use_reserve = self.model.is_some();
-        Ok(transaction)
+        editor.may_use_reserve = self.model.is_some();
+        Ok(Transaction::new(editor))
     }
 
     /// Writes everything but the superblocks.

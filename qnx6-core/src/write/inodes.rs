@@ -1,17 +1,17 @@
 //! Allocates, stores and frees inodes. It refuses to change one that is encrypted, is sparse or has
 //! an ACL, because this library could not keep those consistent.
 
-use super::Transaction;
+use super::InodeEditor;
 use super::store::Zone;
 use crate::Result;
 
-use crate::format::{Inode, InodeNumber, Root};
+use crate::format::{FileType, Inode, InodeNumber, Root};
 use crate::tree::{BitSet, Blocks, Flow, RunLocation};
 
 /// Inodes 1 and 2 have fixed meanings.
 const FIRST_ORDINARY: u32 = 3;
 
-impl Transaction<'_> {
+impl InodeEditor {
     pub(crate) fn put_inode(&mut self, number: InodeNumber, inode: &Inode) -> Result<()> {
         let (size, offset) = (self.view().block_size(), number.table_offset()?);
         let raw = inode.encode(self.view().order());
@@ -19,6 +19,7 @@ impl Transaction<'_> {
         let leaf = self.store.edit_leaf(&mut table, size.index(offset), Zone::System)?;
         *Blocks::record_mut(leaf, size.within(offset))? = raw;
         self.store.view.superblock.inode_table = table;
+        self.changed_inodes.insert(number.get());
         Ok(())
     }
 
@@ -53,6 +54,11 @@ impl Transaction<'_> {
     /// Frees an inode that has lost its last name, and its blocks.
     pub(super) fn free_inode(&mut self, number: InodeNumber, mut inode: Inode) -> Result<()> {
         self.store.shrink(&mut inode.root, 0)?;
+        self.mark_deleted(number)
+    }
+
+    /// Frees an inode's record, and leaves its blocks to the caller.
+    pub(super) fn mark_deleted(&mut self, number: InodeNumber) -> Result<()> {
         // The deleted record keeps the committed pointers, because only those blocks are certain to
         // have held the file's content.
         let mut record = self.base.inode(number)?;
@@ -71,6 +77,46 @@ impl Transaction<'_> {
         self.freed_inodes.insert(number.get());
         crate::bytes::lock(&self.view().listings).take(number);
         Ok(())
+    }
+
+    pub(crate) fn edit_inode(
+        &mut self,
+        number: InodeNumber,
+        edit: impl FnOnce(&mut Self, &mut Inode) -> Result<()>,
+    ) -> Result<()> {
+        let mut inode = self.changeable(number)?;
+        inode.touch(self.time);
+        edit(self, &mut inode)?;
+        self.put_inode(number, &inode)
+    }
+
+    /// Fails unless a regular file can take this size. Returns how many blocks it would gain.
+    pub(super) fn check_growth(&self, inode: &Inode, size: u64) -> Result<u64> {
+        match inode.file_type() {
+            FileType::File => {}
+            FileType::Directory => fail!(IsADirectory, "it is a directory"),
+            other => fail!(InvalidInput, "it is a {other}, not a regular file"),
+        }
+        let blocks = |size| Root::blocks_to_store(self.view().block_size(), size);
+        let growth = blocks(size).saturating_sub(blocks(inode.root.size));
+        self.check_reserve(self.store.space.free_after(), growth).map(|()| growth)
+    }
+
+    /// Keeps the first `keep` bytes of a file, then writes `len` bytes at `offset`.
+    pub(crate) fn rewrite(
+        &mut self,
+        inode: &mut Inode,
+        keep: u64,
+        offset: u64,
+        len: u64,
+        source: &mut dyn std::io::Read,
+    ) -> Result<()> {
+        self.check_growth(inode, offset.saturating_add(len).max(inode.root.size.min(keep)))?;
+        inode.modified = self.time;
+        if keep < inode.root.size {
+            self.store.shrink(&mut inode.root, keep)?;
+        }
+        self.store.write_content(&mut inode.root, offset, len, source)
     }
 
     /// Reads an inode, and fails if it has a feature that this library cannot maintain.

@@ -2,13 +2,13 @@
 
 use std::ops::Range;
 
-use super::Transaction;
+use super::InodeEditor;
 use super::store::Zone;
 use crate::Result;
 use crate::format::entry;
 use crate::tree::{Blocks, RunLocation};
 
-impl Transaction<'_> {
+impl InodeEditor {
     fn free_name_slots(&mut self) -> Result<&mut Vec<Range<u64>>> {
         if self.free_names.is_none() {
             let holes = self.holes(&self.view().superblock.long_names);
@@ -69,6 +69,7 @@ impl Transaction<'_> {
             self.store.shrink(&mut root, size.bytes(len))?;
             self.store.view.superblock.long_names = root;
         }
+        self.free_names = Some(free);
         Ok(())
     }
 }

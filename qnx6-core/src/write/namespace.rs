@@ -1,18 +1,30 @@
 //! Creates, links, removes and renames, by inode number. Each checks before it changes anything.
 
-use super::Transaction;
-use super::entries::check_name;
+use super::InodeEditor;
+use super::entries::{check_name, check_room_for_entry};
 use crate::Result;
 use crate::format::{FileType, Inode, InodeNumber, MAX_TARGET, entry};
 use crate::read::path::{self, Follow};
 
 /// What to create.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum New<'a> {
+#[non_exhaustive]
+pub enum New<'a> {
+    /// An empty regular file.
     File,
+    /// An empty directory.
     Directory,
+    /// A symbolic link with this target.
     Symlink(&'a [u8]),
+    /// A named pipe.
     Fifo,
+}
+
+/// What a removal expects to find.
+#[derive(Clone, Copy)]
+pub(super) enum Removal {
+    NotDirectory,
+    Directory(Contents),
 }
 
 /// What becomes of the entries of a directory that is removed.
@@ -33,6 +45,13 @@ pub(crate) struct NameInDirectory<'a> {
     pub must_be_dir: bool,
 }
 
+impl<'a> NameInDirectory<'a> {
+    /// `ancestors` matters only where a directory is moved to.
+    pub(super) fn new(dir: InodeNumber, name: &'a [u8], ancestors: Vec<InodeNumber>) -> Self {
+        Self { path: name, dir, name, ancestors, must_be_dir: false }
+    }
+}
+
 pub(crate) fn check_target(target: &[u8]) -> Result<()> {
     if !(1..=MAX_TARGET).contains(&target.len()) || target.contains(&0) {
         let len = target.len();
@@ -44,7 +63,7 @@ pub(crate) fn check_target(target: &[u8]) -> Result<()> {
     Ok(())
 }
 
-impl Transaction<'_> {
+impl InodeEditor {
     pub(crate) fn place<'p>(&self, path: &'p [u8]) -> Result<NameInDirectory<'p>> {
         let (dir, name) = path::split(path);
         let parent = self.view().resolve(dir, Follow::Yes)?;
@@ -63,6 +82,7 @@ impl Transaction<'_> {
         if matches!(name, b"" | b"." | b"..") || listing.find(name).is_some() {
             fail!(AlreadyExists, "it exists already");
         }
+        check_room_for_entry(&listing)?;
         check_name(name).map(|()| inode)
     }
 
@@ -136,6 +156,7 @@ impl Transaction<'_> {
         if inode.is_dir() {
             fail!(IsADirectory, "a directory cannot have a hard link; make a symbolic one");
         }
+        self.check_named(number)?;
         Self::check_linkable(&inode)?;
         self.check_vacant(dir, name)?;
         self.count_link(number, 1)?;
@@ -168,6 +189,23 @@ impl Transaction<'_> {
         Ok((number, inode))
     }
 
+    /// Removes an entry, if it is of the expected kind.
+    pub(super) fn remove_as(
+        &mut self,
+        place: &NameInDirectory<'_>,
+        removal: Removal,
+    ) -> Result<()> {
+        let (_, inode) = self.removable(place.dir, place.name)?;
+        match (removal, inode.is_dir()) {
+            (Removal::NotDirectory, true) => fail!(IsADirectory, "it is a directory"),
+            (Removal::Directory(contents), true) => self.remove_in(place.dir, place.name, contents),
+            (Removal::NotDirectory, false) if !place.must_be_dir => {
+                self.remove_in(place.dir, place.name, Contents::Refuse)
+            }
+            (_, false) => fail!(NotADirectory, "not a directory"),
+        }
+    }
+
     /// Removes an entry.
     pub(crate) fn remove_in(
         &mut self,
@@ -198,13 +236,17 @@ impl Transaction<'_> {
                 }
                 entry.long().map_or(Ok(()), |index| self.free_long_name(index))?;
             }
-            self.free_inode(dir, inode)?;
+            self.free_unless_held(dir, inode)?;
         }
         Ok(())
     }
 
     fn unlink(&mut self, number: InodeNumber, inode: Inode) -> Result<()> {
-        if inode.links > 1 { self.count_link(number, -1) } else { self.free_inode(number, inode) }
+        if inode.links > 1 {
+            self.count_link(number, -1)
+        } else {
+            self.free_unless_held(number, inode)
+        }
     }
 
     pub(super) fn rename_in(
@@ -221,6 +263,7 @@ impl Transaction<'_> {
         check_name(to.name)?;
         let (new_parent, listing) = self.changeable_dir(to.dir)?;
         let replaced = listing.find(to.name);
+        replaced.map_or_else(|| check_room_for_entry(&listing), |_| Ok(()))?;
         drop(listing);
         if replaced.is_some_and(|entry| entry.inode == number) {
             return Ok(());

@@ -233,6 +233,7 @@ impl Store {
         // Staged blocks lie between the files' data. Write zeros in their place for now, so that
         // the run stays one write.
         while self.behind.is_some()
+            && self.mode == CommitMode::NewVolume
             && let Some(next) = self.run.next_block()
             && next < block
             && self.view.blocks.is_staged(next)
@@ -273,7 +274,8 @@ impl Store {
         Ok(())
     }
 
-    fn write_run(&mut self) -> Result<()> {
+    /// Empties the write buffer, whose blocks a read would not see.
+    pub(super) fn write_run(&mut self) -> Result<()> {
         let Some(first) = self.run.first_block() else { return Ok(()) };
         self.discard_previous_snapshot()?;
         self.run.write(
@@ -341,12 +343,12 @@ impl Store {
     }
 
     /// Writes what is still in memory, and makes it the active snapshot.
-    pub fn commit(mut self, time: Timestamp) -> Result<()> {
+    pub fn commit(&mut self, time: Timestamp) -> Result<()> {
         let serial = self.active.next_serial()?;
         self.discard_previous_snapshot()?;
         self.write_staged()?;
 
-        let mut new = self.view.superblock;
+        let mut new = self.view.superblock.clone();
         (new.serial, new.commit_time) = (serial, time);
         new.seal();
         let how = match self.mode {
@@ -358,7 +360,29 @@ impl Store {
             // Falling back on an empty volume would be worse than having no previous snapshot.
             self.slots.mirror(&self.device, &new)?;
         }
+        self.active = new;
         Ok(())
+    }
+
+    /// The snapshot that is active on the device.
+    pub fn active_view(&self) -> Result<View> {
+        View::new(Arc::clone(&self.view.blocks.device), self.active.clone())
+    }
+
+    /// A store for the next commit. It lacks whatever this one has not committed.
+    pub fn reopen(&self) -> Result<Self> {
+        let (device, slots) = (Arc::clone(&self.device), self.slots.clone());
+        let mut next = Self::open(device, slots, self.active.clone(), CommitMode::Ordinary)?;
+        next.space.continue_from(&self.space);
+        Ok(Self { behind: self.behind.clone(), ..next })
+    }
+
+    /// Has the stores after this one write their full buffers on a second thread.
+    pub fn start_writing_behind(&mut self) {
+        if self.behind.is_none() {
+            self.behind = WriteBehind::new(Arc::clone(&self.device));
+            self.device = self.behind.clone().map_or(Arc::clone(&self.device), |behind| behind);
+        }
     }
 }
 

@@ -3,25 +3,13 @@
 
 use std::io::{self, Read};
 use std::marker::PhantomData;
-use std::ops::Range;
 
-use super::namespace::{Contents, New};
-use super::store::{CommitMode, Store};
-use crate::format::{FileType, Inode, InodeNumber, Root, Timestamp};
+use super::InodeEditor;
+use super::namespace::{Contents, New, Removal};
+use crate::format::Inode;
 use crate::read::path::{self, Follow};
 use crate::read::{Metadata, View};
-use crate::tree::BitSet;
-use crate::{Error, ErrorKind, Result};
-
-/// Removing an entry copies a directory block and up to three pointer blocks above it.
-const BLOCKS_TO_REMOVE: u64 = 4;
-
-/// What a removal expects to find.
-#[derive(Clone, Copy)]
-enum Removal {
-    NotDirectory,
-    Directory(Contents),
-}
+use crate::{ErrorKind, Result};
 
 /// Changes that become visible together, at [`commit`](Self::commit).
 ///
@@ -44,68 +32,18 @@ enum Removal {
 #[derive(Debug)]
 #[must_use = "nothing changes until the transaction is committed"]
 pub struct Transaction<'a> {
-    pub(crate) store: Store,
-    /// The active snapshot.
-    pub(super) base: View,
-    pub(crate) time: Timestamp,
-    /// The search for a free inode goes on after this one.
-    pub(super) last_taken_inode: u32,
-    pub(super) freed_inodes: BitSet,
-    /// The inodes that are already known to be safe to change.
-    pub(crate) checked_inodes: BitSet,
-    pub(crate) free_names: Option<Vec<Range<u64>>>,
-    pub(super) may_use_reserve: bool,
-    failure: Option<Error>,
-    /// A transaction borrows its editor, so that only one runs at a time.
-    editor: PhantomData<&'a mut ()>,
+    pub(crate) editor: InodeEditor,
+    /// A transaction borrows its [`Editor`](super::Editor), so that only one runs at a time.
+    borrowed: PhantomData<&'a mut ()>,
 }
 
 impl Transaction<'_> {
-    pub(crate) fn new(store: Store, time: Timestamp) -> Result<Self> {
-        let superblock = store.view.superblock.clone();
-        // If inodes were allocated in order, the first free one comes right after those in use.
-        let last_taken_inode = superblock.counted_inodes();
-        let base = View::new(std::sync::Arc::clone(&store.view.blocks.device), superblock)?;
-        let (freed_inodes, checked_inodes, free_names, failure, editor) = Default::default();
-        Ok(Self {
-            store,
-            base,
-            time,
-            last_taken_inode,
-            may_use_reserve: false,
-            freed_inodes,
-            checked_inodes,
-            free_names,
-            failure,
-            editor,
-        })
+    pub(crate) fn new(editor: InodeEditor) -> Self {
+        Self { editor, borrowed: PhantomData }
     }
 
-    pub(crate) fn view(&self) -> &View {
-        &self.store.view
-    }
-
-    /// The blocks that growth must leave free, so that files can always be removed.
-    fn reserve(&self) -> u64 {
-        let superblock = &self.view().superblock;
-        let names = &superblock.long_names;
-        let share = superblock.reserved_blocks();
-        let name_pointers =
-            Root::pointer_blocks(self.view().block_size(), names.size, names.levels);
-        share.max(name_pointers.saturating_add(BLOCKS_TO_REMOVE))
-    }
-
-    fn check_reserve(&self, free: u64, needed: u64) -> Result<()> {
-        let (reserve, size) = (self.reserve(), self.view().block_size());
-        if needed > 0 && !self.may_use_reserve && needed.saturating_add(reserve) > free {
-            let counts = format!("{needed} more blocks of {size} bytes are needed");
-            let error = error!(
-                NoSpace,
-                "no space: {counts}; {free} are free, and {reserve} are kept in reserve"
-            );
-            return Err(error.with_remedy(crate::Remedy::MakeRoom));
-        }
-        Ok(())
+    fn view(&self) -> &View {
+        self.editor.view()
     }
 
     /// Runs one operation. If it fails after it has changed something, the transaction is over.
@@ -115,34 +53,20 @@ impl Transaction<'_> {
         operation: impl FnOnce(&mut Self) -> Result<T>,
     ) -> Result<T> {
         self.check_not_failed()?;
-        let (changes, free) = (self.store.changes(), self.store.space.free_after());
-        let result = operation(self).and_then(|value| {
-            let used_up = free.saturating_sub(self.store.space.free_after());
-            self.check_reserve(free, used_up)?;
-            Ok(value)
-        });
-        result.map_err(|error| {
-            let mut error = error.at(path);
-            if error.kind() == ErrorKind::NoSpace && self.store.mode() == CommitMode::NewVolume {
-                error = error.with_remedy(crate::Remedy::LargerFormat);
-            }
-            if self.store.changes() != changes
-                || matches!(error.kind(), ErrorKind::Io | ErrorKind::Unreadable)
-            {
-                self.failure = Some(error.clone());
-            }
-            error
-        })
+        let start = self.editor.start_operation();
+        let result = operation(self).map_err(|error| error.at(path));
+        self.editor.end_operation(start, result).map_err(|error| error.at(path))
     }
 
     fn check_not_failed(&self) -> Result<()> {
-        self.failure.clone().map_or(Ok(()), |error| Err(error.within("the transaction has failed")))
+        let failure = self.editor.failure.clone();
+        failure.map_or(Ok(()), |error| Err(error.within("the transaction has failed")))
     }
 
     /// Whether any operation has changed anything. A commit without changes still replaces the
     /// previous snapshot.
     pub fn has_changes(&self) -> bool {
-        self.store.changes() != 0
+        self.editor.has_changes()
     }
 
     /// Makes the changes the active snapshot, and the state before them the previous one.
@@ -153,9 +77,8 @@ impl Transaction<'_> {
     /// holds either the old state or the new, never a mixture.
     pub fn commit(mut self) -> Result<()> {
         self.check_not_failed()?;
-        self.trim_long_names()?;
-        self.store.update_bitmap()?;
-        self.store.commit(self.time)
+        self.editor.trim_long_names()?;
+        self.editor.publish()
     }
 
     /// The attributes of what a path leads to, with this transaction's changes.
@@ -196,11 +119,11 @@ impl Transaction<'_> {
 
     fn create(&mut self, path: &[u8], new: New<'_>) -> Result<()> {
         self.apply(path, |this| {
-            let place = this.place(path)?;
+            let place = this.editor.place(path)?;
             if place.must_be_dir && !matches!(new, New::Directory) {
                 fail!(NotADirectory, "no such directory in the volume");
             }
-            this.create_in(place.dir, place.name, new).map(drop)
+            this.editor.create_in(place.dir, place.name, new).map(drop)
         })
     }
 
@@ -265,11 +188,11 @@ impl Transaction<'_> {
     pub fn hard_link(&mut self, original: impl AsRef<[u8]>, path: impl AsRef<[u8]>) -> Result<()> {
         let number = self.symlink_metadata(original)?.number;
         self.apply(path.as_ref(), |this| {
-            let place = this.place(path.as_ref())?;
+            let place = this.editor.place(path.as_ref())?;
             if place.must_be_dir {
                 fail!(NotADirectory, "no such directory in the volume");
             }
-            this.link_in(place.dir, place.name, number)
+            this.editor.link_in(place.dir, place.name, number)
         })
     }
 
@@ -281,25 +204,15 @@ impl Transaction<'_> {
     /// if `to` has entries, and `InvalidInput` if a directory would move into itself.
     pub fn rename(&mut self, from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> Result<()> {
         self.apply(from.as_ref(), |this| {
-            let (from, to) = (this.place(from.as_ref())?, this.place(to.as_ref())?);
-            this.rename_in(&from, &to)
+            let (from, to) = (this.editor.place(from.as_ref())?, this.editor.place(to.as_ref())?);
+            this.editor.rename_in(&from, &to)
         })
     }
 
     fn remove(&mut self, path: &[u8], removal: Removal) -> Result<()> {
         self.apply(path, |this| {
-            let place = this.place(path)?;
-            let (_, inode) = this.removable(place.dir, place.name)?;
-            match (removal, inode.is_dir()) {
-                (Removal::NotDirectory, true) => fail!(IsADirectory, "it is a directory"),
-                (Removal::Directory(contents), true) => {
-                    this.remove_in(place.dir, place.name, contents)
-                }
-                (Removal::NotDirectory, false) if !place.must_be_dir => {
-                    this.remove_in(place.dir, place.name, Contents::Refuse)
-                }
-                (_, false) => fail!(NotADirectory, "not a directory"),
-            }
+            let place = this.editor.place(path)?;
+            this.editor.remove_as(&place, removal)
         })
     }
 
@@ -330,50 +243,15 @@ impl Transaction<'_> {
         self.remove(path.as_ref(), Removal::Directory(Contents::Remove))
     }
 
-    pub(crate) fn edit_inode(
-        &mut self,
-        number: InodeNumber,
-        edit: impl FnOnce(&mut Self, &mut Inode) -> Result<()>,
-    ) -> Result<()> {
-        let mut inode = self.changeable(number)?;
-        inode.touch(self.time);
-        edit(self, &mut inode)?;
-        self.put_inode(number, &inode)
-    }
-
     pub(super) fn edit_path(
         &mut self,
         path: &[u8],
-        edit: impl FnOnce(&mut Self, &mut Inode) -> Result<()>,
+        edit: impl FnOnce(&mut InodeEditor, &mut Inode) -> Result<()>,
     ) -> Result<()> {
         self.apply(path, |this| {
-            this.edit_inode(this.view().resolve(path, Follow::Yes)?.number, edit)
+            let number = this.view().resolve(path, Follow::Yes)?.number;
+            this.editor.edit_inode(number, edit)
         })
-    }
-
-    /// Keeps the first `keep` bytes of a file, then writes `len` bytes at `offset`.
-    pub(crate) fn rewrite(
-        &mut self,
-        inode: &mut Inode,
-        keep: u64,
-        offset: u64,
-        len: u64,
-        source: &mut dyn Read,
-    ) -> Result<()> {
-        match inode.file_type() {
-            FileType::File => {}
-            FileType::Directory => fail!(IsADirectory, "it is a directory"),
-            other => fail!(InvalidInput, "it is a {other}, not a regular file"),
-        }
-        let blocks = |size| Root::blocks_to_store(self.view().block_size(), size);
-        let size = offset.saturating_add(len).max(inode.root.size.min(keep));
-        let growth = blocks(size).saturating_sub(blocks(inode.root.size));
-        self.check_reserve(self.store.space.free_after(), growth)?;
-        inode.modified = self.time;
-        if keep < inode.root.size {
-            self.store.shrink(&mut inode.root, keep)?;
-        }
-        self.store.write_content(&mut inode.root, offset, len, source)
     }
 
     /// Creates a file, or replaces its content and keeps its owner, mode and links.

@@ -8,7 +8,7 @@ use std::ops::Range;
 use super::device_io::{self, wipe};
 use super::slots::Slots;
 use super::store::Zone;
-use super::{Editor, Transaction};
+use super::{Editor, InodeEditor};
 use crate::bytes::{is_all, split_mut, to_usize};
 use crate::device::{WritableDevice, read_array};
 use crate::format::entry::{self, Name};
@@ -151,7 +151,7 @@ impl Editor {
         while leftovers.peek().is_some() {
             let mut change = self.transaction()?;
             while let Some(&leftover) = leftovers.peek()
-                && change.clear_leftover(leftover)?
+                && change.editor.clear_leftover(leftover)?
             {
                 leftovers.next();
             }
@@ -220,7 +220,7 @@ fn erase(device: &dyn WritableDevice, view: &View, blocks: Range<u32>) -> Result
     }
 }
 
-impl Transaction<'_> {
+impl InodeEditor {
     /// Returns `false` if it needs blocks that only a commit can free.
     fn clear_leftover(&mut self, leftover: Leftover) -> Result<bool> {
         let view = self.view();

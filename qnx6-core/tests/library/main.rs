@@ -4,6 +4,7 @@ mod audit;
 mod damage;
 mod disks;
 mod forensics;
+mod inode_editor;
 mod mending;
 mod neighbours;
 mod older_records;

@@ -1,4 +1,5 @@
-//! A sparse temporary file, for bytes that can be read only once and in order.
+//! A sparse temporary file: for bytes that can be read only once and in order, or for writes that
+//! must not reach an image.
 //!
 //! The file has no name, or on Windows is deleted when it is closed, so none is left behind however
 //! the process ends.
@@ -6,10 +7,12 @@
 use std::fs::File;
 use std::io::{self, Read, Seek};
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
-use crate::bytes::is_all;
-use crate::device::{Device, FileDevice};
+use crate::bytes::{is_all, lock};
+use crate::device::{Device, FileDevice, WritableDevice};
+use crate::span::{Span, past_the_end};
+use crate::span_set::SpanSet;
 use crate::{Error, Escaped, Result, platform};
 
 const BUFFER_BYTES: usize = 256 << 10;
@@ -119,5 +122,64 @@ impl Scratch {
 
     pub fn into_device(self) -> Result<Arc<dyn Device>> {
         Ok(Arc::new(FileDevice::from_file(self.into_file()?)?))
+    }
+}
+
+/// A device whose writes go to a temporary file, at the same offsets. The device below is only read.
+#[derive(Debug)]
+pub struct ScratchDevice {
+    below: Arc<dyn Device>,
+    scratch: Scratch,
+    written: Mutex<SpanSet>,
+}
+
+impl ScratchDevice {
+    pub fn over(below: Arc<dyn Device>) -> Result<Self> {
+        Ok(Self { below, scratch: Scratch::new()?, written: Mutex::default() })
+    }
+}
+
+impl Device for ScratchDevice {
+    fn size(&self) -> u64 {
+        self.below.size()
+    }
+
+    fn origin(&self) -> u64 {
+        self.below.origin()
+    }
+
+    fn next_data(&self, offset: u64) -> u64 {
+        let in_below = self.below.next_data(offset);
+        let written = lock(&self.written).within(Span::between(offset, in_below));
+        written.first().map_or(in_below, |first| first.start())
+    }
+
+    fn read_exact_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        let wanted = Span::inside(self.size(), offset, buf.len() as u64)?;
+        let written = lock(&self.written).within(wanted);
+        for part in wanted.without(written.iter().copied()) {
+            let piece = buf.get_mut(wanted.place_of(part)).ok_or_else(past_the_end)?;
+            self.below.read_exact_at(piece, part.start())?;
+        }
+        for part in written {
+            let piece = buf.get_mut(wanted.place_of(part)).ok_or_else(past_the_end)?;
+            platform::read_exact_at(&self.scratch.file, piece, part.start())?;
+        }
+        Ok(())
+    }
+}
+
+impl WritableDevice for ScratchDevice {
+    fn write_all_at(&self, buf: &[u8], offset: u64) -> io::Result<()> {
+        let given = Span::inside(self.size(), offset, buf.len() as u64)?;
+        platform::write_all_at(&self.scratch.file, buf, offset)
+            .map_err(|error| self.scratch.failed(error))?;
+        lock(&self.written).insert(given);
+        Ok(())
+    }
+
+    /// Nothing here is meant to outlast the process.
+    fn flush(&self) -> io::Result<()> {
+        Ok(())
     }
 }

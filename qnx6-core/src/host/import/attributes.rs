@@ -44,7 +44,7 @@ impl Apply for Attributes {
             );
             observer(Notice::Altered(&notice.with_diagnostic(Diagnostic::TimeClamped)));
         }
-        change.edit_inode(number, |_, inode| {
+        change.editor.edit_inode(number, |_, inode| {
             inode.mode = inode.file_type().with_permissions(self.permissions());
             (inode.uid, inode.gid) = (uid, gid);
             inode.modified = modified;
@@ -54,7 +54,7 @@ impl Apply for Attributes {
     }
 }
 
-fn nearest(seconds: i64) -> Timestamp {
+pub(super) fn nearest(seconds: i64) -> Timestamp {
     Timestamp::new(u32::try_from(seconds.max(0)).unwrap_or(u32::MAX))
 }
 
@@ -71,6 +71,12 @@ pub(super) fn left_out(name: &[u8], observer: &dyn Fn(Notice<'_>)) {
         "{}: QNX6 holds no devices or sockets, so it is left out",
         Escaped::new(name)
     );
+    observer(Notice::Altered(&notice.with_diagnostic(Diagnostic::LeftOut)));
+}
+
+pub(super) fn left_out_image(path: &std::path::Path, observer: &dyn Fn(Notice<'_>)) {
+    let notice =
+        error!(InvalidInput, "{}: it is the image, so it is left out", Escaped::path(path));
     observer(Notice::Altered(&notice.with_diagnostic(Diagnostic::LeftOut)));
 }
 

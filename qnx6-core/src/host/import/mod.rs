@@ -4,11 +4,16 @@
 
 mod attributes;
 mod folder;
+mod folder_files;
+mod host_file;
 mod options;
 mod progress;
 mod source;
+mod sync;
 mod tar;
 
 pub use folder::copy_in;
+pub use folder_files::folder_files;
 pub use options::CopyOptions;
 pub use source::{Source, Spooled};
+pub use sync::{SyncAction, SyncOptions, Synced};

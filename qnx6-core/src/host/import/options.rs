@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
+use crate::Timestamp;
 use crate::platform::{Attributes, FileId, Owner};
 
 /// How to copy into a volume.
@@ -12,6 +13,7 @@ pub struct CopyOptions {
     pub(super) preserve: bool,
     pub(super) reproducible: bool,
     pub(super) owner: Option<Owner>,
+    latest_time: Option<Timestamp>,
     excluded: Vec<PathBuf>,
 }
 
@@ -37,13 +39,21 @@ impl CopyOptions {
         Self { owner: Some(Owner { uid, gid }), ..self }
     }
 
-    pub(super) fn owned(&self, attributes: Attributes) -> Attributes {
-        match self.owner {
-            Some(Owner { uid, gid }) => {
-                Attributes { uid: uid.into(), gid: gid.into(), ..attributes }
-            }
-            None => attributes,
+    /// Where attributes are preserved, sets any later time of a source to this one.
+    pub fn latest_time(self, time: Timestamp) -> Self {
+        Self { latest_time: Some(time), ..self }
+    }
+
+    /// A source's attributes, with the owner and the latest time that were chosen.
+    pub(super) fn adjusted(&self, mut attributes: Attributes) -> Attributes {
+        if let Some(Owner { uid, gid }) = self.owner {
+            (attributes.uid, attributes.gid) = (uid.into(), gid.into());
         }
+        if let Some(latest) = self.latest_time.map(|time| i64::from(time.get())) {
+            attributes.modified = attributes.modified.min(latest);
+            attributes.accessed = attributes.accessed.map(|accessed| accessed.min(latest));
+        }
+        attributes
     }
 
     /// Leaves a file out. Give it the image.

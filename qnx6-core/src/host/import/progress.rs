@@ -26,5 +26,5 @@ pub(super) fn copy_content(
     observer: &dyn Fn(Notice<'_>),
 ) -> Result<()> {
     let mut source = Counted { source, observer };
-    change.edit_inode(number, |change, inode| change.rewrite(inode, 0, 0, len, &mut source))
+    change.editor.edit_inode(number, |change, inode| change.rewrite(inode, 0, 0, len, &mut source))
 }

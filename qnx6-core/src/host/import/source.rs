@@ -75,7 +75,7 @@ impl Source {
 }
 
 /// All of a stream, such as a pipe, in a temporary file. A file's length must be known before it is
-/// written, and a change may be made twice: once as a trial.
+/// written, and a change may be made twice: once as a rehearsal.
 #[derive(Debug)]
 pub struct Spooled {
     file: File,
@@ -93,13 +93,23 @@ impl Spooled {
         Ok(Self { len: scratch.size(), file: scratch.into_file()? })
     }
 
+    /// Reads it from its start.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the temporary file does.
+    pub fn reader(&mut self) -> Result<impl Read> {
+        self.file.rewind().map_err(|error| Error::io("cannot read a temporary file", error))?;
+        Ok(&self.file)
+    }
+
     /// Makes it the content of the file `to`.
     ///
     /// # Errors
     ///
     /// As for [`Transaction::write_from`].
     pub fn write(&mut self, change: &mut Transaction<'_>, to: impl AsRef<[u8]>) -> Result<()> {
-        self.file.rewind().map_err(|error| Error::io("cannot read a temporary file", error))?;
-        change.write_from(to, &self.file, self.len)
+        let len = self.len;
+        change.write_from(to, self.reader()?, len)
     }
 }

@@ -122,7 +122,7 @@ pub(super) fn fill(
         dropped: BTreeMap::new(),
     };
     each_member(tar, &mut |member, content| {
-        member.attributes = options.owned(member.attributes);
+        member.attributes = options.adjusted(member.attributes);
         unpacker.add(change, member, content)
     })?;
     // The tar need not list the root.
@@ -184,8 +184,8 @@ impl Unpacker<'_> {
         };
         self.make_way(change, path)?;
         change.apply(path, |change| {
-            let place = change.place(path)?;
-            let number = change.create_in(place.dir, place.name, new)?;
+            let place = change.editor.place(path)?;
+            let number = change.editor.create_in(place.dir, place.name, new)?;
             if let Kind::File { len } = kind {
                 copy_content(change, number, *len, content, self.observer)?;
             }
