@@ -3,26 +3,24 @@
 //! Damage is always `EIO`: never a hole, a short file or a shorter listing. Nothing ever changes,
 //! so the kernel may cache everything for good, and an open file needs no state.
 
-use std::cell::RefCell;
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use fuser::{
-    AccessFlags, Errno, FileAttr, FileHandle, FileType, Filesystem, FopenFlags, Generation,
-    INodeNo, InitFlags, KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory,
-    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx,
-    Request, StatxAttr, StatxMask,
+    AccessFlags, Errno, FileAttr, FileHandle, Filesystem, Generation, INodeNo, InitFlags,
+    KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory, ReplyDirectoryPlus,
+    ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, Request, StatxMask,
 };
 use qnx6_core::{ExtentKind, File};
 
 use crate::ahead::Ahead;
-use crate::namespace::{Namespace, Node, errno};
+use crate::attributes::check_access;
+use crate::namespace::{Namespace, Node};
+use crate::replies::{self, FOREVER, LONGEST_NAME, answer, errno};
 use crate::usage::Usage;
 
-const FOREVER: Duration = Duration::from_secs(365 * 86400);
-const LONGEST_NAME: u32 = 510;
 /// Every listing starts with `.` and `..`.
 const DOTS: usize = 2;
 /// Stands in a listing, with a number, for entries whose names are lost. Leaving them out would
@@ -134,14 +132,6 @@ impl Qnx6 {
         })))
     }
 
-    /// The kernel asks only where it does not enforce permissions itself. Everything may be read
-    /// then, as by root; but not even root may run a file that has no execute bit.
-    fn check_access(&self, node: INodeNo, wanted: AccessFlags) -> Result<(), Errno> {
-        let FileAttr { kind, perm, .. } = self.names.attributes(node)?;
-        let can_run = kind == FileType::Directory || perm & 0o111 != 0;
-        if wanted.contains(AccessFlags::X_OK) && !can_run { Err(Errno::EACCES) } else { Ok(()) }
-    }
-
     fn file(&self, node: INodeNo) -> Result<File, Errno> {
         let Node { files, inode } = self.names.resolve_checked(node)?;
         files.open_file_of(inode).map_err(errno)
@@ -183,27 +173,8 @@ impl Qnx6 {
             Ok(place) => vec![place.files],
             Err(_) => self.names.volumes.iter().map(|named| &named.files).collect(),
         };
-        Usage::of(&volumes)
+        Usage::of(&volumes.into_iter().map(qnx6_core::Files::usage).collect::<Vec<_>>())
     }
-
-    /// Says that opening needs no request, if the kernel can do without.
-    fn open_without_state(&self, capability: InitFlags, flags: FopenFlags, reply: ReplyOpen) {
-        if self.capabilities.contains(capability) {
-            reply.error(Errno::ENOSYS);
-        } else {
-            reply.opened(FileHandle(0), flags);
-        }
-    }
-}
-
-/// Sends a result, or its error.
-macro_rules! answer {
-    ($reply:ident, $result:expr, |$value:pat_param| $send:expr) => {
-        match $result {
-            Ok($value) => $send,
-            Err(error) => $reply.error(error),
-        }
-    };
 }
 
 impl Filesystem for Qnx6 {
@@ -238,14 +209,12 @@ impl Filesystem for Qnx6 {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        answer!(reply, self.names.attributes(node), |attributes| {
-            let btime = Some(attributes.crtime);
-            reply.statx(&FOREVER, &StatxAttr { btime, ..attributes.into() })
-        });
+        replies::statx(self.names.attributes(node), reply);
     }
 
     fn access(&self, _: &Request, node: INodeNo, wanted: AccessFlags, reply: ReplyEmpty) {
-        answer!(reply, self.check_access(node, wanted), |()| reply.ok());
+        let allowed = self.names.attributes(node).and_then(|file| check_access(&file, wanted));
+        answer!(reply, allowed, |()| reply.ok());
     }
 
     fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
@@ -253,15 +222,11 @@ impl Filesystem for Qnx6 {
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.open_without_state(
-            InitFlags::FUSE_NO_OPEN_SUPPORT,
-            FopenFlags::FOPEN_KEEP_CACHE,
-            reply,
-        );
+        replies::open_file(self.capabilities, reply);
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        self.open_without_state(InitFlags::FUSE_NO_OPENDIR_SUPPORT, FopenFlags::empty(), reply);
+        replies::open_directory(self.capabilities, reply);
     }
 
     fn read(
@@ -275,19 +240,13 @@ impl Filesystem for Qnx6 {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
         let file = self.file(node);
         if file.is_ok() {
             self.ahead.note_read(&self.names, node);
         }
-        let size = size as usize;
-        answer!(reply, file, |file| match file.lend(offset, size) {
+        answer!(reply, file, |file| match file.lend(offset, size as usize) {
             Some(bytes) => reply.data(bytes),
-            None => BUFFER.with_borrow_mut(|buffer| {
-                buffer.resize(buffer.len().max(size), 0);
-                let read = file.read_at(&mut buffer[..size], offset).map_err(errno);
-                answer!(reply, read, |len| reply.data(&buffer[..len]));
-            }),
+            None => replies::data(size, reply, |buf| file.read_at(buf, offset).map_err(errno)),
         });
     }
 
@@ -320,17 +279,7 @@ impl Filesystem for Qnx6 {
     }
 
     fn statfs(&self, _: &Request, node: INodeNo, reply: ReplyStatfs) {
-        let usage = self.usage(node);
-        reply.statfs(
-            usage.blocks,
-            usage.free_blocks,
-            usage.available_blocks,
-            usage.inodes,
-            usage.free_inodes,
-            usage.unit,
-            LONGEST_NAME,
-            usage.unit,
-        );
+        self.usage(node).send(reply);
     }
 
     fn lseek(

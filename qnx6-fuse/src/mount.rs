@@ -1,6 +1,6 @@
 //! Attaches the filesystem to a directory, and detaches it.
 //!
-//! Every mount is read-only, `nosuid` and `nodev`, whether the kernel takes it directly or through
+//! Every mount is `nosuid` and `nodev`, whether the kernel takes it directly or through
 //! `fusermount3`. One that fails or is dropped is detached, so no dead mount stays behind.
 
 use std::ffi::CString;
@@ -11,7 +11,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fmt, io};
 
-use fuser::{Config, InitFlags, MountOption, Session, SessionACL};
+use fuser::{Config, Filesystem, InitFlags, MountOption, Session, SessionACL};
+use qnx6_core::write::InodeEditor;
 use qnx6_core::{Files, InodeNumber, Volume};
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
@@ -19,9 +20,12 @@ use rustix::mount::MountFlags;
 
 use crate::MountOptions;
 use crate::ahead::Ahead;
+use crate::committer::Committer;
 use crate::filesystem::Qnx6;
 use crate::namespace::{NamedVolume, Namespace, Top};
+use crate::polling::Poller;
 use crate::unmount::{self, Identity, Unmounter};
+use crate::writable::Writable;
 
 const DEVICE: &str = "/dev/fuse";
 /// Each has a buffer of 16 MiB.
@@ -35,7 +39,18 @@ const READ_AHEAD_KIB: &str = "4096";
 pub struct Mount {
     /// It comes first, so that it is dropped while the filesystem still lives.
     guard: Guard,
-    session: Session<Qnx6>,
+    server: Server,
+}
+
+enum Server {
+    ReadOnly(Session<Qnx6>),
+    Writable(Session<Writable>, Arc<Committer>),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Access {
+    ReadOnly,
+    Writable,
 }
 
 /// Unmounts, unless the mount ran to its end.
@@ -53,11 +68,22 @@ impl Drop for Guard {
 
 impl Mount {
     /// Serves requests until the filesystem is unmounted.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the kernel's requests cannot be read, or if a writable mount has lost changes.
     pub fn run(self) -> io::Result<()> {
-        let Self { guard, session } = self;
-        session.run()?;
-        guard.unmounter.set_ended();
-        Ok(())
+        let Self { guard, server } = self;
+        match server {
+            Server::ReadOnly(session) => session.run().inspect(|()| guard.unmounter.set_ended()),
+            Server::Writable(session, committer) => {
+                let (theirs, unmounter) = (Arc::clone(&committer), guard.unmounter.clone());
+                std::thread::Builder::new().spawn(move || {
+                    theirs.end(session.run().inspect(|()| unmounter.set_ended()));
+                })?;
+                committer.run()
+            }
+        }
     }
 
     /// A handle that ends the mount from another thread.
@@ -116,27 +142,62 @@ impl MountOptions {
         self.attach(Namespace::new(volumes.collect(), Top::Folders, self), dir.as_ref())
     }
 
+    /// Mounts a volume for writing. It commits on `fsync`, within five seconds of a change, and when
+    /// [`Mount::run`] returns. If writing has to stop, as after an I/O error, the mount becomes
+    /// read-only and `on_failure` gets the cause.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the kernel or `fusermount3` refuses the mount.
+    pub fn mount_writable(
+        &self,
+        editor: InodeEditor,
+        dir: impl AsRef<Path>,
+        on_failure: impl FnOnce(&qnx6_core::Error) + Send + 'static,
+    ) -> io::Result<Mount> {
+        let committer =
+            Arc::new(Committer::new(editor, self.commit_each_change, Box::new(on_failure)));
+        let poller = Arc::new(Poller::default());
+        let filesystem = Writable {
+            poller: Arc::clone(&poller),
+            committer: Arc::clone(&committer),
+            overrides: self.overrides,
+            capabilities: InitFlags::empty(),
+        };
+        let (mut guard, session) =
+            self.start_session(filesystem, dir.as_ref(), Access::Writable)?;
+        poller.start(&session)?;
+        guard.unmounter.committer = Arc::downgrade(&committer);
+        Ok(Mount { guard, server: Server::Writable(session, committer) })
+    }
+
     fn attach(&self, names: Namespace, dir: &Path) -> io::Result<Mount> {
-        let dir = dir.canonicalize()?;
         let filesystem = Qnx6 {
             names,
             ahead: Ahead::new(self.prefetch_metadata),
             capabilities: InitFlags::empty(),
         };
         let kernel = Arc::clone(&filesystem.ahead.kernel);
-        let mount = self.start_session(filesystem, dir)?;
-        kernel.get_or_init(|| mount.session.notifier());
-        Ok(mount)
+        let (guard, session) = self.start_session(filesystem, dir, Access::ReadOnly)?;
+        kernel.get_or_init(|| session.notifier());
+        Ok(Mount { guard, server: Server::ReadOnly(session) })
     }
 
-    fn start_session(&self, filesystem: Qnx6, dir: PathBuf) -> io::Result<Mount> {
+    fn start_session<F: Filesystem>(
+        &self,
+        filesystem: F,
+        dir: &Path,
+        access: Access,
+    ) -> io::Result<(Guard, Session<F>)> {
+        let dir = dir.canonicalize()?;
         let device =
             OpenOptions::new().read(true).write(true).open(DEVICE).map_err(explain_device)?;
         let mut config = Config::default();
-        config.n_threads = Some(THREADS);
+        // An editor serves one request at a time, and then they are best taken in order.
+        config.n_threads = Some(if access == Access::Writable { 1 } else { THREADS });
         config.acl = if self.allow_other { SessionACL::All } else { SessionACL::Owner };
         let source = self.source_name();
-        match self.mount_directly(&device, &source, &dir) {
+        match self.mount_directly(&device, &source, &dir, access) {
             Ok(()) => {
                 let unmounter =
                     Unmounter::new(&dir).inspect_err(|_| drop(unmount::detach(&dir)))?;
@@ -145,16 +206,16 @@ impl MountOptions {
                 let session = Session::from_fd(filesystem, device.into(), config.acl, config)?;
                 // The handshake has set it, so this must come after.
                 raise_read_ahead(guard.unmounter.identity);
-                Ok(Mount { guard, session })
+                Ok((guard, session))
             }
             Err(Errno::PERM) if self.no_symlinks => Err(io::Error::new(
                 io::ErrorKind::PermissionDenied,
                 "only root can keep a mount from following symbolic links",
             )),
             Err(Errno::PERM) => {
-                config.mount_options = self.helper_options(&source);
+                config.mount_options = self.helper_options(&source, access);
                 let session = Session::new(filesystem, &dir, &config).map_err(explain_helper)?;
-                Ok(Mount { guard: Guard { unmounter: Unmounter::new(&dir)? }, session })
+                Ok((Guard { unmounter: Unmounter::new(&dir)? }, session))
             }
             Err(error) => Err(error.into()),
         }
@@ -172,13 +233,20 @@ impl MountOptions {
         self.allow_other || self.check_permissions
     }
 
-    fn mount_directly(&self, device: &fs::File, source: &Path, dir: &Path) -> Result<(), Errno> {
+    fn mount_directly(
+        &self,
+        device: &fs::File,
+        source: &Path,
+        dir: &Path,
+        access: Access,
+    ) -> Result<(), Errno> {
         let (uid, gid) = (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
         let mut data =
             format!("fd={},rootmode=40000,user_id={uid},group_id={gid}", device.as_raw_fd());
         data.extend(self.allow_other.then_some(",allow_other"));
         data.extend(self.checks_permissions().then_some(",default_permissions"));
-        let mut flags = MountFlags::RDONLY | MountFlags::NOSUID | MountFlags::NODEV;
+        let mut flags = MountFlags::NOSUID | MountFlags::NODEV;
+        flags.set(MountFlags::RDONLY, access == Access::ReadOnly);
         flags.set(MountFlags::NOEXEC, self.no_exec);
         flags.set(MountFlags::NOSYMFOLLOW, self.no_symlinks);
         let mount = |kind, data: &str| {
@@ -192,11 +260,11 @@ impl MountOptions {
         }
     }
 
-    fn helper_options(&self, source: &Path) -> Vec<MountOption> {
+    fn helper_options(&self, source: &Path, access: Access) -> Vec<MountOption> {
         // A comma would start another option.
         let name = source.to_string_lossy().replace([',', '\\'], "_");
         let mut options = vec![
-            MountOption::RO,
+            if access == Access::Writable { MountOption::RW } else { MountOption::RO },
             MountOption::NoSuid,
             MountOption::NoDev,
             MountOption::FSName(name),

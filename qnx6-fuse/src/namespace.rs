@@ -6,13 +6,14 @@
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::time::UNIX_EPOCH;
 
 use fuser::{Errno, FileAttr, FileType as Kind, INodeNo};
-use qnx6_core::{Error, ErrorKind, ExtentKind, FileType, Files, InodeNumber, Metadata};
+use qnx6_core::{ExtentKind, Files, InodeNumber, Metadata};
 
 use crate::MountOptions;
+use crate::attributes::Overrides;
 use crate::folders::Folders;
+use crate::replies::errno;
 
 /// Marks a node that is listed and cannot be read.
 const DAMAGED: u64 = 1 << 62;
@@ -52,8 +53,7 @@ pub(crate) struct Namespace {
     pub volumes: Vec<NamedVolume>,
     top: Top,
     folders: Folders,
-    uid: Option<u32>,
-    gid: Option<u32>,
+    overrides: Overrides,
     anchors: Mutex<HashMap<INodeNo, Anchor>>,
     hasher: RandomState,
 }
@@ -70,24 +70,13 @@ fn inode_number(node: INodeNo) -> InodeNumber {
     InodeNumber::new(u64::from(node) as u32)
 }
 
-pub(crate) fn errno(error: Error) -> Errno {
-    match error.kind() {
-        ErrorKind::NotFound => Errno::ENOENT,
-        ErrorKind::NotADirectory => Errno::ENOTDIR,
-        ErrorKind::IsADirectory => Errno::EISDIR,
-        ErrorKind::InvalidInput => Errno::EINVAL,
-        _ => Errno::EIO,
-    }
-}
-
 impl Namespace {
     pub fn new(volumes: Vec<NamedVolume>, top: Top, options: &MountOptions) -> Self {
         Self {
             folders: Folders::of(&volumes),
             volumes,
             top,
-            uid: options.uid,
-            gid: options.gid,
+            overrides: options.overrides,
             anchors: Mutex::default(),
             hasher: RandomState::new(),
         }
@@ -139,7 +128,12 @@ impl Namespace {
     pub fn attributes(&self, node: INodeNo) -> Result<FileAttr, Errno> {
         if let Some(entries) = self.folder(node) {
             let nlink = entries.len() as u32 + 2;
-            return Ok(FileAttr { kind: Kind::Directory, perm: 0o555, nlink, ..self.blank(node) });
+            return Ok(FileAttr {
+                kind: Kind::Directory,
+                perm: 0o555,
+                nlink,
+                ..self.overrides.blank(node)
+            });
         }
         let Node { files, inode } = self.resolve(node)?;
         let metadata = files.metadata_of(inode).map_err(errno)?;
@@ -163,32 +157,12 @@ impl Namespace {
 
     /// Stands in a listing for an entry that cannot be read. Any use of it fails.
     pub fn damaged(&self, position: u64) -> FileAttr {
-        self.blank(INodeNo(DAMAGED | position))
+        self.overrides.blank(INodeNo(DAMAGED | position))
     }
 
     /// For `.` and `..` in a listing, of which the kernel reads only the number and the type.
     pub fn dot(&self, node: INodeNo) -> FileAttr {
-        FileAttr { kind: Kind::Directory, ..self.blank(node) }
-    }
-
-    fn blank(&self, ino: INodeNo) -> FileAttr {
-        FileAttr {
-            ino,
-            size: 0,
-            blocks: 0,
-            atime: UNIX_EPOCH,
-            mtime: UNIX_EPOCH,
-            ctime: UNIX_EPOCH,
-            crtime: UNIX_EPOCH,
-            kind: Kind::RegularFile,
-            perm: 0,
-            nlink: 1,
-            uid: self.uid.unwrap_or(0),
-            gid: self.gid.unwrap_or(0),
-            rdev: 0,
-            blksize: 4096,
-            flags: 0,
-        }
+        FileAttr { kind: Kind::Directory, ..self.overrides.blank(node) }
     }
 
     fn describe(
@@ -197,33 +171,9 @@ impl Namespace {
         files: &Files,
         metadata: &Metadata,
     ) -> Result<FileAttr, Errno> {
-        let kind = match metadata.file_type() {
-            FileType::File => Kind::RegularFile,
-            FileType::Directory => Kind::Directory,
-            FileType::Symlink => Kind::Symlink,
-            FileType::Fifo => Kind::NamedPipe,
-            FileType::Socket => Kind::Socket,
-            FileType::CharDevice => Kind::CharDevice,
-            FileType::BlockDevice => Kind::BlockDevice,
-            _ => return Err(Errno::EIO),
-        };
-        // The kernel would declare the inode bad.
-        i64::try_from(metadata.len()).map_err(|_| Errno::EIO)?;
-        Ok(FileAttr {
-            size: metadata.len(),
-            blocks: stored_bytes(files, metadata) / 512,
-            atime: metadata.accessed().into(),
-            mtime: metadata.modified().into(),
-            ctime: metadata.changed().into(),
-            crtime: metadata.created().into(),
-            kind,
-            perm: metadata.permissions(),
-            // With no links, the kernel would take a listed file for a deleted one.
-            nlink: metadata.links().max(1).into(),
-            uid: self.uid.unwrap_or(metadata.uid()),
-            gid: self.gid.unwrap_or(metadata.gid()),
-            ..self.blank(node)
-        })
+        let described = self.overrides.describe(node, metadata, stored_bytes(files, metadata))?;
+        // With no links, the kernel would take a listed file for a deleted one.
+        Ok(FileAttr { nlink: described.nlink.max(1), ..described })
     }
 }
 

@@ -1,15 +1,16 @@
-//! How to mount. No option makes a mount writable, or lets its setuid files or devices take effect,
-//! since an image is not trusted.
+//! How to mount. No option lets setuid files or devices take effect, since an image is not trusted.
 
 use std::path::{Path, PathBuf};
+
+use crate::attributes::Overrides;
 
 /// How to mount. By default only the user who mounts can enter, and can read every file.
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct MountOptions {
     pub(crate) source: Option<PathBuf>,
-    pub(crate) uid: Option<u32>,
-    pub(crate) gid: Option<u32>,
+    pub(crate) overrides: Overrides,
+    pub(crate) commit_each_change: bool,
     pub(crate) allow_other: bool,
     pub(crate) check_permissions: bool,
     pub(crate) no_exec: bool,
@@ -31,12 +32,27 @@ impl MountOptions {
 
     /// Shows this owner for every file.
     pub fn uid(self, uid: u32) -> Self {
-        Self { uid: Some(uid), ..self }
+        Self { overrides: Overrides { uid: Some(uid), ..self.overrides }, ..self }
     }
 
     /// Shows this group for every file.
     pub fn gid(self, gid: u32) -> Self {
-        Self { gid: Some(gid), ..self }
+        Self { overrides: Overrides { gid: Some(gid), ..self.overrides }, ..self }
+    }
+
+    /// Shows every file with mode 777 less these bits, as `fmask` does for FAT.
+    pub fn file_mask(self, mask: u16) -> Self {
+        Self { overrides: Overrides { file_mask: Some(mask), ..self.overrides }, ..self }
+    }
+
+    /// As [`Self::file_mask`], for directories.
+    pub fn dir_mask(self, mask: u16) -> Self {
+        Self { overrides: Overrides { dir_mask: Some(mask), ..self.overrides }, ..self }
+    }
+
+    /// Has a writable mount commit each change before it answers, which is slow.
+    pub fn commit_each_change(self, commit_each_change: bool) -> Self {
+        Self { commit_each_change, ..self }
     }
 
     /// Lets other users in, and has the kernel enforce the volume's permissions.

@@ -5,12 +5,14 @@ use std::io;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 
 use rustix::fs::{AtFlags, CWD, StatxFlags};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
+
+use crate::committer::Committer;
 
 /// Tells a mount from every other, for as long as its filesystem lives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,16 +69,31 @@ pub struct Unmounter {
     pub(crate) identity: Identity,
     /// From then on the kernel may give the same identity to another mount.
     has_ended: Arc<AtomicBool>,
+    /// That of a writable mount.
+    pub(crate) committer: Weak<Committer>,
 }
 
 impl Unmounter {
     /// For the mount that was just made there.
     pub(crate) fn new(dir: &Path) -> io::Result<Self> {
-        Ok(Self { dir: dir.to_owned(), identity: Identity::at(dir)?, has_ended: Arc::default() })
+        Ok(Self {
+            dir: dir.to_owned(),
+            identity: Identity::at(dir)?,
+            has_ended: Arc::default(),
+            committer: Weak::new(),
+        })
     }
 
     pub(crate) fn set_ended(&self) {
         self.has_ended.store(true, Ordering::SeqCst);
+    }
+
+    /// Has [`Mount::run`](crate::Mount::run) of a writable mount commit and return, even if files
+    /// are still open. Their further use fails. On a read-only mount it does nothing.
+    pub fn stop_writing(&self) {
+        if let Some(committer) = self.committer.upgrade() {
+            committer.end(Ok(()));
+        }
     }
 
     /// Detaches the mount at once. [`Mount::run`](crate::Mount::run) returns when its last file is

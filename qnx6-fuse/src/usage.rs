@@ -1,6 +1,8 @@
 //! The totals that `df` shows. No more blocks are free than exist, whatever a superblock claims.
 
-use qnx6_core::Files;
+use fuser::ReplyStatfs;
+
+use crate::replies::LONGEST_NAME;
 
 /// Stands in for a block size when a mount has no volume at all.
 const SECTOR: u32 = 512;
@@ -9,23 +11,35 @@ const SECTOR: u32 = 512;
 #[derive(Default)]
 pub(crate) struct Usage {
     /// The bytes in each counted block: the smallest block size among the volumes.
-    pub unit: u32,
-    pub blocks: u64,
-    pub free_blocks: u64,
+    unit: u32,
+    blocks: u64,
+    free_blocks: u64,
     /// Free, and not reserved for root.
-    pub available_blocks: u64,
-    pub inodes: u64,
-    pub free_inodes: u64,
+    available_blocks: u64,
+    inodes: u64,
+    free_inodes: u64,
 }
 
 impl Usage {
-    pub fn of(volumes: &[&Files]) -> Self {
-        let block_sizes = volumes.iter().map(|files| files.usage().block_size());
+    pub fn of(volumes: &[qnx6_core::Usage]) -> Self {
+        let block_sizes = volumes.iter().map(qnx6_core::Usage::block_size);
         let mut usage = Self { unit: block_sizes.min().unwrap_or(SECTOR), ..Self::default() };
-        for files in volumes {
-            usage.add(files.usage());
-        }
+        volumes.iter().for_each(|&stated| usage.add(stated));
         usage
+    }
+
+    pub fn send(self, reply: ReplyStatfs) {
+        let Self { unit, blocks, free_blocks, available_blocks, inodes, free_inodes } = self;
+        reply.statfs(
+            blocks,
+            free_blocks,
+            available_blocks,
+            inodes,
+            free_inodes,
+            unit,
+            LONGEST_NAME,
+            unit,
+        );
     }
 
     fn add(&mut self, stated: qnx6_core::Usage) {
