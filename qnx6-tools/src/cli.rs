@@ -8,7 +8,7 @@ use clap::{CommandFactory, Parser};
 
 use crate::commands::*;
 use crate::console::{Console, Result};
-use crate::edit::{OnImage, chmod, chown, ln, mkdir, mv, put, rm};
+use crate::edit::{OnImage, chmod, chown, ln, mkdir, mv, put, rm, sync};
 
 const AFTER_HELP: &str = "\
 IMAGE is a bare volume or a whole disk: a file, a block device or, for reading, a split image,
@@ -37,7 +37,7 @@ enum Command {
     /// Copy files out, to a folder, a tar or a zip
     #[command(after_help = "Example:\n  qnx6 extract --manifest files.json disk.E01 out")]
     Extract(extract::Args),
-    /// Mount read-only, through FUSE
+    /// Mount through FUSE: read-only, unless --write or --scratch is given
     #[cfg(feature = "mount")]
     #[command(after_help = "Example:\n  qnx6 mount -o snapshot=previous disk.img mnt")]
     Mount(mount::Args),
@@ -55,6 +55,9 @@ enum Command {
     /// Copy files and folders into a volume, as cp -r does
     #[command(after_help = "Example:\n  qnx6 put disk.img settings.ini /etc")]
     Put(OnImage<put::Args>),
+    /// Make a directory of a volume equal to a folder, in one commit
+    #[command(after_help = "Example:\n  qnx6 sync --delete disk.img rootfs /")]
+    Sync(sync::Args),
     /// Remove files from a volume
     #[command(after_help = "Example:\n  qnx6 rm -r disk.img /logs")]
     Rm(OnImage<rm::Args>),
@@ -94,7 +97,7 @@ enum Command {
     /// Hash a whole image, and compare with the hashes that an E01 stores
     #[command(after_help = "Example:\n  qnx6 verify disk.E01")]
     Verify(verify::Args),
-    /// Compare the previous snapshot with the active one, or two images
+    /// Compare the previous snapshot with the active one, two images, or an image and a folder
     #[command(after_help = "Example:\n  qnx6 diff -P 5 disk.img")]
     Diff(diff::Args),
     /// Bring back deleted files and older versions
@@ -173,6 +176,7 @@ fn run(command: Command) -> u8 {
         Dump,
         Mkfs,
         Put,
+        Sync,
         Rm,
         Mkdir,
         Mv,

@@ -11,6 +11,7 @@ mod json;
 mod numbers;
 mod opening;
 mod outfile;
+mod patterns;
 mod platform;
 mod select;
 mod show;

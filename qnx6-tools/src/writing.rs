@@ -89,7 +89,9 @@ impl Writing {
         console: &Console,
         work: impl FnOnce(&mut Editor) -> Result<T>,
     ) -> Result<T> {
-        self.edit_opened(self.open(image, access, console)?, access, console, work)
+        self.edit_opened(self.open(image, access, console)?, access, console, |mut editor| {
+            work(&mut editor)
+        })
     }
 
     /// As [`Self::edit`], on a volume that is chosen already.
@@ -98,11 +100,11 @@ impl Writing {
         opened: Opened,
         access: Access,
         console: &Console,
-        work: impl FnOnce(&mut Editor) -> Result<T>,
+        work: impl FnOnce(Editor) -> Result<T>,
     ) -> Result<T> {
         let Opened { device, disk, region, .. } = opened;
         let Some(device) = device else {
-            return work(&mut self.prepare(Editor::for_rehearsal(disk.device(&region)), console)?);
+            return work(self.prepare(Editor::for_rehearsal(disk.device(&region)), console)?);
         };
         let volume = region.offset()..region.offset() + disk.device(&region).size();
         let subject = if access == Access::Repair {
@@ -111,7 +113,7 @@ impl Writing {
             Subject::Range(volume)
         };
         self.undoable.record(device, subject, console, |device| {
-            work(&mut self.prepare(Editor::from_device(region.window(device)), console)?)
+            work(self.prepare(Editor::from_device(region.window(device)), console)?)
         })
     }
 

@@ -3,7 +3,7 @@
 use crate::shell::{Result, Shell, binary};
 use crate::timing::{Job, compare};
 use crate::workload::SmallFiles;
-use crate::{archives, boot, evidence, limits, recovery, scale};
+use crate::{archives, boot, evidence, limits, recovery, scale, writing};
 
 const MOUNT: &str = "qnx6 mount q.img mnt";
 const EXT4: &str = "mount -o loop,ro e.img mnt";
@@ -55,6 +55,9 @@ pub fn run(parts: &[String]) -> Result {
     }
     if wants("cold") {
         cold(&shell)?;
+    }
+    if wants("writing") {
+        writing::run(&shell)?;
     }
     if wants("boot") {
         boot::run(&shell)?;

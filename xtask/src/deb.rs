@@ -1,4 +1,4 @@
-//! The Debian package: the binary, the names that util-linux calls, man pages and completions.
+//! The Debian package: the binary, the names that util-linux calls, a udev rule, man pages and completions.
 
 use std::fs;
 use std::path::PathBuf;
@@ -18,6 +18,7 @@ const ASSEMBLE: &str = r#"
 install -Ds "$binary" root/usr/bin/qnx6
 install -Dm644 -t root/usr/share/doc/qnx6 "$repository"/README.md "$repository"/docs/*.md
 cat "$repository"/LICENSE-{MIT,APACHE} >root/usr/share/doc/qnx6/copyright
+install -Dm644 -t root/usr/lib/udev/rules.d "$repository"/xtask/src/61-qnx6.rules
 gzip -9n root/usr/share/man/man1/*
 mkdir -p root/{DEBIAN,sbin,usr/share/man/man8} "$repository/target"
 for name in mkfs fsck mount; do

@@ -16,9 +16,10 @@ mod support;
 mod timing;
 mod windows;
 mod workload;
+mod writing;
 
 const USAGE: &str = "\
-usage: cargo xtask bench [PART...]        measure, as root: speed, user, cold, boot, evidence, peers,
+usage: cargo xtask bench [PART...]        measure, as root: speed, user, cold, writing, boot, evidence, peers,
                                           scale, aged, archives, huge, limits, recovery
        cargo xtask deb [BINARY]           build target/qnx6_*.deb
        cargo xtask windows                build qnx6.exe, and a zip of it with the manual

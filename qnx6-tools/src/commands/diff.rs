@@ -1,11 +1,11 @@
-//! `qnx6 diff`: what the last commit changed, or how two images differ.
+//! `qnx6 diff`: what the last commit changed, or how an image differs from another or from a folder.
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use qnx6_core::disk::Disk;
 use qnx6_core::recover::{self, Change, ChangeKind, Times};
-use qnx6_core::{Escaped, Snapshot};
+use qnx6_core::{Escaped, Files, Snapshot, host};
 
 use crate::advice::advised;
 use crate::console::{Console, Failure, Result, until_failure};
@@ -19,7 +19,7 @@ use crate::select::{self, Reading, Select};
 pub struct Args {
     /// The disk or volume
     pub image: PathBuf,
-    /// A later image, to compare with by path and content, volume by volume
+    /// A later image or a folder, to compare with by path and content, volume by volume
     other: Option<PathBuf>,
     /// Count differences in times between the two images
     #[arg(long, requires = "other")]
@@ -58,6 +58,7 @@ impl Args {
     pub fn run(&self, console: &Console) -> Result {
         let disk = self.reading.disk(&self.image)?;
         match &self.other {
+            Some(other) if other.is_dir() => self.compare_with_folder(&disk, other, console),
             Some(other) => self.compare_images(&disk, other, console),
             None => self.compare_snapshots(&disk, console),
         }
@@ -93,6 +94,30 @@ impl Args {
                 recover::diff(&volume, each, &mut shown.report_damage())
             })?;
             shown.tolerate(listed)?;
+        }
+        Ok(out.finish(console)?)
+    }
+
+    /// Several volumes are compared with the folders that `extract` would make for them.
+    fn compare_with_folder(&self, disk: &Disk, top: &Path, console: &Console) -> Result {
+        let every = Scope { all: true };
+        let volumes =
+            every.volumes(&self.reading, Snapshot::Active, self.scope.wanted(), disk, console)?;
+        let mut out = Output::new(self.json, every)?;
+        for shown in &volumes {
+            let folder = shown.folder.as_deref();
+            let files = host::folder_files(folder.map_or(top.to_owned(), |name| top.join(name)))?;
+            out.begin(every, folder)?;
+            if let Output::Json(json) = &mut out {
+                json.shown(shown)?;
+                json.begin_array("changes")?;
+            }
+            self.print_changes(
+                [Some(&shown.files), Some(&files)],
+                folder,
+                &mut out,
+                &shown.console,
+            )?;
         }
         Ok(out.finish(console)?)
     }
@@ -188,9 +213,19 @@ impl Args {
             json.begin_array("changes")?;
         }
         let console = folder.map_or_else(|| console.clone(), |folder| console.within(folder));
+        let files = sides.each_ref().map(|side| side.as_ref().map(|shown| &shown.files));
+        self.print_changes(files, folder, out, &console)
+    }
+
+    fn print_changes(
+        &self,
+        [old, new]: [Option<&Files>; 2],
+        folder: Option<&str>,
+        out: &mut Output,
+        console: &Console,
+    ) -> Result {
         let times = if self.times { Times::Compared } else { Times::Ignored };
         Ok(until_failure(&mut |change| print(out, folder, &change), |each| {
-            let [old, new] = sides.each_ref().map(|side| side.as_ref().map(|shown| &shown.files));
             recover::compare_files(old, new, times, each, &mut |error| {
                 console.damage(advised(&error))
             })

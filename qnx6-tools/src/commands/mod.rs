@@ -28,6 +28,7 @@ pub mod scan;
 mod script;
 pub mod timeline;
 pub mod trim;
+mod udev;
 pub mod unallocated;
 pub mod undo;
 pub mod verify;

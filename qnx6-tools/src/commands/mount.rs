@@ -2,18 +2,22 @@
 
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use clap::ArgMatches;
 use clap::parser::ValueSource;
-use qnx6_fuse::MountOptions;
+use qnx6_core::write::{Editor, InodeEditor};
+use qnx6_fuse::{Mount, MountOptions};
 
-use super::mount_options::{Caller, Chosen};
+use super::mount_options::{Caller, Changes, Chosen};
 use crate::console::{Console, Failure, Result};
 use crate::folders::{Browsing, Shown};
-use crate::platform::daemon;
+use crate::platform::daemon::{self, Watchdog};
 use crate::platform::signals::Signals;
 use crate::select::Reading;
+use crate::undoable::Undoable;
+use crate::writing::{Access, Writing};
 
 /// How long a program that still has a file open may keep a mount alive that was told to end.
 const GRACE: Duration = Duration::from_millis(500);
@@ -27,8 +31,18 @@ pub struct Args {
     /// Stay in the foreground, until Ctrl-C or umount
     #[arg(short, long)]
     pub foreground: bool,
-    /// ro, mmi_fs, partition=N, offset=BYTES, snapshot=active|previous, uid=N, gid=N, allow_other,
-    /// default_permissions, noexec, nosymfollow, deep, all, no_mmap, and the generic options of mount(8)
+    /// Let programs change the volume. Each commit replaces the previous snapshot, so only --undo
+    /// takes a whole mount back
+    #[arg(long, conflicts_with = "scratch")]
+    pub write: bool,
+    /// Accept changes, and drop them at the end. The image is only read
+    #[arg(long)]
+    pub scratch: bool,
+    #[command(flatten)]
+    pub undoable: Undoable,
+    /// ro, write, scratch, undo=FILE, sync, mmi_fs, partition=N, offset=BYTES, snapshot=active|previous, uid=N, gid=N,
+    /// umask=, fmask=, dmask=, allow_other, auto_unmount, default_permissions,
+    /// noexec, nosymfollow, deep, all, no_mmap, and the generic options of mount(8)
     #[arg(short, value_name = "OPTIONS", value_delimiter = ',')]
     pub options: Vec<String>,
     // It comes before `reading`, which takes its values out of the matches.
@@ -69,10 +83,23 @@ impl clap::Args for Typed {
     }
 }
 
-/// The volumes are open, and only the mount itself is left to do.
+/// The options are checked, and only the mount itself is left to do.
 pub struct Prepared {
-    volumes: Vec<Shown>,
+    content: Content,
+    serving: Serving,
+}
+
+enum Content {
+    ReadOnly(Vec<Shown>),
+    Scratch(Box<InodeEditor>),
+    /// The image is opened last, since its undo file must last exactly as long as the mount.
+    Image(Writing),
+}
+
+struct Serving {
     options: MountOptions,
+    changes: Changes,
+    auto_unmount: bool,
     caller: Caller,
 }
 
@@ -81,11 +108,28 @@ impl Args {
         self.mount(self.prepare(Caller::User, console)?, console)
     }
 
-    pub fn prepare(&self, caller: Caller, console: &Console) -> Result<Prepared> {
+    fn chosen(&self, caller: Caller, console: &Console) -> Result<Chosen> {
         let snapshot = self.typed.has_snapshot.then_some(self.reading.reading.snapshot);
-        let Chosen { mut reading, options, all, .. } =
-            Chosen::from_flags(&self.reading.reading, snapshot, caller)
-                .with_options(&self.options, console)?;
+        let changes = match (self.write, self.scratch) {
+            (true, _) => Changes::ToImage,
+            (_, true) => Changes::ToScratch,
+            _ => Changes::Refused,
+        };
+        let undo = self.undoable.undo.clone();
+        let mut chosen = Chosen::from_flags(&self.reading.reading, snapshot, changes, undo, caller);
+        chosen.all = self.reading.all;
+        chosen.with_options(&self.options, console)
+    }
+
+    pub fn prepare(&self, caller: Caller, console: &Console) -> Result<Prepared> {
+        let Chosen { mut reading, options, all, changes, undo, auto_unmount, .. } =
+            self.chosen(caller, console)?;
+        let mut serving =
+            Serving { options: options.source(&self.image), changes, auto_unmount, caller };
+        if changes == Changes::ToImage {
+            let writing = Writing { undoable: Undoable { undo }, select: reading.reading.select };
+            return Ok(Prepared { content: Content::Image(writing), serving });
+        }
         // Programs read a mount in any order, so a compressed image needs a large cache.
         let disk = reading.reading.disk_with_cache(&self.image, 256 << 20)?;
         // mount(8) keeps `offset=` to itself, and passes a loop device that starts there.
@@ -94,27 +138,71 @@ impl Args {
         if caller != Caller::User && is_unchosen && has_loop_offset(&self.image) {
             select.offset.get_or_insert(0);
         }
-        let volumes =
-            Browsing { reading, all: all || self.reading.all }.volumes(&disk, &[], console)?;
-        let is_raw = disk.containers().iter().all(|&container| container == "split");
-        let options = options.source(&self.image).prefetch_metadata(is_raw);
-        Ok(Prepared { volumes, options, caller })
+        let content = if changes == Changes::ToScratch {
+            let region = reading.reading.region(&disk, console)?;
+            let editor = Editor::for_scratch(disk.device(&region))?.mmi(reading.reading.select.mmi);
+            let editor = editor.on_progress(console.follower()).into_inode_editor().map_err(|error| {
+                Failure::Failed(format!(
+                    "{error}; --scratch needs a volume that could be written, so mount it read-only and copy the files"
+                ))
+            })?;
+            Content::Scratch(Box::new(editor))
+        } else {
+            let is_raw = disk.containers().iter().all(|&container| container == "split");
+            serving.options = serving.options.prefetch_metadata(is_raw);
+            Content::ReadOnly(Browsing { reading, all }.volumes(&disk, &[], console)?)
+        };
+        Ok(Prepared { content, serving })
     }
 
-    pub fn mount(&self, prepared: Prepared, console: &Console) -> Result {
-        let Prepared { mut volumes, options, caller } = prepared;
+    pub fn mount(&self, Prepared { content, serving }: Prepared, console: &Console) -> Result {
+        let options = &serving.options;
+        let serve_writable = |editor| {
+            let (console, is_foreground) = (console.clone(), self.foreground);
+            let on_failure = move |cause: &qnx6_core::Error| {
+                let message = format!(
+                    "{cause}; the mount is read-only from now on, and the changes since the last commit are lost"
+                );
+                if !is_foreground {
+                    daemon::log(&console.line(&message));
+                }
+                console.note(message);
+            };
+            options.mount_writable(editor, &self.dir, on_failure)
+        };
+        match content {
+            Content::ReadOnly(mut volumes) => self.serve(&serving, console, || {
+                let named = |shown: Shown| Some((shown.folder?, shown.files));
+                match volumes.pop_if(|shown| shown.folder.is_none()) {
+                    Some(shown) => options.mount_files(shown.files, &self.dir),
+                    None => options
+                        .mount_folders(volumes.into_iter().filter_map(named).collect(), &self.dir),
+                }
+            }),
+            Content::Scratch(editor) => self.serve(&serving, console, || serve_writable(*editor)),
+            Content::Image(writing) => {
+                let opened = writing.open(&self.image, Access::Write, console)?;
+                writing.edit_opened(opened, Access::Write, console, |editor| {
+                    let editor = editor.into_inode_editor()?;
+                    self.serve(&serving, console, || serve_writable(editor))
+                })
+            }
+        }
+    }
+
+    /// Makes the mount, and answers its requests until it ends.
+    fn serve(
+        &self,
+        serving: &Serving,
+        console: &Console,
+        attach: impl FnOnce() -> std::io::Result<Mount>,
+    ) -> Result {
+        console.end_progress();
         let is_new = !self.dir.exists();
         std::fs::create_dir_all(&self.dir).map_err(|error| unusable(&self.dir, &error))?;
         // From here on no signal can leave a dead mount behind.
         let signals = Signals::hold(&[libc::SIGINT, libc::SIGTERM]);
-        let named = |shown: Shown| Some((shown.folder?, shown.files));
-        let mounted = match volumes.pop_if(|shown| shown.folder.is_none()) {
-            Some(shown) => options.mount_files(shown.files, &self.dir),
-            None => {
-                options.mount_folders(volumes.into_iter().filter_map(named).collect(), &self.dir)
-            }
-        };
-        let mount = mounted.map_err(|error| {
+        let mount = attach().map_err(|error| {
             if is_new {
                 let _ = std::fs::remove_dir(&self.dir);
             }
@@ -122,22 +210,35 @@ impl Args {
             Failure::at_host(&self.dir, "mount there", cause)
         })?;
         // To mount(8), any status but 0 says that there is no mount.
-        let status = if caller == Caller::User { console.conclude(Ok(())) } else { 0 };
+        let status = if serving.caller == Caller::User { console.conclude(Ok(())) } else { 0 };
+        let cannot_fork = |error| Failure::Failed(format!("cannot start a process: {error}"));
         if !self.foreground {
-            daemon::detach(status).map_err(|error| {
-                Failure::Failed(format!("cannot go to the background: {error}"))
-            })?;
+            daemon::detach(status).map_err(cannot_fork)?;
         }
-        let (unmounter, own_console) = (mount.unmounter(), console.clone());
+        let unmounter = mount.unmounter();
+        let watch = || Watchdog::start(|| drop(unmounter.unmount()));
+        let watchdog = Arc::new(serving.auto_unmount.then(watch).transpose().map_err(cannot_fork)?);
+        let is_writable = serving.changes != Changes::Refused;
+        let (own_console, own_watchdog) = (console.clone(), Arc::clone(&watchdog));
         signals.on_arrival(move || {
             let unmounted = unmounter.unmount();
             if let Err(error) = &unmounted {
                 own_console.note(format_args!("cannot unmount: {error}"));
             }
+            own_watchdog.iter().for_each(Watchdog::dismiss);
             std::thread::sleep(GRACE);
+            // The main thread ends a writable mount, after its last commit and its undo file.
+            if is_writable {
+                unmounter.stop_writing();
+                loop {
+                    std::thread::park();
+                }
+            }
             std::process::exit(if unmounted.is_ok() { status.into() } else { 1 })
         });
-        mount.run().map_err(|error| Failure::Failed(format!("the mount failed: {error}")))
+        let outcome = mount.run();
+        watchdog.iter().for_each(Watchdog::dismiss);
+        outcome.map_err(|error| Failure::Failed(format!("the mount failed: {error}")))
     }
 }
 

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use crate::console::{Console, Failure, Result};
 
 #[derive(Debug, clap::Args)]
-#[command(about = "Mount read-only; this needs Linux")]
+#[command(about = "Mount a volume; this needs Linux")]
 pub struct Args {
     #[arg(hide = true, allow_hyphen_values = true, default_value = "mount")]
     pub image: PathBuf,

@@ -15,7 +15,7 @@ use crate::console::{Console, Failure, Result};
 const USAGE: u8 = 1;
 const FAILED: u8 = 32;
 
-/// Mount a QNX6 volume read-only; mount(8) runs this for `-t qnx6`
+/// Mount a QNX6 volume, read-only unless `-o write` is given; mount(8) runs this for `-t qnx6`
 #[derive(Debug, Parser)]
 #[command(
     name = "mount.qnx6",
@@ -84,19 +84,21 @@ impl Helper {
     }
 }
 
-/// A remount can change what the kernel enforces. The mount stays `ro,nosuid,nodev`.
+/// A remount can change what the kernel enforces. The mount is `ro,nosuid,nodev` afterwards.
 fn remount_flags(options: &[String]) -> Result<MountFlags> {
     let mut flags = MountFlags::RDONLY | MountFlags::NOSUID | MountFlags::NODEV;
     for option in options {
         match option.split('=').next().unwrap_or(option) {
             "rw" => {
                 return Err(Failure::Failed(
-                    "the mount is read-only; unmount it, and change files with `qnx6 put`".into(),
+                    "a remount is read-only; unmount it, then mount it again with `-o write`"
+                        .into(),
                 ));
             }
             "noexec" => flags |= MountFlags::NOEXEC,
             "nosymfollow" => flags |= MountFlags::NOSYMFOLLOW,
-            key @ ("partition" | "snapshot" | "bad_map" | "member" | "deep" | "uid" | "gid") => {
+            key @ ("partition" | "snapshot" | "bad_map" | "member" | "deep" | "uid" | "gid"
+            | "umask" | "fmask" | "dmask" | "write" | "scratch" | "undo") => {
                 return Err(Failure::Failed(format!(
                     "a remount cannot set `{key}`; unmount it, then mount it again"
                 )));

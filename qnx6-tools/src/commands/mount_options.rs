@@ -4,6 +4,7 @@
 //! each other are wrong usage.
 
 use std::collections::HashMap;
+use std::path::PathBuf;
 
 use qnx6_core::{Escaped, Snapshot};
 use qnx6_fuse::MountOptions;
@@ -12,9 +13,10 @@ use crate::console::{Console, Failure, Result};
 use crate::numbers;
 use crate::select::{self, ReadingSnapshot};
 
-/// Options of mount(8) and fstab that mean nothing to a mount that is always ro, nosuid and nodev.
-const IGNORED: &str = "ro defaults nosuid nodev suid dev atime noatime diratime nodiratime relatime \
-    norelatime strictatime nostrictatime lazytime nolazytime sync async dirsync auto noauto user nouser \
+/// Options of mount(8) and fstab that mean nothing to a mount that is always nosuid and nodev, and
+/// never updates access times.
+const IGNORED: &str = "defaults nosuid nodev suid dev atime noatime diratime nodiratime relatime \
+    norelatime strictatime nostrictatime lazytime nolazytime auto noauto user nouser \
     users nousers owner noowner group nogroup nofail _netdev loop silent loud mand nomand iversion \
     noiversion";
 const IGNORED_WITH_VALUE: [&str; 5] = ["comment", "user", "loop", "helper", "uhelper"];
@@ -31,7 +33,20 @@ pub enum Caller {
     SloppySystem,
 }
 
+/// Where changes to a mount go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Changes {
+    Refused,
+    ToImage,
+    ToScratch,
+}
+
 pub struct Chosen {
+    pub changes: Changes,
+    pub undo: Option<PathBuf>,
+    pub auto_unmount: bool,
+    /// The last of `ro` and `rw`.
+    access: Option<&'static str>,
     pub reading: ReadingSnapshot,
     pub options: MountOptions,
     /// Whether the option `all` was given.
@@ -48,6 +63,8 @@ impl Chosen {
     pub fn from_flags(
         reading: &ReadingSnapshot,
         snapshot: Option<Snapshot>,
+        changes: Changes,
+        undo: Option<PathBuf>,
         caller: Caller,
     ) -> Self {
         let select = &reading.reading.select;
@@ -60,7 +77,17 @@ impl Chosen {
         // Root's mount(8) makes a mount for everyone, as the kernel's driver would.
         let is_shared = caller != Caller::User && rustix::process::geteuid().is_root();
         let options = MountOptions::new().allow_other(is_shared);
-        Self { all: false, reading: reading.clone(), options, caller, values }
+        Self {
+            changes,
+            undo,
+            auto_unmount: false,
+            access: None,
+            all: false,
+            reading: reading.clone(),
+            options,
+            caller,
+            values,
+        }
     }
 
     pub fn with_options(mut self, options: &[String], console: &Console) -> Result<Self> {
@@ -68,14 +95,64 @@ impl Chosen {
             let bad = |why| Failure::Usage(format!("-o {}: {why}", Escaped::new(option)));
             match option.split_once('=') {
                 Some((key, value)) => self.set(key, value),
-                None => self.switch(option, console),
+                None => self.switch(option),
             }
             .map_err(bad)?;
         }
         if self.values.contains_key("partition") && self.values.contains_key("offset") {
             return Err(Failure::Usage("give a partition or an offset, not both".into()));
         }
+        // `umask` stands for whichever of the other two is not given.
+        let mask = |key| self.values.get(key).or(self.values.get("umask")).map(|&mask| mask as u16);
+        let (for_files, for_dirs) = (mask("fmask"), mask("dmask"));
+        self.options = for_files.into_iter().fold(self.options, MountOptions::file_mask);
+        self.options = for_dirs.into_iter().fold(self.options, MountOptions::dir_mask);
+        self.check_changes(console).map_err(Failure::Usage)?;
         Ok(self)
+    }
+
+    /// Refuses what does not go with the chosen kind of mount.
+    fn check_changes(&self, console: &Console) -> Refusal {
+        let ReadingSnapshot { reading, snapshot } = &self.reading;
+        let has = |key| self.values.contains_key(key);
+        let for_writable = [
+            ("ro", self.access == Some("ro")),
+            ("snapshot=previous", *snapshot == Snapshot::Previous),
+            ("all", self.all),
+        ];
+        // A program that copies the owner or the mode that it sees would store a false one.
+        let overrides = ["uid", "gid", "umask", "fmask", "dmask"].map(|key| (key, has(key)));
+        let for_image = [
+            ("deep", reading.deep),
+            ("member", reading.opening.member.is_some()),
+            ("parent", !reading.opening.parent.is_empty()),
+            ("bad_map", reading.opening.bad_map.is_some()),
+        ];
+        let undo = [("undo", self.undo.is_some())];
+        let (kind, unfit) = match self.changes {
+            Changes::ToImage => ("--write", [&for_writable[..], &overrides, &for_image].concat()),
+            Changes::ToScratch => ("--scratch", [&for_writable[..], &undo].concat()),
+            Changes::Refused => ("a read-only mount; --write changes the volume", undo.to_vec()),
+        };
+        if let Some((option, _)) = unfit.into_iter().find(|&(_, is_given)| is_given) {
+            return Err(format!("`{option}` does not go with {kind}"));
+        }
+        match (self.changes, self.access, self.caller) {
+            (Changes::Refused, Some("rw"), Caller::User) => {
+                return Err("-o rw: the mount is read-only; --write changes the volume".into());
+            }
+            // mount(8) passes `rw` whenever it is not told `ro`.
+            (Changes::Refused, Some("rw"), _) => console.note("mounted read-only"),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn allow_changes(&mut self, changes: Changes) -> Refusal {
+        match std::mem::replace(&mut self.changes, changes) {
+            earlier if earlier == changes || earlier == Changes::Refused => Ok(()),
+            _ => Err(CONTRADICTION.into()),
+        }
     }
 
     fn only<T: Copy + Into<u64>>(&mut self, key: &'static str, value: T) -> Refusal<T> {
@@ -119,6 +196,18 @@ impl Chosen {
                     return Err(CONTRADICTION.into());
                 }
             }
+            ("undo", _) => {
+                if self
+                    .undo
+                    .replace(value.into())
+                    .is_some_and(|earlier| earlier.as_os_str() != value)
+                {
+                    return Err(CONTRADICTION.into());
+                }
+            }
+            ("umask", _) => drop(self.only("umask", mask(value)?)?),
+            ("fmask", _) => drop(self.only("fmask", mask(value)?)?),
+            ("dmask", _) => drop(self.only("dmask", mask(value)?)?),
             ("uid", _) => self.options = options.uid(self.only("uid", id(value)?)?),
             ("gid", _) => self.options = options.gid(self.only("gid", id(value)?)?),
             _ if IGNORED_WITH_VALUE.contains(&key) => {}
@@ -127,7 +216,7 @@ impl Chosen {
         Ok(())
     }
 
-    fn switch(&mut self, key: &str, console: &Console) -> Refusal {
+    fn switch(&mut self, key: &str) -> Refusal {
         let options = self.options.clone();
         match key {
             "mmi_fs" | "mmi" => self.reading.reading.select.mmi = true,
@@ -142,11 +231,17 @@ impl Chosen {
             "nosymfollow" | "symfollow" => {
                 self.options = options.no_symlinks(self.only("symfollow", key == "nosymfollow")?);
             }
-            // mount(8) passes `rw` whenever it is not told `ro`.
-            "rw" if self.caller != Caller::User => console.note("mounted read-only"),
-            "rw" => return Err("the mount is read-only; change files with `qnx6 put`".into()),
+            "write" => self.allow_changes(Changes::ToImage)?,
+            "scratch" => self.allow_changes(Changes::ToScratch)?,
+            "sync" | "dirsync" | "async" => {
+                self.options = options.commit_each_change(key != "async")
+            }
+            "auto_unmount" => self.auto_unmount = true,
+            "ro" => self.access = Some("ro"),
+            "rw" => self.access = Some("rw"),
             "remount" => return Err("unmount it, then mount it again".into()),
-            "partition" | "offset" | "snapshot" | "uid" | "gid" => {
+            "partition" | "offset" | "snapshot" | "uid" | "gid" | "umask" | "fmask" | "dmask"
+            | "undo" => {
                 return Err("it needs a value, after `=`".into());
             }
             _ if IGNORED.split_whitespace().any(|ignored| ignored == key) => {}
@@ -168,4 +263,9 @@ fn id(text: &str) -> Refusal<u32> {
         u32::MAX => Err("to the kernel, that number is nobody's".into()),
         id => Ok(id),
     }
+}
+
+fn mask(text: &str) -> Refusal<u16> {
+    let mask = u16::from_str_radix(text, 8).ok().filter(|&mask| mask <= 0o777);
+    mask.ok_or_else(|| "give up to three octal digits, as in 022".into())
 }

@@ -36,10 +36,16 @@ pub struct Args {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    /// Print the type, label and UUID of a bare volume, for a udev rule
+    #[arg(long, conflicts_with_all = ["json", "deep"])]
+    udev: bool,
 }
 
 impl Args {
     pub fn run(&self, console: &Console) -> Result {
+        if self.udev {
+            return super::udev::print(&self.image);
+        }
         let options = DiskOptions::new().mmi(self.mmi).mmap(!self.no_mmap);
         let options = self.sector_size.into_iter().fold(options, DiskOptions::sector_size);
         let disk = self.opening.open(options, &self.image)?;

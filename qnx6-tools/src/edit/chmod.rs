@@ -27,7 +27,7 @@ pub struct Args {
 }
 
 #[derive(Clone, Debug)]
-struct Mode {
+pub struct Mode {
     clauses: Vec<Clause>,
 }
 
@@ -41,7 +41,7 @@ struct Clause {
 }
 
 impl Mode {
-    fn applied_to(&self, permissions: u16, file_type: qnx6_core::FileType) -> u16 {
+    pub fn applied_to(&self, permissions: u16, file_type: qnx6_core::FileType) -> u16 {
         self.clauses.iter().fold(permissions, |old, clause| {
             let is_searched = clause.has_search
                 && (file_type == qnx6_core::FileType::Directory || old & EXECUTE != 0);
@@ -55,7 +55,7 @@ impl Mode {
     }
 }
 
-fn mode(text: &str) -> std::result::Result<Mode, &'static str> {
+pub fn mode(text: &str) -> std::result::Result<Mode, &'static str> {
     let clauses = match u16::from_str_radix(text, 8) {
         Ok(what @ ..=0o7777) if !text.starts_with('+') => {
             Some(vec![Clause { who: 0o7777, operator: '=', what, has_search: false }])

@@ -8,8 +8,10 @@ pub mod mv;
 mod paths;
 pub mod put;
 pub mod rm;
+mod scripts;
+pub mod sync;
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::collections::HashSet;
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
@@ -36,6 +38,9 @@ pub struct Context<'a, 'e> {
 pub fn join(dir: &[u8], name: &[u8]) -> Vec<u8> {
     [dir.strip_suffix(b"/").unwrap_or(dir), b"/", name].concat()
 }
+
+/// A path of the host, and the path in the volume that it was copied to.
+type Copied = (PathBuf, Vec<u8>);
 
 type Visit<'a> = dyn Fn(&mut Transaction<'_>, &[u8], &Metadata) -> qnx6_core::Result<()> + 'a;
 
@@ -69,6 +74,23 @@ impl Context<'_, '_> {
             }
         }
         Ok(())
+    }
+
+    /// Runs a copy from the host, and returns its result and what it has written.
+    pub fn copy<T>(
+        &mut self,
+        copy: impl FnOnce(&mut Transaction<'_>, &dyn Fn(Notice<'_>)) -> qnx6_core::Result<T>,
+    ) -> Result<(T, Vec<Copied>)> {
+        let (copied, observer) = (RefCell::new(Vec::new()), self.observer);
+        let result = copy(self.change, &|notice| match notice {
+            Notice::Copied { from, to, .. } => {
+                copied.borrow_mut().push((from.to_owned(), to.to_vec()))
+            }
+            notice => observer(notice),
+        })?;
+        let copied = copied.into_inner();
+        copied.iter().for_each(|(from, to)| self.check_copied(from, to));
+        Ok((result, copied))
     }
 
     /// `\etc\version` is one legal name, and hardly ever the one that was meant.
@@ -151,7 +173,7 @@ pub fn run(
 ) -> Result {
     let opened = writing.open_for(image, access, &edit.paths(), console)?;
     let job = Job { image, paths: Paths::of(&opened), access, console };
-    writing.edit_opened(opened, access, console, |editor| edit.make(editor, &job))
+    writing.edit_opened(opened, access, console, |mut editor| edit.make(&mut editor, &job))
 }
 
 pub struct Job<'a> {

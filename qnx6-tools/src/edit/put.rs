@@ -9,7 +9,7 @@ use std::sync::Mutex;
 use qnx6_core::Escaped;
 use qnx6_core::host::{self, CopyOptions, Spooled};
 
-use super::{Context, Edit};
+use super::{Context, Edit, chmod, chown};
 use crate::console::{Failure, Result, lock};
 
 #[derive(Debug, clap::Args)]
@@ -23,6 +23,12 @@ pub struct Args {
     /// Take owners, modes, times and hard links from the source
     #[arg(short, long)]
     preserve: bool,
+    /// Give the files this mode, as chmod takes it. Directories keep theirs
+    #[arg(long, allow_hyphen_values = true, value_parser = chmod::mode)]
+    mode: Option<chmod::Mode>,
+    /// Give all that is copied this owner, group or both
+    #[arg(long, value_name = "UID:GID", value_parser = chown::owner)]
+    owner: Option<chown::Owner>,
     /// Where a SOURCE is a symbolic link, copy what it leads to
     #[arg(short = 'H', long)]
     follow: bool,
@@ -45,7 +51,31 @@ impl Args {
         if input.is_none() {
             *input = crate::opening::standard_input(source)?.map(Spooled::new).transpose()?;
         }
-        Ok(input.iter_mut().try_for_each(|input| input.write(context.change, dest))?)
+        for input in input.iter_mut() {
+            context.check_line_ends(input.reader()?, dest);
+            input.write(context.change, dest)?;
+        }
+        self.set_attributes(dest, false, context)
+    }
+
+    /// Applies `--mode` and `--owner`. Content goes through a link that is in the volume, so only a
+    /// link that was itself copied is not followed.
+    fn set_attributes(&self, path: &[u8], is_link: bool, context: &mut Context<'_, '_>) -> Result {
+        let change = &mut *context.change;
+        if let Some(mode) = self.mode.as_ref().filter(|_| !is_link)
+            && let file = change.metadata(path)?
+            && !file.is_dir()
+        {
+            change.set_permissions(path, mode.applied_to(file.permissions(), file.file_type()))?;
+        }
+        match self.owner {
+            Some(chown::Owner { uid, gid }) if is_link => {
+                change.set_symlink_owner(path, uid, gid)?
+            }
+            Some(chown::Owner { uid, gid }) => change.set_owner(path, uid, gid)?,
+            None => {}
+        }
+        Ok(())
     }
 }
 
@@ -88,7 +118,11 @@ impl Edit for Args {
                     "{shown} is copied as a symbolic link; -H copies what it leads to"
                 ));
             }
-            Ok(host::copy_in(context.change, source, to, &options, context.observer)?)
+            let ((), copied) = context
+                .copy(|change, observer| host::copy_in(change, source, to, &options, observer))?;
+            copied
+                .iter()
+                .try_for_each(|(from, to)| self.set_attributes(to, from.is_symlink(), context))
         })
     }
 }

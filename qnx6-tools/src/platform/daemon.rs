@@ -1,7 +1,9 @@
 //! Runs a mount in the background.
 #![allow(unsafe_code)]
 
-use std::io;
+use std::io::{self, PipeWriter, Read, Write};
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixDatagram;
 
 /// Goes on in a child without a terminal, while the parent exits with `status`. The process must
 /// have one thread.
@@ -19,4 +21,50 @@ pub fn detach(status: u8) -> io::Result<()> {
     rustix::stdio::dup2_stdout(&null)?;
     rustix::stdio::dup2_stderr(&null)?;
     std::env::set_current_dir("/")
+}
+
+/// Sends an error to the system's log, if there is one. A mount in the background has no terminal.
+pub fn log(line: &str) {
+    const DAEMON_ERROR: i32 = libc::LOG_DAEMON | libc::LOG_ERR;
+    if let Ok(socket) = UnixDatagram::unbound() {
+        let _ = socket.set_nonblocking(true);
+        let _ = socket.send_to(format!("<{DAEMON_ERROR}>{line}").as_bytes(), "/dev/log");
+    }
+}
+
+/// A child process that tidies up if this one dies, even of `SIGKILL`.
+pub struct Watchdog(PipeWriter);
+
+impl Watchdog {
+    /// The process must have one thread.
+    pub fn start(tidy: impl FnOnce()) -> io::Result<Self> {
+        let (reader, writer) = io::pipe()?;
+        // SAFETY: no other thread exists, so the child can use everything.
+        match unsafe { libc::fork() } {
+            -1 => return Err(io::Error::last_os_error()),
+            0 => {}
+            _ => return Ok(Self(writer)),
+        }
+        // The child must keep neither the mount alive nor the image locked.
+        if rustix::stdio::dup2_stdin(reader.as_fd()).is_ok() {
+            let listed = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
+            let open: Vec<i32> =
+                listed.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect();
+            for descriptor in open.into_iter().filter(|&descriptor| descriptor > 2) {
+                // SAFETY: the child uses none of the values that own them, and drops none.
+                unsafe { libc::close(descriptor) };
+            }
+            if io::stdin().read(&mut [0]).is_ok_and(|len| len == 0) {
+                tidy();
+            }
+        }
+        // SAFETY: it only ends the process. Running destructors would unmount.
+        unsafe { libc::_exit(0) }
+    }
+
+    /// Ends the child without its tidying up.
+    pub fn dismiss(&self) {
+        // It fails only if the child has gone already.
+        let _ = (&self.0).write_all(b"\n");
+    }
 }

@@ -111,3 +111,53 @@ fn a_remount_cannot_make_a_mount_writable() {
         }
     });
 }
+
+#[test]
+fn the_systems_mount_writes_only_when_it_is_told_to() {
+    when_installed(|scratch, system| {
+        system.run("mount -t qnx6 -o rw,defaults v.img mnt");
+        system.exits(1, "touch mnt/new");
+        system.run("umount mnt");
+        system.run("mount -t qnx6 -o defaults,write v.img mnt");
+        system.run("findmnt -n -o FSTYPE,OPTIONS mnt").printed("fuse.qnx6 rw,nosuid,nodev");
+        system.run("touch mnt/new");
+        system.run(&format!("umount {}", quoted(&scratch.path("mnt"))));
+        system.run("qnx6 ls v.img /new");
+    });
+}
+
+/// No udev daemon runs here, so `udevadm test` applies the rules. It makes the links too.
+#[test]
+fn udev_tells_lsblk_and_fstab_of_a_volumes_label_and_uuid() {
+    const UUID: &str = "01234567-89ab-cdef-0123-456789abcdef";
+    when_installed(|scratch, system| {
+        if !has("udevadm") {
+            return;
+        }
+        system.run("mount -t tmpfs none /run");
+        system.run("mkdir -p layers/dev/upper layers/dev/work");
+        let overlay = "lowerdir=/dev,upperdir=layers/dev/upper,workdir=layers/dev/work";
+        let by_uuid = (format!("-u {UUID}"), format!("UUID={UUID}"), UUID);
+        let by_label = ("-v 'my car'".into(), r"LABEL=my\040car".into(), "my car");
+        let devices = [&by_uuid, &by_label].map(|(flag, _, shown)| {
+            scratch.qnx6(&format!("mkfs -q {flag} -d tree '{shown}'"));
+            scratch.attach_loop(&format!("'{shown}'"))
+        });
+        system.run(&format!("mount -t overlay none -o {overlay} /dev"));
+        for ((_, source, shown), device) in [&by_uuid, &by_label].into_iter().zip(&devices) {
+            system.run(&format!(
+                "udevadm test --action=add {}",
+                device.path.replace("/dev", "/sys/block")
+            ));
+            system
+                .run(&format!("lsblk -no FSTYPE,LABEL,UUID {}", device.path))
+                .printed("qnx6")
+                .printed(shown);
+            scratch.write(
+                "fstab",
+                &format!("{source} {}/mnt qnx6 ro 0 0\n", scratch.root().display()),
+            );
+            assert_mounts(scratch, system, "mount -T fstab -a");
+        }
+    });
+}

@@ -33,6 +33,10 @@ mod mkfs;
 mod mount;
 #[cfg(all(target_os = "linux", feature = "mount"))]
 mod mount_contracts;
+#[cfg(all(target_os = "linux", feature = "mount"))]
+mod mount_suites;
+#[cfg(all(target_os = "linux", feature = "mount"))]
+mod mount_writable;
 mod neighbours;
 mod overlays;
 #[cfg(feature = "archives")]
@@ -45,6 +49,7 @@ mod safe_edits;
 mod sector_sizes;
 #[path = "../../../qnx6-core/tests/support/mod.rs"]
 mod support;
+mod sync;
 #[cfg(target_os = "linux")]
 mod tar_sources;
 mod undo;

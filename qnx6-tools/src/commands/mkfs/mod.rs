@@ -47,6 +47,9 @@ pub struct Args {
     /// Give all that -d brings this owner and group
     #[arg(long, value_name = "UID:GID", requires = "source", value_parser = whole_owner)]
     owner: Option<(u32, u32)>,
+    /// Set modification times that are later than SOURCE_DATE_EPOCH to that time
+    #[arg(long, requires = "source")]
+    clamp_mtime: bool,
     /// Take the geometry, identity and boot area of this volume, and its size for a new file
     #[arg(long, value_name = "IMAGE")]
     like: Option<PathBuf>,
@@ -118,6 +121,11 @@ impl Args {
         let copying = CopyOptions::new().reproducible(time.is_some()).exclude(&self.image);
         let copying =
             self.owner.into_iter().fold(copying, |copying, (uid, gid)| copying.owner(uid, gid));
+        let copying = match time {
+            _ if !self.clamp_mtime => copying,
+            Some(time) => copying.latest_time(time),
+            None => return Err(Failure::Usage("--clamp-mtime needs SOURCE_DATE_EPOCH".into())),
+        };
         let open = |path: &PathBuf| -> Result<Source> {
             Ok(match crate::opening::standard_input(path)? {
                 Some(stdin) => Source::from_stream(stdin, copying)?,

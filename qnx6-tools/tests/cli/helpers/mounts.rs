@@ -5,8 +5,8 @@ use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
-use super::running::wait_until;
-use crate::harness::{Scratch, tidy_up};
+use super::running::{Running, wait_until};
+use crate::harness::{PATIENCE, Scratch, tidy_up};
 
 /// A mount point. Dropping it detaches whatever is still mounted there.
 #[must_use = "dropping it unmounts"]
@@ -22,6 +22,27 @@ impl Scratch {
         let mounted = self.mount_point(dir);
         self.qnx6(&format!("mount {arguments} {dir}"));
         mounted
+    }
+
+    /// Runs `qnx6 mount -f ARGUMENTS DIR`, and waits for the mount.
+    #[track_caller]
+    pub fn serve(&self, arguments: &str, dir: &str) -> (Running, Mounted<'_>) {
+        let (mut server, mounted) =
+            (self.start(&format!("mount -f {arguments} {dir}")), self.mount_point(dir));
+        wait_until("it is mounted", PATIENCE, || {
+            assert!(server.child.try_wait().unwrap().is_none(), "{}", server.messages());
+            !mounts_below(&self.path(dir), "self").is_empty()
+        });
+        (server, mounted)
+    }
+
+    /// Runs `work` with a mount at `mnt`, and returns once its server has ended well.
+    #[track_caller]
+    pub fn while_mounted(&self, arguments: &str, work: impl FnOnce()) {
+        let (mut server, mounted) = self.serve(arguments, "mnt");
+        work();
+        mounted.unmount();
+        assert!(server.wait().success(), "{}", server.messages());
     }
 
     /// Guards a folder on which the test mounts in a way of its own.
