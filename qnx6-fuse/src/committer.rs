@@ -125,7 +125,9 @@ impl Committer {
                 Some(wait) => self.changed.wait_timeout(state, wait).map_err(|_| panicked())?.0,
             };
         };
-        state.editor.take().map_or(Ok(()), |mut editor| editor.commit())?;
+        let committed = state.with(InodeEditor::commit).unwrap_or(Ok(()));
+        state.editor = None;
+        committed?;
         outcome
     }
 }
@@ -134,6 +136,7 @@ impl Committer {
 pub(crate) fn refusal(error: Error) -> Errno {
     match error.kind() {
         ErrorKind::Unsupported | ErrorKind::Encrypted => Errno::EPERM,
+        ErrorKind::LimitExceeded => Errno::ENOSPC,
         _ => errno(error),
     }
 }

@@ -253,7 +253,8 @@ impl MountOptions {
             let data = CString::new(data).map_err(|_| Errno::INVAL)?;
             rustix::mount::mount(source, dir, kind, flags, data.as_c_str())
         };
-        if is_free_block_device(source) {
+        // For a writable `fuseblk`, the kernel would open the device for writing.
+        if access == Access::ReadOnly && is_free_block_device(source) {
             mount("fuseblk.qnx6", &format!("{data},blksize=4096"))
         } else {
             mount("fuse.qnx6", &data)

@@ -245,8 +245,10 @@ impl Filesystem for Writable {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        // Before Linux 6.6, which brought this flag, such writes left others' cached pages stale.
+        let is_coherent = self.capabilities.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
         let caching = match flags & libc::O_ACCMODE {
-            libc::O_WRONLY => FopenFlags::FOPEN_DIRECT_IO,
+            libc::O_WRONLY if is_coherent => FopenFlags::FOPEN_DIRECT_IO,
             _ => FopenFlags::FOPEN_KEEP_CACHE,
         };
         answer!(reply, self.create_entry(dir, name, New::File, mode, owner), |attributes| {
@@ -345,6 +347,9 @@ impl Filesystem for Writable {
         let renamed = self.committer.change(|editor| {
             let name = removable_name(dir, name)?;
             let to_name = removable_name(to_dir, to_name).and(new_name(to_name))?;
+            if dir != to_dir && editor.lookup(inode_of(dir), name).is_ok_and(|file| file.is_dir()) {
+                check_linkable(&editor.metadata(inode_of(to_dir)).map_err(errno)?)?;
+            }
             editor.rename(inode_of(dir), name, inode_of(to_dir), to_name).map_err(refusal)
         });
         self.send_done(renamed, reply);
@@ -382,7 +387,7 @@ impl Filesystem for Writable {
         offset: u64,
         bytes: &[u8],
         _: WriteFlags,
-        _: OpenFlags,
+        flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
@@ -390,6 +395,10 @@ impl Filesystem for Writable {
             check_size(editor, offset.checked_add(bytes.len() as u64))?;
             editor.write_at(inode_of(node), bytes, offset).map_err(refusal)
         });
+        // After a write that bypasses its cache, the kernel sends no `fsync` of its own.
+        let is_synchronous = flags.0 & libc::O_DSYNC != 0;
+        let written =
+            written.and_then(|()| if is_synchronous { self.committer.commit() } else { Ok(()) });
         answer!(reply, written, |()| reply.written(bytes.len() as u32));
         self.poller.await_request();
     }

@@ -130,14 +130,11 @@ impl Console {
         Self { image: Escaped::path(image).to_string(), ..self.clone() }
     }
 
-    /// A message as it is printed.
-    pub fn line(&self, message: impl Display) -> String {
-        format!("qnx6: {}: {}{message}\n", self.image, self.scope)
-    }
-
     pub fn note(&self, message: impl Display) {
-        let line = self.line(&message);
         let message = format!("{}{message}", self.scope);
+        let line = format!("qnx6: {}: {message}\n", self.image);
+        #[cfg(all(target_os = "linux", feature = "mount"))]
+        crate::platform::daemon::log_if_detached(&line);
         let write = || drop(io::stderr().write_all(line.as_bytes()));
         lock(&self.bar).as_ref().map_or_else(write, |bar| bar.suspend(write));
         let mut said = lock(&self.said);

@@ -200,8 +200,9 @@ impl<'a> Sweep<'a> {
                 end = end.max(found(offset, superblock));
             }
         }
-        if let Some(end) = end.take_if(|_| self.is_deep) {
-            self.headers_from = self.headers_from.max(end);
+        if self.is_deep {
+            // The sweep goes on through the volume, and no boot image is looked for in it.
+            self.headers_from = self.headers_from.max(end.take().unwrap_or(0));
         }
         match end {
             Some(end) => Outcome::Explained { end },

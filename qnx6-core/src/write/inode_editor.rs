@@ -179,12 +179,19 @@ impl InodeEditor {
         let start = self.start_operation();
         let result = operation(self);
         let result = self.end_operation(start, result);
-        if may_run_out && self.failure.take_if(|error| error.kind() == ErrorKind::NoSpace).is_some()
-        {
-            self.free_names = None;
-            self.stop_on_error(Self::restart)?;
+        let has_run_out =
+            self.failure.as_ref().is_some_and(|error| error.kind() == ErrorKind::NoSpace);
+        if may_run_out && has_run_out {
+            self.return_to_last_commit()?;
         }
         result
+    }
+
+    /// Drops half an operation. Nothing else has changed since the commit, so the orphans that it
+    /// set aside are still the right ones.
+    fn return_to_last_commit(&mut self) -> Result<()> {
+        (self.failure, self.free_names) = (None, None);
+        self.stop_on_error(Self::restart)
     }
 
     fn start_writing(&mut self) -> Result<()> {

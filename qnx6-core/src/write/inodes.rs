@@ -128,7 +128,15 @@ impl InodeEditor {
             } else if inode.acl != 0 {
                 fail!(Unsupported, "inode {number} has an ACL, so it cannot be changed");
             } else if !self.holes(&inode.root)?.is_empty() {
-                fail!(Unsupported, "inode {number} is sparse, so it cannot be changed");
+                let refusal =
+                    error!(Unsupported, "inode {number} is sparse, so it cannot be changed");
+                // On any other volume, its holes may be pointers that were erased.
+                let is_expected = self.view().superblock.allows_holes();
+                return Err(if is_expected {
+                    refusal
+                } else {
+                    refusal.with_remedy(crate::Remedy::Check)
+                });
             }
             self.checked_inodes.insert(number.get());
         }

@@ -30,6 +30,10 @@ impl InodeEditor {
     ) -> Result<Metadata> {
         attributes.check()?;
         self.operate(NEW_NAME, |this| {
+            if matches!(new, New::Directory) {
+                // This refuses a directory that no walk would enter.
+                this.ancestors(dir)?;
+            }
             let number = this.create_in(dir, name.as_ref(), new)?;
             this.edit_inode(number, |_, inode| attributes.apply_to(inode))?;
             this.metadata(number)
@@ -78,7 +82,7 @@ impl InodeEditor {
     fn ancestors(&mut self, mut dir: InodeNumber) -> Result<Vec<InodeNumber>> {
         let mut ancestors = Vec::new();
         while dir != InodeNumber::ROOT {
-            if ancestors.len() >= limits::DEPTH {
+            if ancestors.len() >= limits::DEPTH - 2 {
                 fail!(LimitExceeded, "directories nest deeper than the limit of {}", limits::DEPTH);
             }
             ancestors.push(dir);
@@ -108,7 +112,7 @@ impl InodeEditor {
     /// Writes into a file. A gap between its end and `offset` becomes zeros.
     ///
     /// Overwriting needs only a few free blocks. Where there is no room for both versions of all the
-    /// bytes, they are committed in pieces.
+    /// bytes, they are committed in pieces, and a failure of the device can leave the first of those.
     pub fn write_at(&mut self, inode: InodeNumber, mut bytes: &[u8], offset: u64) -> Result<()> {
         let given = Span::new(offset, bytes.len() as u64).filter(|given| given.end() <= MAX_SIZE);
         let Some(mut rest) = given else {
@@ -137,10 +141,7 @@ impl InodeEditor {
     }
 
     /// How many blocks a file gains with this size. It fails if the volume lacks them.
-    fn growth(&mut self, inode: InodeNumber, size: u64) -> Result<u64> {
-        self.operate(INODE_ONLY, |this| {
-            let record = this.changeable(inode)?;
-            this.check_growth(&record, size)
-        })
+    fn growth(&self, inode: InodeNumber, size: u64) -> Result<u64> {
+        self.check_growth(&self.metadata(inode)?.record, size)
     }
 }

@@ -3,6 +3,7 @@
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use clap::ArgMatches;
@@ -126,18 +127,24 @@ impl Args {
             self.chosen(caller, console)?;
         let mut serving =
             Serving { options: options.source(&self.image), changes, auto_unmount, caller };
+        // Programs read a mount in any order, so a compressed image needs a large cache.
+        let open = |reading: &Reading| reading.disk_with_cache(&self.image, 256 << 20);
+        // mount(8) keeps `offset=` to itself, and passes a loop device that starts there.
+        let is_unchosen = reading.reading.select.partition.is_none() && !reading.reading.deep;
+        if caller != Caller::User
+            && is_unchosen
+            && has_loop_offset(&self.image)
+            && open(&reading.reading)?.scheme().is_none()
+        {
+            reading.reading.select.offset.get_or_insert(0);
+        }
         if changes == Changes::ToImage {
+            // In the background the current folder is another.
+            let undo = undo.map(|path| std::path::absolute(&path).unwrap_or(path));
             let writing = Writing { undoable: Undoable { undo }, select: reading.reading.select };
             return Ok(Prepared { content: Content::Image(writing), serving });
         }
-        // Programs read a mount in any order, so a compressed image needs a large cache.
-        let disk = reading.reading.disk_with_cache(&self.image, 256 << 20)?;
-        // mount(8) keeps `offset=` to itself, and passes a loop device that starts there.
-        let Reading { select, deep, .. } = &mut reading.reading;
-        let is_unchosen = select.partition.is_none() && !*deep && disk.scheme().is_none();
-        if caller != Caller::User && is_unchosen && has_loop_offset(&self.image) {
-            select.offset.get_or_insert(0);
-        }
+        let disk = open(&reading.reading)?;
         let content = if changes == Changes::ToScratch {
             let region = reading.reading.region(&disk, console)?;
             let editor = Editor::for_scratch(disk.device(&region))?.mmi(reading.reading.select.mmi);
@@ -158,15 +165,11 @@ impl Args {
     pub fn mount(&self, Prepared { content, serving }: Prepared, console: &Console) -> Result {
         let options = &serving.options;
         let serve_writable = |editor| {
-            let (console, is_foreground) = (console.clone(), self.foreground);
+            let console = console.clone();
             let on_failure = move |cause: &qnx6_core::Error| {
-                let message = format!(
+                console.note(format_args!(
                     "{cause}; the mount is read-only from now on, and the changes since the last commit are lost"
-                );
-                if !is_foreground {
-                    daemon::log(&console.line(&message));
-                }
-                console.note(message);
+                ));
             };
             options.mount_writable(editor, &self.dir, on_failure)
         };
@@ -200,6 +203,7 @@ impl Args {
         console.end_progress();
         let is_new = !self.dir.exists();
         std::fs::create_dir_all(&self.dir).map_err(|error| unusable(&self.dir, &error))?;
+        let dir = std::path::absolute(&self.dir).map_err(|error| unusable(&self.dir, &error))?;
         // From here on no signal can leave a dead mount behind.
         let signals = Signals::hold(&[libc::SIGINT, libc::SIGTERM]);
         let mount = attach().map_err(|error| {
@@ -220,10 +224,17 @@ impl Args {
         let watchdog = Arc::new(serving.auto_unmount.then(watch).transpose().map_err(cannot_fork)?);
         let is_writable = serving.changes != Changes::Refused;
         let (own_console, own_watchdog) = (console.clone(), Arc::clone(&watchdog));
+        let is_left = Arc::new(AtomicBool::new(false));
+        let own_is_left = Arc::clone(&is_left);
         signals.on_arrival(move || {
+            if is_writable {
+                // The kernel hands over what programs have changed through mappings.
+                let _ = std::fs::File::open(&dir).map(rustix::fs::syncfs);
+            }
             let unmounted = unmounter.unmount();
             if let Err(error) = &unmounted {
                 own_console.note(format_args!("cannot unmount: {error}"));
+                own_is_left.store(true, Ordering::SeqCst);
             }
             own_watchdog.iter().for_each(Watchdog::dismiss);
             std::thread::sleep(GRACE);
@@ -238,7 +249,8 @@ impl Args {
         });
         let outcome = mount.run();
         watchdog.iter().for_each(Watchdog::dismiss);
-        outcome.map_err(|error| Failure::Failed(format!("the mount failed: {error}")))
+        outcome.map_err(|error| Failure::Failed(format!("the mount failed: {error}")))?;
+        if is_left.load(Ordering::SeqCst) { Err(Failure::Reported) } else { Ok(()) }
     }
 }
 

@@ -72,6 +72,9 @@ impl Helper {
         if options.iter().any(|option| option == "remount") {
             let flags = remount_flags(&options)?;
             let remounted = if fake { Ok(()) } else { mount_remount(&dir, flags, "") };
+            // A writable mount commits, so that the image changes no more once this has returned.
+            let committed = || std::fs::File::open(&dir).and_then(|top| top.sync_all());
+            let remounted = remounted.map_err(std::io::Error::from).and_then(|()| committed());
             return remounted.map_err(|error| Failure::at_host(&dir, "remount it", error));
         }
         let args = Args { image, dir, options, ..Args::default() };

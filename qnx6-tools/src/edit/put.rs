@@ -26,7 +26,7 @@ pub struct Args {
     /// Give the files this mode, as chmod takes it. Directories keep theirs
     #[arg(long, allow_hyphen_values = true, value_parser = chmod::mode)]
     mode: Option<chmod::Mode>,
-    /// Give all that is copied this owner, group or both
+    /// Give this owner, group or both to the files and to new directories
     #[arg(long, value_name = "UID:GID", value_parser = chown::owner)]
     owner: Option<chown::Owner>,
     /// Where a SOURCE is a symbolic link, copy what it leads to

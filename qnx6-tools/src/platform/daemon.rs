@@ -4,6 +4,9 @@
 use std::io::{self, PipeWriter, Read, Write};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixDatagram;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+static IS_DETACHED: AtomicBool = AtomicBool::new(false);
 
 /// Goes on in a child without a terminal, while the parent exits with `status`. The process must
 /// have one thread.
@@ -16,6 +19,7 @@ pub fn detach(status: u8) -> io::Result<()> {
         // SAFETY: it only ends the process. Running destructors would unmount.
         _ => unsafe { libc::_exit(status.into()) },
     }
+    IS_DETACHED.store(true, Ordering::Relaxed);
     rustix::process::setsid()?;
     rustix::stdio::dup2_stdin(&null)?;
     rustix::stdio::dup2_stdout(&null)?;
@@ -23,10 +27,12 @@ pub fn detach(status: u8) -> io::Result<()> {
     std::env::set_current_dir("/")
 }
 
-/// Sends an error to the system's log, if there is one. A mount in the background has no terminal.
-pub fn log(line: &str) {
+/// In the background, sends a message to the system's log, since standard error leads nowhere.
+pub fn log_if_detached(line: &str) {
     const DAEMON_ERROR: i32 = libc::LOG_DAEMON | libc::LOG_ERR;
-    if let Ok(socket) = UnixDatagram::unbound() {
+    if IS_DETACHED.load(Ordering::Relaxed)
+        && let Ok(socket) = UnixDatagram::unbound()
+    {
         let _ = socket.set_nonblocking(true);
         let _ = socket.send_to(format!("<{DAEMON_ERROR}>{line}").as_bytes(), "/dev/log");
     }

@@ -46,6 +46,32 @@ fn a_change_is_committed_by_itself_and_undo_takes_back_the_whole_mount() {
 }
 
 #[test]
+fn a_synchronous_write_to_a_new_file_is_committed_when_it_returns() {
+    if !has("fuse dd") {
+        return;
+    }
+    let scratch = Scratch::with_demo();
+    scratch.while_mounted("--write v.img", || {
+        for flag in ["sync", "dsync"] {
+            scratch.witness_fed(&format!("dd of=mnt/{flag} oflag={flag}"), "kept");
+            assert_eq!(volume_now(&scratch).read(flag).unwrap(), b"kept");
+        }
+    });
+}
+
+#[test]
+fn scratch_works_on_a_device_that_is_read_only() {
+    if !has("fuse root loop") {
+        return;
+    }
+    let scratch = Scratch::with_demo();
+    let device = scratch.attach_loop("--read-only v.img");
+    scratch.while_mounted(&format!("--scratch {}", device.path), || {
+        assert_eq!(scratch.write("mnt/new", "1").text("mnt/new"), "1");
+    });
+}
+
+#[test]
 fn a_signal_commits_though_a_file_is_open() {
     if !has("fuse") {
         return;

@@ -54,6 +54,14 @@ fn only_delete_removes_and_it_spares_what_is_excluded() {
 }
 
 #[test]
+fn an_excluded_directory_is_not_replaced_by_a_file_of_its_name() {
+    let scratch = Scratch::with_demo();
+    scratch.write("tree/etc", "a file");
+    scratch.qnx6("sync --delete --exclude etc/ v.img tree /");
+    assert_eq!(scratch.qnx6("cat v.img /etc/version"), "demo 1.0\n");
+}
+
+#[test]
 fn a_change_to_one_name_of_a_linked_file_leaves_the_other() {
     let scratch = Scratch::with_tree_volume();
     scratch.remove("tree/hard");

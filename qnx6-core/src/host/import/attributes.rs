@@ -75,8 +75,11 @@ pub(super) fn left_out(name: &[u8], observer: &dyn Fn(Notice<'_>)) {
 }
 
 pub(super) fn left_out_image(path: &std::path::Path, observer: &dyn Fn(Notice<'_>)) {
-    let notice =
-        error!(InvalidInput, "{}: it is the image, so it is left out", Escaped::path(path));
+    let notice = error!(
+        InvalidInput,
+        "{}: it is the image or its undo file, so it is left out",
+        Escaped::path(path)
+    );
     observer(Notice::Altered(&notice.with_diagnostic(Diagnostic::LeftOut)));
 }
 

@@ -249,6 +249,9 @@ impl Run<'_, '_> {
             Err(error) if error.kind() == ErrorKind::NotFound => None,
             found => Some(found?),
         };
+        if old.is_some_and(|old| self.options.excludes(&target.relative, old.is_dir())) {
+            return Ok(());
+        }
         let action = if old.is_some() { SyncAction::Updated } else { SyncAction::Added };
         if let Some(&first) = self.linked.get(&source.id) {
             if old.map(|old| old.inode()) != Some(first) {
@@ -288,7 +291,7 @@ impl Run<'_, '_> {
         let has_content = match old.file_type() {
             FileType::Symlink => editor.read_link(inode)? == source.link_target()?,
             FileType::File if old.len() != source.metadata.len() => false,
-            FileType::File => self.compare_pieces(source, old, |_, _, _| Ok(false))?,
+            FileType::File => self.has_same_bytes(source, old)?,
             _ => true,
         };
         let attributes = self.attributes(source, Some(old))?;
@@ -308,6 +311,11 @@ impl Run<'_, '_> {
         }
         self.note(if has_content { SyncAction::Attributes } else { SyncAction::Updated }, target);
         Ok(Some(inode))
+    }
+
+    fn has_same_bytes(&mut self, source: &HostFile, old: &Metadata) -> Result<bool> {
+        let stop_at_first_difference = |_: &mut Self, _: &[u8], _| Ok(false);
+        self.compare_pieces(source, old, stop_at_first_difference)
     }
 
     /// Hands `differs` each piece of the source that the old file lacks, with its offset. That says
@@ -347,6 +355,7 @@ impl Run<'_, '_> {
                 editor.rewrite(record, len, offset, count, &mut bytes)
             })
         };
+        // Each write keeps only `len` bytes, so an empty one cuts a longer file short.
         write(self, b"", 0)?;
         self.compare_pieces(source, old, |this, bytes, offset| {
             write(this, bytes, offset).map(|()| true)
@@ -360,7 +369,7 @@ impl Run<'_, '_> {
             self.delete(entries)?;
         }
         let removed = self.change.editor.remove_in(target.dir, target.name(), Contents::Refuse);
-        removed.map_err(|error| error.within("it cannot be replaced"))
+        removed.map_err(|error| error.within("it cannot be replaced without deleting its entries"))
     }
 
     /// `replaced` is a file of the same type that had this name.
