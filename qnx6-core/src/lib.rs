@@ -28,6 +28,8 @@ pub mod device;
 mod format;
 
 mod overlay;
+#[cfg(any(feature = "grep", feature = "host"))]
+mod relay;
 mod tree;
 
 mod fs;

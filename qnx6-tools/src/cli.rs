@@ -16,7 +16,7 @@ an E01, a virtual disk, a compressed file, an archive, or - for standard input.
 Numbers may be 4096, 0x1000, 4K or 4KiB. Times are UTC.
 
 Exit status: 0 done; 1 failed; 2 wrong usage; 3 finished, but the image is damaged, so the result
-may be incomplete or old. fsck has the codes of fsck(8).
+may be incomplete or old. fsck and grep have codes of their own.
 
 Example:
   qnx6 mount disk.img mnt";
@@ -100,6 +100,15 @@ enum Command {
     /// Compare the previous snapshot with the active one, two images, or an image and a folder
     #[command(after_help = "Example:\n  qnx6 diff -P 5 disk.img")]
     Diff(diff::Args),
+    /// Search a whole disk, and say whose each match is
+    #[command(
+        after_help = "Exit status: 0 a match; 1 none; 2 failed; 3 damaged, so matches may be \
+        missing.\n\nExample:\n  qnx6 grep -F disk.E01 5550123"
+    )]
+    Grep(grep::Args),
+    /// Say whose the bytes at some offsets are
+    #[command(after_help = "Example:\n  qnx6 locate disk.img 0x7400")]
+    Locate(locate::Args),
     /// Bring back deleted files and older versions
     #[command(after_help = "Example:\n  qnx6 recover disk.img recovered")]
     Recover(recover::Args),
@@ -158,6 +167,7 @@ fn run(command: Command) -> u8 {
         ($( $(#[$only:meta])* $variant:ident ),*) => {
             match command {
                 Command::Fsck(args) => args.run(&Console::new(&args.image)),
+                Command::Grep(args) => args.run(&Console::new(&args.image)),
                 $( $(#[$only])* Command::$variant(args) => {
                     let console = Console::new(&args.image);
                     let result: Result = args.run(&console);
@@ -190,6 +200,7 @@ fn run(command: Command) -> u8 {
         Undo,
         Verify,
         Diff,
+        Locate,
         Recover,
         Report,
         Timeline,

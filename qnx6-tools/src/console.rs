@@ -70,7 +70,9 @@ impl From<io::Error> for Failure {
     }
 }
 
-pub fn stdout() -> BufWriter<StdoutLock<'static>> {
+pub type Stdout = BufWriter<StdoutLock<'static>>;
+
+pub fn stdout() -> Stdout {
     BufWriter::with_capacity(64 << 10, io::stdout().lock())
 }
 

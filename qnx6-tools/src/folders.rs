@@ -4,14 +4,12 @@
 //! stop the others. In an archive of several images, each image's folders lie below its member's path.
 
 use std::borrow::Cow;
-use std::io::{self, BufWriter, StdoutLock, Write};
 
 use qnx6_core::disk::{Disk, Region};
 use qnx6_core::{ErrorKind, Escaped, Files, Kind, Snapshot, Volume};
 
 use crate::advice::advised;
-use crate::console::{Console, Failure, Result, stdout};
-use crate::json::Json;
+use crate::console::{Console, Failure, Result};
 use crate::opening;
 use crate::select::{self, Reading, ReadingSnapshot, Wanted};
 
@@ -117,7 +115,7 @@ impl Unopened {
     ) -> Result<Vec<Self>> {
         if disk.members().is_empty() {
             return find(disk, console);
-        } else if reading.select.partition.is_some() || reading.select.offset.is_some() {
+        } else if reading.select.is_named() {
             opening::check_one_image(disk)?;
         }
         opening::warn_of_archive(disk, console);
@@ -360,7 +358,7 @@ fn path_below<'a>(folder: &str, path: &'a [u8]) -> Option<&'a [u8]> {
 }
 
 /// Whether a path names the top, or another folder that holds `folder`.
-fn is_above(mut path: &[u8], folder: &str) -> bool {
+pub fn is_above(mut path: &[u8], folder: &str) -> bool {
     for name in folder.split('/') {
         let step = FirstStep::of(path);
         if step.name != name.as_bytes() {
@@ -389,45 +387,6 @@ impl<'a> FirstStep<'a> {
                 return Self { name, rest };
             }
             path = rest;
-        }
-    }
-}
-
-pub type Stdout = BufWriter<StdoutLock<'static>>;
-
-/// A command's result for one volume or, with `--all`, for each.
-pub enum Output {
-    Text(Stdout),
-    Json(Json<Stdout>),
-}
-
-impl Output {
-    /// With `--all`, JSON has a list `volumes` of what it otherwise has at the top.
-    pub fn new(as_json: bool, scope: Scope) -> io::Result<Self> {
-        if !as_json {
-            return Ok(Self::Text(stdout()));
-        }
-        let mut json = Json::new(stdout())?;
-        if scope.all {
-            json.begin_array("volumes")?;
-        }
-        Ok(Self::Json(json))
-    }
-
-    /// Starts the part for a volume, and ends the one before.
-    pub fn begin(&mut self, scope: Scope, folder: Option<&str>) -> io::Result<()> {
-        if let (Self::Json(json), true) = (self, scope.all) {
-            json.end_to_top_member()?;
-            json.begin_item()?;
-            json.field("folder", folder)?;
-        }
-        Ok(())
-    }
-
-    pub fn finish(self, console: &Console) -> io::Result<()> {
-        match self {
-            Self::Text(mut out) => out.flush(),
-            Self::Json(json) => json.finish(console),
         }
     }
 }

@@ -76,6 +76,11 @@ impl<W: Write> Json<W> {
         (2..self.open.len()).try_for_each(|_| self.end())
     }
 
+    /// Closes all that is open inside the top object.
+    pub fn end_to_top(&mut self) -> io::Result<()> {
+        (1..self.open.len()).try_for_each(|_| self.end())
+    }
+
     pub fn field(&mut self, key: &str, value: impl Into<Value>) -> io::Result<()> {
         self.member(Some(key))?;
         let text = match value.into() {
@@ -163,6 +168,14 @@ impl<W: Write> Json<W> {
         self.field("encrypted", file.is_encrypted())
     }
 
+    /// The fields of [`Self::metadata`], for a file of which nothing else is known.
+    pub fn size_alone(&mut self, size: u64) -> io::Result<()> {
+        self.fields(json!({"type": "file", "size": size, "encrypted": false}))?;
+        ["inode", "mode", "links", "uid", "gid", "btime", "mtime", "atime", "ctime"]
+            .into_iter()
+            .try_for_each(|key| self.field(key, ()))
+    }
+
     /// What tells one volume from another.
     pub fn identity(&mut self, superblock: &Superblock) -> io::Result<()> {
         self.fields(json!({
@@ -177,6 +190,7 @@ impl<W: Write> Json<W> {
             "commit_time": superblock.commit_time().get(),
             "serial": superblock.serial(),
             "uuid": show::uuid(superblock),
+            "inferred": superblock.is_inferred(),
         }))?;
         self.name("label", superblock.label())
     }
@@ -223,8 +237,15 @@ impl<W: Write> Json<W> {
         self.name("path", Some(path.as_os_str().as_encoded_bytes()))?;
         self.fields(json!({"container": disk.container(), "size": disk.size()}))?;
         self.fields(json!({"containers": disk.containers(), "member": disk.member()}))?;
+        self.fields(acquisition(disk))?;
         if !disk.members().is_empty() {
-            let describe = |image: &Disk| json!({"member": image.member(), "containers": image.containers(), "size": image.size()});
+            let describe = |image: &Disk| {
+                let mut fields = acquisition(image);
+                fields["member"] = image.member().into();
+                fields["containers"] = image.containers().into();
+                fields["size"] = image.size().into();
+                fields
+            };
             self.field("members", disk.members().iter().map(describe).collect::<Vec<_>>())?;
         }
         self.end()
@@ -258,12 +279,17 @@ impl<W: Write> Json<W> {
     }
 
     pub fn finish_as(mut self, is_damaged: bool, console: &Console) -> io::Result<()> {
-        while self.open.len() > 1 {
-            self.end()?;
-        }
+        self.end_to_top()?;
         self.field("warnings", console.said())?;
         self.field("damaged", is_damaged)?;
         self.out.write_all(b"\n}\n")?;
         self.out.flush()
     }
+}
+
+/// What an E01 records of how it was made. The hashes are those that it claims.
+fn acquisition(disk: &Disk) -> Value {
+    let case = disk.case_details().iter().map(|(key, value)| (*key, value.as_str()));
+    let hashes = disk.stored_hashes().iter().flatten().map(|hash| (hash.algorithm(), hash.hex()));
+    json!({"case": Value::from_iter(case), "stored_hashes": Value::from_iter(hashes)})
 }

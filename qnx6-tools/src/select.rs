@@ -94,6 +94,10 @@ impl Select {
             .fold(DiskOptions::new().mmi(self.mmi), DiskOptions::sector_size)
     }
 
+    pub fn is_named(&self) -> bool {
+        self.partition.is_some() || self.offset.is_some()
+    }
+
     /// The region that the user named, whatever it holds.
     pub fn named(&self, disk: &Disk) -> Result<Option<Region>> {
         Ok(match (self.partition, self.offset) {
@@ -196,8 +200,7 @@ impl Select {
             return Ok((region, true));
         }
         let region = only(regions)?;
-        let is_named = self.partition.is_some() || self.offset.is_some();
-        if !is_named && disk.needs_explicit_choice(&region) {
+        if !self.is_named() && disk.needs_explicit_choice(&region) {
             let offset = region.offset();
             return Err(Failure::Usage(format!(
                 "no sound table names this volume; to write to it, give --offset {offset}"
@@ -349,7 +352,7 @@ impl Reading {
     }
 
     pub fn options(&self, snapshot: Snapshot) -> OpenOptions {
-        OpenOptions::new().mmi(self.select.mmi).snapshot(snapshot)
+        OpenOptions::new().mmi(self.select.mmi).snapshot(snapshot).infer(true)
     }
 
     /// The one volume, without a word on its health.

@@ -21,12 +21,24 @@ pub fn hex(bytes: &[u8]) -> String {
     text
 }
 
+/// A path as part of a URL.
+pub fn url_path(path: &[u8]) -> String {
+    let encode = |&byte: &u8| match byte.is_ascii_alphanumeric() || b"/-._".contains(&byte) {
+        true => char::from(byte).to_string(),
+        false => format!("%{byte:02X}"),
+    };
+    path.iter().map(encode).collect()
+}
+
 pub fn uuid(superblock: &Superblock) -> Option<String> {
     superblock.uuid().map(|bytes| uuid::Uuid::from_bytes(bytes).to_string())
 }
 
 /// The label in quotes, or the UUID.
 pub fn identity(superblock: &Superblock) -> String {
+    if superblock.is_inferred() {
+        return "inferred".into();
+    }
     uuid(superblock)
         .unwrap_or_else(|| format!("\"{}\"", Escaped::new(superblock.label().unwrap_or_default())))
 }

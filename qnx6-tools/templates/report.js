@@ -7,6 +7,7 @@
  * @property {string} time
  * @property {string} path
  * @property {string} note
+ * @property {string} url Where its copy is, or empty.
  * @property {string} [text] What a search looks through, once there has been one.
  */
 const PAGE = 500;
@@ -17,8 +18,8 @@ const lines = (byId("index").textContent ?? "").split("\n").filter((line) => lin
 byId("index").remove();
 /** @type {Entry[]} */
 const entries = lines.map((line) => {
-  const [kind, size, time, path, note] = line.split("\t");
-  return { kind, size, time, path, note };
+  const [kind, size, time, path, note, url] = line.split("\t");
+  return { kind, size, time, path, note, url };
 });
 
 /** @type {Map<string, Entry[]>} */
@@ -41,7 +42,9 @@ function add(parent, tag, className = "", text = "") {
 
 /** @param {HTMLElement} parent @param {Entry} entry @param {string} name */
 function describe(parent, entry, name) {
-  add(parent, "span", "name", entry.kind === "dir" && name !== "/" ? name + "/" : name);
+  const text = entry.kind === "dir" && name !== "/" ? name + "/" : name;
+  const label = add(parent, entry.url ? "a" : "span", "name", text);
+  if (entry.url) label.setAttribute("href", entry.url);
   const time = entry.time && new Date(Number(entry.time) * 1000).toISOString().slice(0, 19).replace("T", " ");
   for (const detail of [entry.size && entry.size + " bytes", time, entry.note]) {
     if (detail) add(parent, "span", "detail", detail);

@@ -57,14 +57,15 @@ impl Region {
 }
 
 impl Disk {
-    /// Opens the filesystem in a region. Of a QNX6 volume that is the active snapshot.
+    /// Opens the filesystem in a region. Of a QNX6 volume that is the active snapshot, which is
+    /// [inferred](OpenOptions::infer) if it has no superblock.
     ///
     /// # Errors
     ///
     /// Fails if the region holds none, or one that is too damaged to open or not supported.
     pub fn files(&self, region: &Region) -> Result<Files> {
         let Some((_, open)) = region.reader() else {
-            let options = OpenOptions::new().mmi(self.disk_bytes.only_mmi);
+            let options = OpenOptions::new().mmi(self.disk_bytes.only_mmi).infer(true);
             return options.from_device(self.device(region)).map(Files::from);
         };
         let Opened { files, memory } = &mut *lock(&self.opened);

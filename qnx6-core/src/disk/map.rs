@@ -12,7 +12,7 @@ use super::search::{Findings, Search, Stray};
 use super::stretch::{Stretch, StretchBuilder, Use};
 use super::survey::Survey;
 use super::sweep::{Coverage, Sweep};
-use super::{nested, remains};
+use super::{inferred, nested, remains};
 use crate::count::Budget;
 use crate::span::Span;
 use crate::{Error, Layout, Remedy, Superblock};
@@ -90,8 +90,14 @@ impl Map {
         if is_deep {
             map.follow_files(disk_bytes, &strays);
         }
+        inferred::add_to(&mut map.resolved, disk_bytes, &map.coverage.inodes, is_deep);
         map.warnings.extend(remains::of_superblocks(&map.resolved, &strays));
-        map.warnings.extend(remains::of_inode_tables(&map.resolved, &map.coverage, &strays));
+        map.warnings.extend(remains::of_inode_tables(
+            &map.resolved,
+            &map.coverage,
+            &strays,
+            is_deep,
+        ));
         map.report_empty_partitions();
         map
     }

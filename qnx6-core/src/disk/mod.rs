@@ -22,6 +22,7 @@ mod further;
 mod guard;
 #[cfg(feature = "ifs")]
 mod headers;
+mod inferred;
 mod map;
 mod marks;
 mod nested;
@@ -143,6 +144,12 @@ impl Disk {
     /// The hashes of the whole disk that its container stores, or why one cannot be read.
     pub fn stored_hashes(&self) -> &[Result<StoredHash>] {
         self.acquisition.as_ref().map_or(&[], |acquisition| &acquisition.hashes)
+    }
+
+    /// What an E01 image records of its acquisition: any of `case_number`, `evidence_number`,
+    /// `description`, `examiner`, `notes` and `software_version`. The values are untrusted text.
+    pub fn case_details(&self) -> &[(&'static str, String)] {
+        self.acquisition.as_ref().map_or(&[], |acquisition| &acquisition.case)
     }
 
     /// The bytes that the [stored hashes](Self::stored_hashes) cover. They are those of

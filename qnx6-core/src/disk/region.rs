@@ -7,7 +7,7 @@ use super::signatures;
 use crate::device::{Device, Window};
 use crate::format::Geometry;
 use crate::partition::Partition;
-use crate::read::{Snapshot, Superblocks};
+use crate::read::Superblocks;
 use crate::span::Span;
 use crate::{Error, ErrorKind, Superblock};
 
@@ -211,7 +211,7 @@ impl Region {
     }
 
     pub(super) fn active(&self) -> Option<&Superblock> {
-        self.superblocks.as_ref()?.slot(Snapshot::Active)?.valid()
+        self.superblocks.as_ref()?.active()
     }
 
     /// `None` unless it holds a volume with a usable superblock.

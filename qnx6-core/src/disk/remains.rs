@@ -80,6 +80,7 @@ pub(super) fn of_inode_tables(
     resolved: &Resolved,
     coverage: &Coverage,
     strays: &[Stray],
+    is_deep: bool,
 ) -> Option<Error> {
     if lost_superblocks(resolved, strays).next().is_some() {
         return None;
@@ -101,8 +102,9 @@ pub(super) fn of_inode_tables(
     };
     let holder = resolved.listed.iter().find(is_holder);
     let place = holder.map_or_else(String::new, |partition| format!(", in {},", partition.place()));
-    Some(error!(
+    let warning = error!(
         Corrupt,
         "the inodes at offset {offset}{place} are of a volume whose superblocks were not found, and which is left out"
-    ))
+    );
+    Some(if is_deep { warning } else { warning.with_remedy(crate::Remedy::DeepSearch) })
 }

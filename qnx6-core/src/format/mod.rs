@@ -22,6 +22,7 @@ pub use order::ByteOrder;
 pub use owner::Owner;
 pub use root::Root;
 pub(crate) use root::{MAX_LEVELS, MAX_SIZE, Pointer, ROOT_POINTERS, UNUSED};
+pub(crate) use superblock::Inferred;
 pub use superblock::Superblock;
 pub use units::{BlockNumber, BlockSize, InodeNumber};
 

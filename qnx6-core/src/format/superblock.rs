@@ -3,6 +3,9 @@
 //! Any 512 bytes decode to one, so that a damaged superblock can be shown. Only [`Superblock::verify`]
 //! and [`Superblock::geometry`] give numbers that the rest of the library may compute with.
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
 use super::fields::field;
 use super::{
     BlockSize, ByteOrder, Geometry, Layout, MAX_BLOCKS, Root, Start, Timestamp, checksum, flags,
@@ -81,13 +84,32 @@ record! {
         raw: [u8; SIZE],
         // Like the layout, this is how the superblock was read, and is not stored in it.
         start: Start,
+        // Set if no superblock was found, and this one was worked out from the system area.
+        inferred: Option<Arc<Inferred>>,
     }
 }
 
+/// What a superblock that was never stored needs in place of blocks on the device.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Inferred {
+    /// The pointer blocks of the inode table and the bitmap, by their numbers.
+    pub pointer_blocks: BTreeMap<u32, Arc<[u8]>>,
+    /// The long names, by their indexes.
+    pub long_names: BTreeMap<u32, Box<[u8]>>,
+    /// How many of those are made up, because the real one is not known.
+    pub unnamed: usize,
+}
+
 impl Superblock {
+    /// Whether it was worked out from the system area, because no superblock is usable. It then
+    /// has no serial, label or UUID, and its time is that of the last change to an inode.
+    pub fn is_inferred(&self) -> bool {
+        self.inferred.is_some()
+    }
+
     /// The volume's UUID, unless it has a label instead.
     pub fn uuid(&self) -> Option<[u8; 16]> {
-        self.label().is_none().then_some(self.id)
+        (self.label().is_none() && !self.is_inferred()).then_some(self.id)
     }
 
     /// The volume's label, unless it has a UUID instead. The MMI layout has only a label.

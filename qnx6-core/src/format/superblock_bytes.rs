@@ -158,6 +158,7 @@ fn decode<O: zerocopy::ByteOrder>(
         inode_checksum: record.inode_checksum,
         id: record.id,
         raw: *raw,
+        inferred: None,
         start: Start::Whole,
     }
 }

@@ -120,6 +120,11 @@ impl File {
         Self { withheld: Some(Arc::new(bytes)), ..self }
     }
 
+    /// The same blocks, as a file with other attributes and no greater size.
+    pub(crate) fn with_metadata(&self, metadata: Metadata) -> Self {
+        Self { metadata, ..self.clone() }
+    }
+
     /// The file's attributes.
     pub fn metadata(&self) -> &Metadata {
         &self.metadata

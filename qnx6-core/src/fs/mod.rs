@@ -24,7 +24,8 @@ pub use files::Files;
 pub use metadata::Metadata;
 pub use salvage::Losses;
 #[cfg(all(any(unix, windows), feature = "host"))]
-pub(crate) use salvage::{Piece, write_zeros};
+pub(crate) use salvage::write_zeros;
+pub(crate) use salvage::{Hasher, Piece};
 pub use walk::{Walk, WalkEntry};
 
 use crate::device::Device;

@@ -3,6 +3,8 @@
 use std::io::{self, Write};
 use std::ops::Range;
 
+use sha2::{Digest, Sha256};
+
 use super::{File, Location};
 use crate::bytes::{prefix_mut, split_mut, to_usize};
 use crate::device::read_around_errors;
@@ -87,6 +89,34 @@ pub(crate) struct Part {
 impl Part {
     pub fn start(&self) -> u64 {
         self.bytes.start()
+    }
+}
+
+/// The SHA-256 of a file's pieces.
+#[derive(Default)]
+pub(crate) struct Hasher(Sha256);
+
+impl Hasher {
+    pub fn add(&mut self, piece: &Piece<'_>) -> io::Result<()> {
+        match piece {
+            Piece::Bytes(bytes) => self.write_all(bytes),
+            Piece::Zeros(len) => write_zeros(self, *len),
+        }
+    }
+
+    pub fn finish(self) -> [u8; 32] {
+        self.0.finalize().into()
+    }
+}
+
+impl Write for Hasher {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.update(bytes);
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }
 

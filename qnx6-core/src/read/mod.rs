@@ -5,6 +5,7 @@
 
 mod bitmap;
 mod filesystem;
+pub(crate) mod inference;
 pub(crate) mod listing;
 mod listing_cache;
 mod name_index;

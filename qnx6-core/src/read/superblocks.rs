@@ -7,7 +7,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::placement::{self, has_root, lone_second};
-use super::{Bitmap, Slot, View};
+use super::{Bitmap, Slot, View, inference};
 use crate::bytes::is_all;
 use crate::device::{Device, Window, read_array};
 use crate::format::{BlockNumber, Geometry, Layout, Start, Superblock, boot, superblock};
@@ -45,6 +45,8 @@ record! {
         device_size: u64,
         // Where the last used block ends, in a volume that is meant to have nothing after that.
         tailless_end: Option<u64>,
+        // Stands in for the active superblock if no slot has one.
+        inferred: Option<Superblock>,
     }
 }
 
@@ -177,7 +179,44 @@ impl Superblocks {
             // Without its bitmap, any block may be in use. The check reports why.
             used_end(device, known).unwrap_or(data_end)
         });
-        Self { first, second, others: seconds, device_size: device.size(), tailless_end }
+        Self {
+            first,
+            second,
+            others: seconds,
+            device_size: device.size(),
+            tailless_end,
+            inferred: None,
+        }
+    }
+
+    /// As [`Self::find`], but infers the volume if no superblock is usable. It is for readers only.
+    pub(crate) fn find_or_infer(device: &Arc<dyn Device>, mmi: bool) -> Result<Self> {
+        let found = Self::find(device, mmi);
+        if found.as_ref().is_ok_and(|found| found.slot(Snapshot::Active).is_some()) {
+            return found;
+        }
+        match inference::at_start(device, mmi) {
+            Some(inferred) => Ok(Self::with_inferred(device, found.ok(), inferred)),
+            None => found,
+        }
+    }
+
+    /// `found` has the unusable slots, if there is any sign of them.
+    pub(crate) fn with_inferred(
+        device: &Arc<dyn Device>,
+        found: Option<Self>,
+        inferred: Superblock,
+    ) -> Self {
+        let slots = found.unwrap_or_else(|| Self::around(device, &inferred, None));
+        Self {
+            inferred: Some(inferred).filter(|_| slots.slot(Snapshot::Active).is_none()),
+            ..slots
+        }
+    }
+
+    /// The active superblock, be it stored or inferred.
+    pub(crate) fn active(&self) -> Option<&Superblock> {
+        self.slot(Snapshot::Active).and_then(Slot::valid).or(self.inferred.as_ref())
     }
 
     /// Whether the volume should have all its blocks and a second superblock.
@@ -192,7 +231,7 @@ impl Superblocks {
 
     /// How many bytes the volume should have, if a superblock is usable.
     pub(crate) fn volume_size(&self) -> Option<u64> {
-        let geometry = self.slot(Snapshot::Active)?.valid()?.geometry().ok()?;
+        let geometry = self.active()?.geometry().ok()?;
         Some(self.tailless_end.unwrap_or(geometry.size()))
     }
 
@@ -236,7 +275,8 @@ impl Superblocks {
 
     /// The superblock of a snapshot, or why there is none.
     pub fn get(&self, snapshot: Snapshot) -> Result<&Superblock> {
-        self.slot(snapshot).and_then(Slot::valid).ok_or_else(|| {
+        let inferred = self.inferred.as_ref().filter(|_| snapshot == Snapshot::Active);
+        self.slot(snapshot).and_then(Slot::valid).or(inferred).ok_or_else(|| {
             let causes: Vec<String> =
                 self.faults().map(|fault| fault.message().to_owned()).collect();
             let what = match self.slot(Snapshot::Active) {
@@ -302,8 +342,11 @@ impl Superblocks {
             ),
             Err(_) => fault,
         };
-        let bad =
-            self.faults().map(|fault| stale(fault).with_diagnostic(Diagnostic::BadSuperblock));
+        let bad: Vec<Error> = match &self.inferred {
+            Some(inferred) => vec![inference::warning(inferred)],
+            None => self.faults().map(stale).collect(),
+        };
+        let bad = bad.into_iter().map(|fault| fault.with_diagnostic(Diagnostic::BadSuperblock));
         bad.chain(self.truncation().map(|cut| cut.with_diagnostic(Diagnostic::Truncated))).collect()
     }
 }

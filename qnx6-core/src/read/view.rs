@@ -40,8 +40,14 @@ impl View {
             (Ok(end), [first, ..]) if first < end => end,
             _ => 0,
         };
+        let mut blocks = Blocks::new(device, geometry);
+        for (&block, bytes) in
+            superblock.inferred.iter().flat_map(|inferred| &inferred.pointer_blocks)
+        {
+            blocks.stage(crate::BlockNumber(block), Arc::clone(bytes));
+        }
         Ok(Self {
-            blocks: Blocks::new(device, geometry),
+            blocks,
             superblock,
             floor,
             listings: Mutex::default(),
@@ -110,8 +116,14 @@ impl View {
         index: u32,
         record: &'b mut [u8; entry::LONG_RECORD],
     ) -> Result<&'b [u8]> {
-        let names = self.tree(&self.superblock.long_names)?;
-        self.blocks.read(names.block_at(self.block_size().bytes(index))?, 0, record)?;
+        if let Some(inferred) = &self.superblock.inferred {
+            let name = inferred.long_names.get(&index);
+            let encoded = name.and_then(|name| entry::encode_long_name(name, self.order()));
+            *record = encoded.ok_or_else(|| error!(Corrupt, "long name {index} was not found"))?;
+        } else {
+            let names = self.tree(&self.superblock.long_names)?;
+            self.blocks.read(names.block_at(self.block_size().bytes(index))?, 0, record)?;
+        }
         entry::decode_long_name(record, self.order())
             .ok_or_else(|| error!(Corrupt, "its length is not from 1 to {}", entry::MAX_NAME))
     }

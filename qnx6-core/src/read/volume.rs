@@ -24,6 +24,7 @@ use crate::{Error, Result};
 pub struct OpenOptions {
     pub(crate) snapshot: Snapshot,
     pub(crate) mmi: bool,
+    infer: bool,
 }
 
 impl OpenOptions {
@@ -36,6 +37,13 @@ impl OpenOptions {
     #[must_use]
     pub fn snapshot(self, snapshot: Snapshot) -> Self {
         Self { snapshot, ..self }
+    }
+
+    /// If neither superblock is usable, infers the volume from its system area. Its files may then
+    /// be outdated, as one of its [warnings](Volume::warnings) says.
+    #[must_use]
+    pub fn infer(self, infer: bool) -> Self {
+        Self { infer, ..self }
     }
 
     /// Accepts only the Audi MMI layout, which is otherwise detected.
@@ -53,7 +61,8 @@ impl OpenOptions {
     /// Opens the volume that starts at the device's first byte. It reads only the superblocks.
     pub fn from_device(self, device: impl Device + 'static) -> Result<Volume> {
         let device: Arc<dyn Device> = Arc::new(device);
-        let superblocks = Superblocks::find(&device, self.mmi)?;
+        let find = if self.infer { Superblocks::find_or_infer } else { Superblocks::find };
+        let superblocks = find(&device, self.mmi)?;
         Volume::new(device, superblocks, self.snapshot)
     }
 

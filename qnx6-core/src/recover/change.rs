@@ -18,6 +18,8 @@ pub enum ChangeKind {
     Content,
     /// Only attributes differ.
     Metadata,
+    /// Between two filesystems: the same bytes are at another path. Attributes may differ too.
+    Moved,
 }
 
 impl fmt::Display for ChangeKind {
@@ -28,6 +30,7 @@ impl fmt::Display for ChangeKind {
             Self::Renamed => "renamed",
             Self::Content => "content",
             Self::Metadata => "metadata",
+            Self::Moved => "moved",
         })
     }
 }

@@ -3,11 +3,12 @@
 //! What only says where or when a copy was made, such as an inode's number, is no difference. A name
 //! that damage may hide is never called added or removed.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow;
 
-use super::change::Change;
+use super::change::{Change, ChangeKind, Sameness};
 use super::content::{Comparer, Relation};
+use super::moves;
 use super::side::{Paths, Reporter};
 use crate::{Error, Files, Kind, Metadata, Volume};
 
@@ -52,8 +53,21 @@ pub fn compare_files(
     let mut comparer = old.zip(new).map(|(old, new)| Comparer::new(old, new, Relation::Unrelated));
     let entries = sides.iter().flatten().flat_map(|side| &side.entries);
     let paths: BTreeSet<&[u8]> = entries.map(|entry| &*entry.path).collect();
-    let changes = paths.into_iter().flat_map(|path| {
-        let changes = match sides.each_ref().map(|side| look_up(side.as_ref(), path, reporter)) {
+    let moved_from = match &sides {
+        [Some(old), Some(new)] => moves::find(old, new),
+        _ => BTreeMap::new(),
+    };
+    let origins: BTreeSet<&[u8]> = moved_from.values().copied().collect();
+    let changes = paths.into_iter().filter(|path| !origins.contains(path)).flat_map(|path| {
+        let ([old, new], old_path) = (&sides, moved_from.get(path).copied());
+        let old = look_up(old.as_ref(), old_path.unwrap_or(path), reporter);
+        let changes = match [old, look_up(new.as_ref(), path, reporter)] {
+            [Found::File(before), Found::File(after)] if old_path.is_some() => {
+                let change = Change::between(path, before, after, Sameness::Same);
+                let fields = essential(change.clone(), times).map(|change| change.fields);
+                let (old_path, fields) = (old_path.map(Vec::from), fields.unwrap_or_default());
+                [Some(Change { kind: ChangeKind::Moved, old_path, fields, ..change }), None]
+            }
             [Found::File(before), Found::File(after)]
                 if before.file_type() == after.file_type() =>
             {
@@ -125,5 +139,5 @@ fn shown_by_folder(mut change: Change) -> Option<Change> {
         "mode" => has_mode,
         _ => false,
     });
-    (!change.fields.is_empty()).then_some(change)
+    (!change.fields.is_empty() || change.kind == ChangeKind::Moved).then_some(change)
 }

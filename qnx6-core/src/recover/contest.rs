@@ -99,7 +99,7 @@ impl<'a> Claimant<'a> {
 }
 
 /// All that lies below a contested pointer block is contested too.
-fn contest(item: &mut Item, lost: &[&BitSet]) {
+pub(super) fn contest(item: &mut Item, lost: &[&BitSet]) {
     let Some(volume) = item.file.as_ref().and_then(|file| file.files.volume()) else { return };
     let Ok(tree) = volume.view().tree(&item.metadata.record.root) else { return };
     let size = volume.block_size();

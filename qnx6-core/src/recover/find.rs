@@ -5,22 +5,27 @@
 
 use super::assess::Assessor;
 use super::content::{Comparer, Relation};
-use super::contest;
 use super::item::{Item, Source};
 use super::long_names::LongNames;
 use super::names::{self, RemovedName};
 use super::naming::Namer;
 use super::records::{self, Record};
 use super::side::{Reporter, Side, Snapshots, taken_blocks};
+use super::{contest, file_type, naming, pointer_files};
+use crate::count::Budget;
 use crate::read::View;
 use crate::tree::BitSet;
 use crate::{Error, Result, Volume};
+
+/// How many bytes of holes and reused blocks are hashed, beyond the size of the volume.
+const HASHED_ZEROS: u64 = 256 << 20;
 
 record! {
     /// The deleted files and older versions that a volume still records.
     #[derive(Clone, Debug)]
     pub struct Recovery {
-        /// Those of the previous snapshot in order of path, then older records in order of number.
+        /// Those of the previous snapshot in order of path, then older records in order of number, then
+        /// files that only pointer blocks describe.
         items: Vec<Item> => as_slice -> &[Item],
         /// Names in removed directory entries. They no longer name an inode.
         names: Vec<RemovedName> => as_slice -> &[RemovedName],
@@ -28,7 +33,7 @@ record! {
 }
 
 /// Lists deleted files and older versions, whichever snapshot `volume` is. It reads their content
-/// once, so that each verdict accounts for unreadable blocks.
+/// once, so that each verdict accounts for unreadable blocks, and all free space, for pointer blocks.
 ///
 /// # Errors
 ///
@@ -41,8 +46,28 @@ pub fn find(volume: &Volume, damage: &mut dyn FnMut(Error)) -> Result<Recovery> 
     let mut items = finder.previous_items();
     items.extend(finder.old_items());
     let names = names::removed(&snapshots, &mut finder.long_names, finder.reporter);
-    items.iter_mut().filter_map(Item::verify).for_each(|failure| finder.reporter.report(failure));
+    let Finder { taken, .. } = finder;
+    let active = snapshots.active.volume.clone();
+    drop(snapshots);
+    let mut zeros = Budget::new(active.capacity().saturating_add(HASHED_ZEROS));
+    let mut verify = |items: &mut [Item], reporter: &mut Reporter<'_>| {
+        let failures = items.iter_mut().filter_map(|item| item.verify(&mut zeros));
+        failures.for_each(|failure| reporter.report(failure));
+    };
+    verify(&mut items, reporter);
+    let mut from_pointers = pointer_files::find(&active, &taken, &items, reporter);
+    verify(&mut from_pointers, reporter);
+    items.append(&mut from_pointers);
+    add_extensions(&mut items);
     Ok(Recovery { items, names })
+}
+
+fn add_extensions(items: &mut [Item]) {
+    for item in items.iter_mut().filter(|item| !item.has_name && item.metadata.is_file()) {
+        let extension = item.file.as_ref().map_or("bin", file_type::extension);
+        item.name.extend([b".", extension.as_bytes()].concat());
+    }
+    naming::make_unique(items);
 }
 
 /// The items that are older than the previous snapshot, without reading their content.
@@ -91,7 +116,9 @@ impl<'a, 'r> Finder<'a, 'r> {
                 &self.taken,
                 later.as_ref(),
             );
-            item.is_deleted = later.is_none() && active.paths.position(&named.path).is_none();
+            item.is_deleted = later.is_none() && active.has_lost(named);
+            item.deleted_at = item.is_deleted.then(|| active.volume.superblock().commit_time());
+            (item.has_name, item.is_name_confirmed) = (true, true);
             item.name = named.path.strip_prefix(b"/").unwrap_or(&named.path).to_vec();
             item.path = Some(named.path.to_vec());
             item.free_blocks = Vec::new();

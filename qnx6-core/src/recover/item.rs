@@ -4,8 +4,10 @@ use std::fmt;
 use std::ops::Range;
 
 use super::lookalike::is_structure;
+use crate::count::Budget;
+use crate::fs::{Hasher, Piece};
 use crate::span::Span;
-use crate::{Error, File, Metadata};
+use crate::{Error, File, Metadata, Timestamp};
 
 /// The evidence that an item rests on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,6 +21,9 @@ pub enum Source {
     Twin,
     /// A spare superblock, older than both snapshots, leads to its record.
     Spare,
+    /// Pointer blocks in free space list its blocks. It has no inode, owner or times, and its size is
+    /// rounded up to whole blocks unless its content shows where it ends.
+    PointerBlock,
 }
 
 impl fmt::Display for Source {
@@ -28,6 +33,7 @@ impl fmt::Display for Source {
             Self::DeletedInode => "deleted-inode",
             Self::Twin => "inode-table-twin",
             Self::Spare => "spare-superblock",
+            Self::PointerBlock => "pointer-block",
         })
     }
 }
@@ -67,13 +73,19 @@ record! {
         /// Its path, where a snapshot or an old directory has one for it.
         path: Option<Vec<u8>> => as_deref -> Option<&[u8]>,
         /// A relative path that no other item in its [folder](Self::folder) has. Without a path it
-        /// is `inode-12`, or `inode-7/name` if deleted directory 7 still names it.
+        /// is `inode-12` or `block-345` with an extension that suits its content, or `inode-7/name` if
+        /// deleted directory 7 still names it.
         name: Vec<u8> => as_slice -> &[u8],
-        /// Whether its name rests on firm evidence. It does not where a long name has no checksum,
-        /// or where the volume's clock cannot tell two uses of an inode's number apart.
+        /// Whether it has a name that rests on firm evidence. A long name without a checksum does not,
+        /// nor any name where the volume's clock cannot tell two uses of an inode's number apart.
         is_name_confirmed: bool,
         /// Whether it is gone, and not an older version of a live file.
         is_deleted: bool,
+        /// When it was deleted, if a record shows that. For the previous snapshot, it is the time
+        /// of the commit after it.
+        deleted_at: Option<Timestamp>,
+        /// The SHA-256 of a regular file, with zeros for what is reused or unreadable.
+        sha256: Option<[u8; 32]>,
         /// Its attributes.
         metadata: Metadata => borrow -> &Metadata,
         /// What became of its blocks.
@@ -94,6 +106,8 @@ record! {
     hidden {
         // The blocks that it names and no snapshot has, until the claims on them are weighed.
         free_blocks: Vec<Range<u32>>,
+        // Whether `name` is one that the file had.
+        has_name: bool,
     }
 }
 
@@ -103,7 +117,11 @@ impl Item {
             source,
             path: None,
             name: format!("inode-{}", metadata.number).into_bytes(),
-            is_name_confirmed: true,
+            is_name_confirmed: false,
+            has_name: false,
+            deleted_at: (!metadata.record.in_use() && source != Source::PointerBlock)
+                .then(|| metadata.changed()),
+            sha256: None,
             is_deleted: true,
             metadata,
             verdict: Verdict::Free,
@@ -115,6 +133,11 @@ impl Item {
             file: None,
             free_blocks: Vec::new(),
         }
+    }
+
+    /// Whether the last part of [`Self::name`] is a name that it had, and not one made of a number.
+    pub fn has_name(&self) -> bool {
+        self.has_name
     }
 
     /// The folder that it is extracted to: `previous`, `deleted` or `older`.
@@ -140,13 +163,20 @@ impl Item {
     }
 
     /// Reads the content, and notes what is not the file's and what the device cannot give. It
-    /// returns the device's failure, if there was one.
-    pub(super) fn verify(&mut self) -> Option<Error> {
+    /// returns the device's failure, if there was one. `zeros` limits the holes that are hashed.
+    pub(super) fn verify(&mut self, zeros: &mut Budget) -> Option<Error> {
         let file = self.file.clone()?;
-        if self.source != Source::Previous && !self.metadata.is_dir() {
+        let has_unchecked_blocks = !matches!(self.source, Source::Previous | Source::PointerBlock);
+        if has_unchecked_blocks && !self.metadata.is_dir() {
             self.contest_structures(&file);
         }
-        let Ok(losses) = file.salvage(false, &mut |_, _| Ok(())) else { return None };
+        let holes = file.len().saturating_sub(file.stored_len());
+        let mut hasher =
+            (self.metadata.is_file() && (holes == 0 || zeros.spend(holes))).then(Hasher::default);
+        let hash =
+            &mut |_, piece: Piece<'_>| hasher.iter_mut().try_for_each(|hasher| hasher.add(&piece));
+        let Ok(losses) = file.salvage(false, hash) else { return None };
+        self.sha256 = hasher.map(Hasher::finish);
         let known = std::mem::take(&mut self.unreadable);
         // The losses take in the reused ranges, which are withheld and not unreadable.
         let kept = Span::between(0, u64::MAX).without(losses.ranges.into_iter().map(Span::from));

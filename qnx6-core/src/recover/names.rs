@@ -2,12 +2,12 @@
 //!
 //! Such an entry has lost its inode's number, so it is never joined to content.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::fmt;
 use std::sync::Arc;
 
 use super::long_names::{LongNames, visit_entries};
-use super::side::{Reporter, Snapshots};
+use super::side::{Named, Reporter, Snapshots};
 use crate::InodeNumber;
 use crate::count::Budget;
 use crate::format::entry::Name;
@@ -93,11 +93,20 @@ pub(super) fn removed(
 
 fn tell_fates(names: &mut [RemovedName], snapshots: &Snapshots, reporter: &mut Reporter<'_>) {
     let Snapshots { active, previous } = snapshots;
+    let wanted: HashSet<Arc<[u8]>> =
+        names.iter().filter_map(|removed| removed.name.clone()).collect();
+    let is_wanted = |named: &&Named| wanted.contains(path::file_name(&named.path));
     let live = || active.paths.entries.iter().rev();
-    let by_name: HashMap<&[u8], &[u8]> =
-        live().map(|named| (path::file_name(&named.path), &*named.path)).collect();
-    let by_inode: HashMap<InodeNumber, &[u8]> =
-        live().map(|named| (named.inode, &*named.path)).collect();
+    let by_name: HashMap<&[u8], &[u8]> = live()
+        .filter(is_wanted)
+        .map(|named| (path::file_name(&named.path), &*named.path))
+        .collect();
+    let earlier = previous.iter().flat_map(|side| &side.paths.entries);
+    let moved: HashSet<InodeNumber> = earlier.filter(is_wanted).map(|named| named.inode).collect();
+    let by_inode: HashMap<InodeNumber, &[u8]> = live()
+        .filter(|named| moved.contains(&named.inode))
+        .map(|named| (named.inode, &*named.path))
+        .collect();
     let capacity = active.volume.capacity();
     let mut path_bytes = Budget::new(capacity.saturating_mul(PATH_BYTES_PER_BYTE));
     for removed in names {

@@ -215,7 +215,7 @@ impl<'a, 'r> Namer<'a, 'r> {
             if let Some(Path { bytes, is_rooted, is_confirmed }) = self.path_of(&item.metadata) {
                 item.name = bytes.strip_prefix(b"/").unwrap_or(&bytes).to_vec();
                 item.path = is_rooted.then_some(bytes);
-                item.is_name_confirmed = is_confirmed;
+                (item.has_name, item.is_name_confirmed) = (true, is_confirmed);
             }
         }
         make_unique(items);
@@ -223,7 +223,7 @@ impl<'a, 'r> Namer<'a, 'r> {
 }
 
 /// Several old files can have had one path, and a file that of a directory.
-fn make_unique(items: &mut [Item]) {
+pub(super) fn make_unique(items: &mut [Item]) {
     let mut sorted: Vec<(&str, Vec<u8>)> =
         items.iter().map(|item| (item.folder(), item.name.clone())).collect();
     sorted.sort_unstable();

@@ -48,7 +48,7 @@ pub(super) struct Named {
 /// Every path of a filesystem.
 #[derive(Debug)]
 pub(super) struct Paths {
-    files: Files,
+    pub files: Files,
     /// In order of path.
     pub entries: Vec<Named>,
     /// Paths at and below which entries may be missing.
@@ -66,6 +66,12 @@ impl Side {
     pub fn new(volume: Volume, reporter: &mut Reporter<'_>) -> Self {
         let paths = Paths::of(volume.files(), &mut |error| reporter.report_in(&volume, error));
         Self { volume, paths }
+    }
+
+    /// Whether a file of the snapshot before, which is not [alive](Self::alive) here, is deleted.
+    /// Without a clock a file that was rewritten looks like a new one, but keeps its path and number.
+    pub fn has_lost(&self, old: &Named) -> bool {
+        self.paths.inode(&old.path) != Some(old.inode)
     }
 
     /// The same file in this snapshot, if it is alive here.

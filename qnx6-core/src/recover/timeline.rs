@@ -7,7 +7,7 @@ use super::find::old_items;
 use super::item::Item;
 use super::side::{Named, Reporter, Side, Snapshots};
 use crate::read::path;
-use crate::{Error, Escaped, Files, Metadata, Result, Volume};
+use crate::{Error, Escaped, Files, Metadata, Result, Timestamp, Volume};
 
 /// Where an [`Event`]'s file is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,7 +19,8 @@ pub enum Presence {
     Previous,
     /// In the previous snapshot, and gone now.
     PreviousDeleted,
-    /// In a deleted inode, or an older record of a file that is gone.
+    /// In a deleted inode, or an older record of a file that is gone. After a file that the last
+    /// commit deleted, it is the deletion itself, whose time is that of the last change.
     Deleted,
     /// In an older record of a file that is still there.
     Older,
@@ -119,7 +120,9 @@ pub fn timeline(
         active.paths.entries.iter().filter_map(live).try_for_each(&mut *each)?;
         if let Some(previous) = previous {
             let differing = |named| previous_event(named, previous, active, reporter);
-            previous.paths.entries.iter().filter_map(differing).try_for_each(&mut *each)?;
+            let events = previous.paths.entries.iter().filter_map(differing);
+            let time = active.volume.superblock().commit_time();
+            events.flat_map(|event| with_deletion(event, time)).try_for_each(&mut *each)?;
         }
         old.iter().map(old_event).try_for_each(&mut *each)
     };
@@ -160,10 +163,20 @@ fn previous_event(
     let successor = active.paths.inode(&named.path);
     let presence = match active.alive(&metadata, reporter) {
         Some(now) if now == metadata && successor == Some(named.inode) => return None,
-        None if successor.is_none() => Presence::PreviousDeleted,
+        None if active.has_lost(named) => Presence::PreviousDeleted,
         _ => Presence::Previous,
     };
     Some(Event { path: named.path.to_vec(), presence, metadata })
+}
+
+/// Follows a file that the last commit deleted with the record that a deleted inode would have.
+fn with_deletion(event: Event, time: Timestamp) -> impl Iterator<Item = Event> {
+    let deletion = (event.presence == Presence::PreviousDeleted).then(|| {
+        let mut deletion = Event { presence: Presence::Deleted, ..event.clone() };
+        deletion.metadata.record.delete(time);
+        deletion
+    });
+    [event].into_iter().chain(deletion)
 }
 
 fn old_event(item: &Item) -> Event {

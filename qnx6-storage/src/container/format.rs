@@ -97,6 +97,8 @@ impl Layer {
 /// What a forensic container recorded when the disk was imaged.
 #[derive(Debug)]
 pub struct Acquisition {
+    /// The names and values of the fields that describe the case.
+    pub case: Vec<(&'static str, String)>,
     pub hashes: Vec<Result<StoredHash>>,
     /// The bytes that the hashes cover, with filler in place of each `unacquired` range.
     pub stored: Arc<dyn Device>,

@@ -10,8 +10,9 @@ use serde_json::json;
 use super::resize::note_if_smaller;
 use crate::advice::with_advice;
 use crate::console::{Console, Failure, Result, stdout};
-use crate::folders::{Output, Scope, Shown, path_in};
+use crate::folders::{Scope, Shown, path_in};
 use crate::json::Json;
+use crate::output::Output;
 use crate::select::Wanted;
 use crate::select::{Reading, ReadingSnapshot};
 use crate::undoable::Undoable;
@@ -367,7 +368,7 @@ impl Args {
             (Output::Json(json), None) => {
                 json.fields(json!({"volume": null, "outcome": "unchecked"}))?
             }
-            (Output::Text(_), None) => {}
+            _ => {}
         }
         Ok(out)
     }

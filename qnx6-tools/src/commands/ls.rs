@@ -8,9 +8,10 @@ use std::path::PathBuf;
 use qnx6_core::{Escaped, Metadata};
 
 use crate::console::{Console, Result, stdout};
-use crate::folders::Browsing;
-use crate::folders::Shown;
+use crate::csv::{self, Csv};
+use crate::folders::{Browsing, Shown};
 use crate::json::Json;
+use crate::output::Format;
 use crate::show;
 
 #[derive(Debug, clap::Args)]
@@ -31,9 +32,8 @@ pub struct Args {
     /// Has no effect: names that start with a dot are always shown
     #[arg(short = 'a', hide = true)]
     dot_files: bool,
-    /// Print JSON, with every attribute
-    #[arg(long)]
-    json: bool,
+    #[command(flatten)]
+    format: Format,
     #[command(flatten)]
     reading: Browsing,
 }
@@ -46,7 +46,16 @@ impl Args {
         let paths: Vec<&[u8]> = self.path.iter().map(|path| path.as_encoded_bytes()).collect();
         let volumes = self.reading.volumes(&self.reading.disk(&self.image)?, &paths, console)?;
         volumes.iter().try_for_each(Shown::check_paths)?;
-        if self.json {
+        if self.format.csv {
+            let mut out = Csv::new(&[&["path"], &csv::METADATA, &["target"]])?;
+            self.list(&volumes, &mut |path, metadata, target| {
+                out.name(Some(path))?;
+                out.metadata(Some(metadata))?;
+                out.name(target)?;
+                out.end_row()
+            })?;
+            return Ok(out.finish()?);
+        } else if self.format.json {
             let mut out = Json::new(stdout())?;
             out.begin_array("entries")?;
             self.list(&volumes, &mut |path, metadata, target| {
@@ -93,7 +102,7 @@ impl Args {
                 if entry.depth() == 0 && metadata.is_dir() && !is_folder {
                     continue;
                 }
-                let wants_target = metadata.is_symlink() && (self.long || self.json);
+                let wants_target = metadata.is_symlink() && (self.long || !self.format.is_text());
                 let target = wants_target.then(|| files.read_link_of(metadata.inode())).transpose();
                 let target = target.unwrap_or_else(|error| {
                     console.damage(format_args!("{}: {error}", Escaped::new(entry.path())));

@@ -2,14 +2,12 @@
 
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
-use std::path::Path;
 use std::sync::Arc;
 
-use qnx6_core::disk::Disk;
 use qnx6_core::host::{Extracted, Notice};
-use serde_json::json;
 
 use crate::console::Console;
+use crate::evidence::Evidence;
 use crate::folders::Shown;
 use crate::json::Json;
 use crate::show;
@@ -31,15 +29,13 @@ impl Records {
     pub fn new(
         manifest: Option<Arc<File>>,
         checksums: Option<Arc<File>>,
-        image: &Path,
-        disk: &Disk,
+        evidence: Evidence<'_>,
     ) -> io::Result<Self> {
         let mut manifest = manifest
             .map(|file| Json::new(BufWriter::with_capacity(128 << 10, file)))
             .transpose()?;
         if let Some(out) = &mut manifest {
-            out.field("tool", json!({"name": "qnx6", "version": env!("CARGO_PKG_VERSION")}))?;
-            out.image(image, disk)?;
+            evidence.write_json(out)?;
             out.begin_array("volumes")?;
         }
         Ok(Self {
@@ -124,7 +120,7 @@ impl Records {
 }
 
 /// As sha256sum writes it: a line that starts with a backslash has escapes in its name.
-fn checksum_line(out: &mut dyn Write, sha256: &str, path: &[u8]) -> io::Result<()> {
+pub fn checksum_line(out: &mut dyn Write, sha256: &str, path: &[u8]) -> io::Result<()> {
     let escaped = path.iter().flat_map(|byte| match byte {
         b'\\' => b"\\\\",
         b'\n' => b"\\n",

@@ -2,11 +2,13 @@
 
 pub mod batch;
 pub mod cat;
+mod destination;
 pub mod diff;
 pub mod dump;
-
 pub mod extract;
 pub mod fsck;
+pub mod grep;
+pub mod locate;
 pub mod ls;
 mod manifest;
 pub mod mkfs;

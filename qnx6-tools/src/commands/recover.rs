@@ -1,19 +1,41 @@
 //! `qnx6 recover`: deleted files and older versions, each with its evidence and a verdict.
 
-use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::io::{self, BufWriter, Write};
+use std::path::PathBuf;
 
 use qnx6_core::host::ExtractOptions;
-use qnx6_core::recover::{self, Item, Recovery, RemovedName, Verdict};
-use qnx6_core::{Escaped, File, Snapshot};
+use qnx6_core::recover::{self, Item, Recovery, RemovedName, Source, Verdict};
+use qnx6_core::{Escaped, File, Metadata, Snapshot};
 use serde_json::json;
 
-use crate::console::{Console, Result};
-use crate::folders::{Output, Scope, Shown, Stdout};
+use super::destination::{Archive, Destination};
+use super::manifest::checksum_line;
+use crate::console::{Console, Result, Stdout};
+use crate::csv::{self, Csv};
+use crate::evidence::Evidence;
+use crate::folders::{Scope, Shown};
 use crate::json::Json;
-use crate::select::Reading;
-use crate::select::Wanted;
+use crate::output::{Format, Output};
+use crate::select::{Reading, Wanted};
 use crate::show;
+
+const COLUMNS: [&str; 10] = [
+    "name",
+    "source",
+    "state",
+    "verdict",
+    "name_confirmed",
+    "bytes",
+    "deleted",
+    "sha256",
+    "output_path",
+    "notes",
+];
+
+const NOTHING_FOUND: &str = "there is no trace of a deleted file in the previous snapshot, the inode \
+    tables or old pointer blocks. Not searched: the content of free space and slack, where a file of up \
+    to 16 blocks leaves no other trace, and all that lies outside the volume; `qnx6 grep` searches \
+    them, and `qnx6 unallocated` feeds a carver";
 
 pub const CAVEAT: &str =
     "\"free\" means that no other file has those blocks now, not that they were never overwritten";
@@ -22,18 +44,22 @@ pub const CAVEAT: &str =
 pub struct Args {
     /// The disk or volume
     pub image: PathBuf,
-    /// The folder to write to
+    /// The folder to write to; with --tar or --zip, the file, or - for standard output
     #[arg(required_unless_present = "list")]
     dest: Option<PathBuf>,
     /// Only list, and write nothing
-    #[arg(long)]
+    #[arg(long, conflicts_with_all = ["tar", "zip", "checksums"])]
     list: bool,
+    #[command(flatten)]
+    archive: Archive,
+    /// Write a list for `sha256sum -c`, with paths from DEST
+    #[arg(long, value_name = "FILE")]
+    checksums: Option<PathBuf>,
     /// Replace files that exist
     #[arg(long)]
     force: bool,
-    /// Print JSON, with attributes and extents
-    #[arg(long)]
-    json: bool,
+    #[command(flatten)]
+    format: Format,
     #[command(flatten)]
     scope: Scope,
     #[command(flatten)]
@@ -50,6 +76,17 @@ struct Recovered<'a> {
 
 impl Args {
     pub fn run(&self, console: &Console) -> Result {
+        let destination = self.dest.as_deref().filter(|_| !self.list).map(|path| Destination {
+            image: &self.image,
+            path,
+            archive: self.archive,
+            force: self.force,
+            lists: Vec::from_iter(self.checksums.as_deref()),
+            unfinished: Vec::new(),
+        });
+        let rival = (!self.format.is_text()).then_some("the listing");
+        destination.iter().try_for_each(|own| own.check_usage(rival, console))?;
+        let is_piped = destination.as_ref().is_some_and(Destination::is_standard_output);
         let disk = self.reading.disk(&self.image)?;
         let volumes = self.scope.volumes(
             &self.reading,
@@ -70,18 +107,20 @@ impl Args {
                 });
             }
         }
-        let verdict = match self.dest.as_ref().filter(|_| !self.list) {
-            Some(dest) => self.write(dest, &mut results, console)?,
+        let verdict = match destination {
+            Some(destination) => self.write(destination, &mut results, console)?,
             None => Ok(()),
         };
         let is_blank = |result: &Recovered<'_>| {
             result.recovery.items().is_empty() && result.recovery.names().is_empty()
         };
-        if !self.json && results.iter().all(is_blank) {
-            console.note("there is no trace of a deleted file; `qnx6 unallocated` feeds a carver");
-            return Ok(());
+        if results.iter().all(|result| result.recovery.items().is_empty()) {
+            console.note(NOTHING_FOUND);
         }
-        let mut out = Output::new(self.json, self.scope)?;
+        if is_piped || (self.format.is_text() && results.iter().all(is_blank)) {
+            return verdict;
+        }
+        let mut out = self.format.output(self.scope, &[&COLUMNS, &csv::METADATA])?;
         if let Output::Text(out) = &mut out {
             writeln!(
                 out,
@@ -94,11 +133,17 @@ impl Args {
             match &mut out {
                 Output::Text(out) => result.print_text(out)?,
                 Output::Json(json) => result.print_json(json)?,
+                Output::Csv(csv) => result.print_csv(csv)?,
             }
+        }
+        if let Output::Json(json) = &mut out {
+            json.end_to_top()?;
+            Evidence { path: &self.image, disk: &disk, opening: &self.reading.opening }
+                .write_json(json)?;
         }
         out.finish(console)?;
         let mut items = results.iter().flat_map(|result| result.recovery.items());
-        if !self.json && items.any(|item| item.verdict() == Verdict::Free) {
+        if !self.format.json && items.any(|item| item.verdict() == Verdict::Free) {
             console.note(CAVEAT);
         }
         verdict
@@ -107,17 +152,20 @@ impl Args {
     /// The inner failure leaves the listing true.
     fn write(
         &self,
-        dest: &Path,
+        mut destination: Destination<'_>,
         results: &mut [Recovered<'_>],
         console: &Console,
     ) -> Result<Result> {
-        let options = ExtractOptions::new().overwrite(self.force).protect(&self.image);
+        destination.prepare()?;
+        let checksums =
+            self.checksums.as_deref().map(|path| destination.create(Some(path))).transpose()?;
         let observer = console.clone();
-        let mut extractor = options.to_folder(dest, move |notice| observer.observe(&notice))?;
+        let mut extractor = destination
+            .extractor(ExtractOptions::new(), move |notice| observer.observe(&notice))?;
         let files =
             results.iter().flat_map(|result| result.recovery.items()).filter_map(Item::file);
         console.start_progress("recovering", files.map(File::stored_len).sum());
-        for Recovered { shown, recovery, written } in results {
+        for Recovered { shown, recovery, written } in results.iter_mut() {
             *written = match &shown.folder {
                 Some(_) if recovery.items().is_empty() => continue,
                 Some(folder) => {
@@ -129,12 +177,41 @@ impl Args {
         }
         let verdict = super::extract::finish(extractor)?;
         console.end_progress();
+        if let Some(mut out) = checksums.map(BufWriter::new) {
+            results.iter().try_for_each(|result| result.write_checksums(&mut out))?;
+            out.flush()?;
+        }
+        destination.keep()?;
         Ok(verdict)
     }
 }
 
 pub fn state(item: &Item) -> &'static str {
     if item.is_deleted() { "deleted" } else { "older" }
+}
+
+/// A verdict in words that need no knowledge of filesystems, and what it rests on.
+pub fn plain_verdict(verdict: Verdict) -> [&'static str; 2] {
+    match verdict {
+        Verdict::Free => [
+            "possibly intact",
+            "No file uses its space now. Another may have used it meanwhile, so the content is not proven.",
+        ],
+        Verdict::Contested => [
+            "possibly mixed up",
+            "Something else that was deleted claims part of its space, so part may be foreign content.",
+        ],
+        Verdict::Reused => [
+            "overwritten in part or whole",
+            "Some or all of its space is in use again. Those parts are lost, and are given as zeros.",
+        ],
+        _ => ["unreadable", "Some or all of it cannot be read from the image."],
+    }
+}
+
+/// A file that only pointer blocks show has no attributes but its size.
+pub fn attributes(item: &Item) -> Option<&Metadata> {
+    (item.source() != Source::PointerBlock).then(|| item.metadata())
 }
 
 fn ranges(item: &Item) -> [(&'static str, &[std::ops::Range<u64>]); 4] {
@@ -159,7 +236,7 @@ pub fn item_name(shown: &Shown, item: &Item) -> String {
 pub fn item_notes(item: &Item) -> Vec<String> {
     let metadata = item.metadata();
     let mut notes = Vec::from_iter((!metadata.is_file()).then(|| metadata.file_type().to_string()));
-    notes.extend((!item.is_name_confirmed()).then(|| "name unconfirmed".into()));
+    notes.extend((item.has_name() && !item.is_name_confirmed()).then(|| "name unconfirmed".into()));
     let listed = ranges(item).into_iter().filter(|(_, ranges)| !ranges.is_empty());
     notes.extend(listed.map(|(what, ranges)| format!("{what}: bytes {}", show::ranges(ranges))));
     notes.extend(item.cause().map(ToString::to_string));
@@ -179,6 +256,42 @@ pub fn removed_name(shown: &Shown, removed: &RemovedName) -> String {
 }
 
 impl Recovered<'_> {
+    fn write_checksums(&self, out: &mut dyn Write) -> io::Result<()> {
+        for (item, written) in self.recovery.items().iter().zip(&self.written) {
+            if let (Some(sha256), Some(path)) = (item.sha256(), written) {
+                checksum_line(out, &show::hex(&sha256), path)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn print_csv(&self, out: &mut Csv) -> io::Result<()> {
+        for (item, written) in self.recovery.items().iter().zip(&self.written) {
+            out.text(&item_name(self.shown, item))?;
+            out.plain(Some(item.source()))?;
+            out.plain(Some(state(item)))?;
+            out.plain(Some(item.verdict()))?;
+            out.plain(Some(item.is_name_confirmed()))?;
+            out.plain(Some(item.metadata().len()))?;
+            out.time(item.deleted_at())?;
+            out.plain(item.sha256().map(|sha256| show::hex(&sha256)))?;
+            out.name(written.as_deref())?;
+            out.text(&item_notes(item).join("; "))?;
+            out.metadata(attributes(item))?;
+            out.end_row()?;
+        }
+        for removed in self.recovery.names() {
+            out.text(&removed_name(self.shown, removed))?;
+            out.plain(Some("removed-entry"))?;
+            out.plain(Some(removed.fate()))?;
+            out.plain(Some("name only"))?;
+            out.plain(Some(removed.is_name_confirmed()))?;
+            out.skip(COLUMNS.len() - 5 + csv::METADATA.len())?;
+            out.end_row()?;
+        }
+        Ok(())
+    }
+
     fn print_text(&self, out: &mut dyn Write) -> io::Result<()> {
         for (item, written) in self.recovery.items().iter().zip(&self.written) {
             let (source, state, verdict, size) =
@@ -189,6 +302,7 @@ impl Recovered<'_> {
                 item_name(self.shown, item)
             )?;
             let mut notes = item_notes(item);
+            notes.extend(item.deleted_at().map(|time| format!("deleted {}", show::time(time))));
             notes.extend(written.as_ref().map(|path| format!("saved as {}", Escaped::new(path))));
             if notes.is_empty() {
                 writeln!(out)?
@@ -220,7 +334,12 @@ impl Recovered<'_> {
             out.name("recovered_name", Some(item.name()))?;
             out.field("name_confirmed", item.is_name_confirmed())?;
             out.name("output_path", written.as_deref())?;
-            out.metadata(item.metadata())?;
+            match attributes(item) {
+                Some(metadata) => out.metadata(metadata)?,
+                None => out.size_alone(item.metadata().len())?,
+            }
+            out.field("deleted_time", item.deleted_at().map(|time| time.get()))?;
+            out.field("sha256", item.sha256().map(|sha256| show::hex(&sha256)))?;
             out.field("cause", item.cause().map(ToString::to_string))?;
             ranges(item).into_iter().try_for_each(|(what, ranges)| out.ranges(what, ranges))?;
             out.extents(item.file())?;

@@ -234,7 +234,7 @@ fn print_json(image: &Path, disk: &Disk, scans: &[Scan<'_>], console: &Console) 
 }
 
 fn write_scan(
-    out: &mut Json<crate::folders::Stdout>,
+    out: &mut Json<crate::console::Stdout>,
     Scan { disk, map, listed }: &Scan<'_>,
 ) -> std::io::Result<()> {
     out.fields(json!({

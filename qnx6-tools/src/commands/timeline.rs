@@ -1,4 +1,4 @@
-//! `qnx6 timeline`: every file with its times, as a body file or as JSON.
+//! `qnx6 timeline`: every file with its times, as a body file, JSON or CSV.
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -7,16 +7,17 @@ use qnx6_core::Snapshot;
 use qnx6_core::recover::{self, Event};
 
 use crate::console::{Console, Result, until_failure};
-use crate::folders::{Output, Scope};
+use crate::csv;
+use crate::folders::Scope;
+use crate::output::{Format, Output};
 use crate::select::Reading;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// The disk or volume
     pub image: PathBuf,
-    /// Print JSON instead of a body file
-    #[arg(long)]
-    json: bool,
+    #[command(flatten)]
+    format: Format,
     #[command(flatten)]
     scope: Scope,
     #[command(flatten)]
@@ -33,7 +34,7 @@ impl Args {
             &disk,
             console,
         )?;
-        let mut out = Output::new(self.json, self.scope)?;
+        let mut out = self.format.output(self.scope, &[&["path", "state"], &csv::METADATA])?;
         for shown in &volumes {
             out.begin(self.scope, shown.folder.as_deref())?;
             if let Output::Json(json) = &mut out {
@@ -56,6 +57,12 @@ impl Args {
 fn print(out: &mut Output, event: &Event) -> io::Result<()> {
     match out {
         Output::Text(out) => writeln!(out, "{}", event.body_line()),
+        Output::Csv(csv) => {
+            csv.name(Some(event.path()))?;
+            csv.plain(Some(event.presence()))?;
+            csv.metadata(Some(event.metadata()))?;
+            csv.end_row()
+        }
         Output::Json(json) => {
             json.begin_item()?;
             json.name("path", Some(event.path()))?;

@@ -3,7 +3,8 @@
 use std::io::Write;
 use std::path::Path;
 
-use qnx6_core::Volume;
+use qnx6_core::device::FileDevice;
+use qnx6_core::{OpenOptions, Snapshot};
 
 use crate::console::{Failure, Result, stdout};
 use crate::show;
@@ -11,11 +12,11 @@ use crate::show;
 /// Only a volume that starts at the first byte counts, since a whole disk is no filesystem. Nothing
 /// is searched, so this is quick on a device of any size.
 pub fn print(device: &Path) -> Result {
-    let volume = Volume::open(device)?;
-    if volume.superblocks().first().fault().is_some() {
+    let superblocks = OpenOptions::new().superblocks(FileDevice::open(device)?)?;
+    if superblocks.first().fault().is_some() {
         return Err(Failure::Failed("no valid superblock is at its start".into()));
     }
-    let (superblock, mut out) = (volume.superblock(), stdout());
+    let (superblock, mut out) = (superblocks.get(Snapshot::Active)?, stdout());
     writeln!(out, "ID_FS_TYPE=qnx6\nID_FS_USAGE=filesystem")?;
     writeln!(out, "ID_FS_BLOCKSIZE={}", superblock.block_size())?;
     if let Some(uuid) = show::uuid(superblock) {

@@ -13,8 +13,8 @@ use qnx6_core::recover::{self, Area};
 use serde_json::json;
 
 use crate::advice::advised;
-use crate::console::{Console, Failure, Result, stdout};
-use crate::folders::{Scope, Shown, Stdout};
+use crate::console::{Console, Failure, Result, Stdout, stdout};
+use crate::folders::{Scope, Shown};
 use crate::json::Json;
 use crate::outfile;
 use crate::select::ReadingSnapshot;

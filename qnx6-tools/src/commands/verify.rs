@@ -174,7 +174,7 @@ impl<'a> Verified<'a> {
         Ok(Self { disk, hashes, losses })
     }
 
-    fn write_json(&self, out: &mut Json<crate::folders::Stdout>) -> io::Result<()> {
+    fn write_json(&self, out: &mut Json<crate::console::Stdout>) -> io::Result<()> {
         let Self { disk, hashes, losses } = self;
         for hash in hashes {
             let differing =

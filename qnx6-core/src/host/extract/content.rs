@@ -4,13 +4,11 @@
 
 use std::io;
 
-use sha2::{Digest, Sha256};
-
 use super::batch::{Context, Leaf};
 use super::held::{Held, is_lent};
-use super::relay::Relay;
-use crate::fs::{Piece, write_zeros};
+use crate::fs::{self, Piece};
 use crate::host::Notice;
+use crate::relay::Relay;
 use crate::{File, Losses, threads};
 
 /// A file of this size keeps every core busy by itself.
@@ -18,39 +16,22 @@ const LARGE: u64 = 4 << 20;
 const PART: u64 = 512 << 10;
 
 /// The hash of a file, if one is wanted.
-struct Hasher(Option<Sha256>);
+struct Hasher(Option<fs::Hasher>);
 
 impl Hasher {
     fn of(leaf: &Leaf) -> Self {
-        Self(leaf.wants_hash.then(Sha256::new))
+        Self(leaf.wants_hash.then(fs::Hasher::default))
     }
 
     fn add(&mut self, piece: &Piece<'_>) -> io::Result<()> {
-        match (piece, &self) {
-            (_, Self(None)) => Ok(()),
-            (Piece::Bytes(bytes), _) => io::Write::write_all(self, bytes),
-            (Piece::Zeros(len), _) => write_zeros(self, *len),
-        }
+        self.0.iter_mut().try_for_each(|hasher| hasher.add(piece))
     }
 
     fn settle(self, losses: Losses, leaf: &mut Leaf) {
-        let Self(hasher) = self;
-        leaf.outcome.sha256 = hasher.map(|hasher| hasher.finalize().into());
+        leaf.outcome.sha256 = self.0.map(fs::Hasher::finish);
         if !losses.ranges().is_empty() || losses.doubt().is_some() {
             leaf.outcome.rare().losses = Some(losses);
         }
-    }
-}
-
-impl io::Write for Hasher {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let Self(hasher) = self;
-        hasher.iter_mut().for_each(|hasher| hasher.update(bytes));
-        Ok(bytes.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
     }
 }
 

@@ -15,7 +15,6 @@ mod held;
 mod names;
 mod options;
 mod recovered;
-mod relay;
 mod report;
 mod spill;
 mod stages;
@@ -51,7 +50,8 @@ impl ExtractOptions {
         path: impl AsRef<Path>,
         observer: impl Fn(Notice<'_>) + Send + Sync + 'static,
     ) -> Result<Extractor<'static>> {
-        Ok(self.start(folder::Folder::new(path.as_ref(), &self)?, observer))
+        let folder = folder::Folder::new(path.as_ref(), &self)?;
+        Ok(Extractor { is_folder: true, ..self.start(folder, observer) })
     }
 
     /// Starts to write a tar, in GNU's format.
@@ -79,6 +79,7 @@ impl ExtractOptions {
     ) -> Extractor<'a> {
         Extractor {
             destination: Box::new(destination),
+            is_folder: false,
             observer: Arc::new(observer),
             allowances: Allowances::new(self.zero_limit),
             reporter: Reporter::new(self),
@@ -93,6 +94,7 @@ impl ExtractOptions {
 #[must_use = "the output is complete only after `finish`"]
 pub struct Extractor<'a> {
     destination: Box<dyn Destination + 'a>,
+    is_folder: bool,
     observer: Arc<dyn Fn(Notice<'_>) + Send + Sync>,
     allowances: Allowances,
     reporter: Reporter,

@@ -5,8 +5,10 @@ use super::Extractor;
 use super::batch::{Body, Leaf, Step};
 use super::dirs::{DirId, Dirs};
 use crate::read::path;
-use crate::recover::{Item, Verdict};
+use crate::recover::{Item, Source, Verdict};
 use crate::{FileType, Result};
+
+const SYMLINK_MODE: u16 = 0o120_777;
 
 impl Extractor<'_> {
     /// Writes recovered files and links, and returns where each went, in the order of `items`.
@@ -52,25 +54,25 @@ impl Extractor<'_> {
                 output_paths.push(leaf.outcome.is_written.then(output_path));
             }
         };
-        let mut are_planned = Vec::new();
+        let mut counts = Vec::new();
         for item in items {
             if self.batch.is_full() {
                 self.flush(&mut note_path)?;
             }
             let planned = self.plan_item(top, item);
-            are_planned.push(self.survive(planned)? == Some(true));
+            counts.push(self.survive(planned)?.unwrap_or(0));
         }
         self.flush(&mut note_path)?;
         let mut output_paths = output_paths.into_iter();
-        let next_path = |is_planned| if is_planned { output_paths.next().flatten() } else { None };
-        Ok(are_planned.into_iter().map(next_path).collect())
+        let own_path = |count| output_paths.by_ref().take(count).last().flatten();
+        Ok(counts.into_iter().map(own_path).collect())
     }
 
-    /// Returns whether there is anything to write.
-    fn plan_item(&mut self, top: DirId, item: &Item) -> Result<bool> {
+    /// Returns how many entries there are to write. The last is the item itself.
+    fn plan_item(&mut self, top: DirId, item: &Item) -> Result<usize> {
         let is_whole = item.verdict == Verdict::Free;
         let Some(file) = item.file.as_ref().filter(|file| is_whole || file.stored_len() > 0) else {
-            return Ok(false);
+            return Ok(0);
         };
         let (metadata, at_item) = (item.metadata, |error: crate::Error| error.at(&item.name));
         let body = match metadata.file_type() {
@@ -79,7 +81,7 @@ impl Extractor<'_> {
                 let target = file.files.filesystem().link_target(&metadata).map_err(at_item)?;
                 Body::Symlink { metadata, target: target.into() }
             }
-            _ => return Ok(false),
+            _ => return Ok(0),
         };
         let wants_hash = metadata.is_file() && self.admit_holes(file, &item.name)?;
 
@@ -89,8 +91,23 @@ impl Extractor<'_> {
         for name in above.split(|&byte| byte == b'/').filter(|name| !name.is_empty()) {
             dir = self.invent_dir(dir, name);
         }
+        // Scripts know an unnamed file as `inode-12`, so in a folder that name leads to it too.
+        let has_alias = self.is_folder
+            && metadata.is_file()
+            && !item.has_name()
+            && item.source != Source::PointerBlock;
+        let alias = name.split(|&byte| byte == b'.').next().filter(|_| has_alias);
+        if let Some(alias) = alias {
+            let mut link = metadata;
+            link.record.mode = SYMLINK_MODE;
+            let body = match cfg!(unix) {
+                true => Body::Symlink { metadata: link, target: name.into() },
+                false => Body::File(file.clone()),
+            };
+            self.batch.push(Step::Leaf(Leaf::new(dir, alias, body)));
+        }
         self.batch.push(Step::Leaf(Leaf { wants_hash, ..Leaf::new(dir, name, body) }));
-        Ok(true)
+        Ok(if has_alias { 2 } else { 1 })
     }
 
     fn invent_dir(&mut self, parent: DirId, name: &[u8]) -> DirId {

@@ -3,6 +3,7 @@
 //! Every checksum on the way to a byte is verified. The disk is as long as what was acquired, also
 //! where that was no whole number of sectors.
 
+mod case;
 mod checksum;
 mod hashes;
 mod segment;
@@ -57,6 +58,7 @@ fn open_set(given: Arc<dyn Device>, location: &Location, context: &Context) -> R
     let mut set = Set::gather(given, location)?;
     let grid = Grid::new(set.media.size, set.media.chunk_size)?;
     let (unacquired, hashes) = (set.bad_ranges(), set.hashes());
+    let case = set.segments.values().next().and_then(|first| first.case()).unwrap_or_default();
     // Part of a sector can be a chunk of its own, which only the stated count includes.
     let stated = u64::from(set.media.chunks);
     let total = if stated.checked_sub(grid.count()) == Some(1) { stated } else { grid.count() };
@@ -73,7 +75,7 @@ fn open_set(given: Arc<dyn Device>, location: &Location, context: &Context) -> R
         ranges: unacquired.as_slice().into(),
         cause: "the acquisition could not read this sector",
     });
-    let acquisition = Some(Acquisition { hashes, stored, unacquired });
+    let acquisition = Some(Acquisition { case, hashes, stored, unacquired });
     Ok(Layer { sector_size, acquisition, ..Layer::new("ewf", device, set.warnings) })
 }
 

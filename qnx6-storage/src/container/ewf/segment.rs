@@ -11,7 +11,7 @@ use zerocopy::little_endian::{U16, U32, U64};
 use super::super::format::EWF_MAGIC;
 use super::super::stored::{self, cannot_read, damaged};
 use super::checksum::{CHECKSUM_BYTES, read_checksummed};
-use super::hashes;
+use super::{case, hashes};
 use crate::StoredHash;
 use crate::bytes::{is_all, until_nul};
 use crate::device::Device;
@@ -19,6 +19,7 @@ use crate::span::Span;
 use crate::{Error, Result};
 
 const MAX_HASH_SECTIONS: usize = 8;
+const MAX_HEADERS: usize = 4;
 const MAX_ENTRIES: u32 = 1 << 20;
 /// The volume section without its checksum, and its older form, which SMART uses.
 const VOLUME_BYTES: u64 = 1048;
@@ -120,6 +121,8 @@ pub(super) struct Segment {
     pub bad_sectors: Vec<Span>,
     /// What each section of hashes holds.
     pub hashes: Vec<Result<Vec<StoredHash>>>,
+    /// The sections that describe the case, each with its kind. Those in UTF-16 come first.
+    headers: Vec<(&'static [u8], Span)>,
     pub is_last: bool,
     /// Why the chain of sections ends early.
     pub fault: Option<Error>,
@@ -150,11 +153,17 @@ impl Segment {
             tables: Vec::new(),
             bad_sectors: Vec::new(),
             hashes: Vec::new(),
+            headers: Vec::new(),
             is_last: false,
             fault: None,
         };
         segment.fault = segment.read_sections().err();
         segment
+    }
+
+    /// What the first sound header says of the case.
+    pub fn case(&self) -> Option<Vec<(&'static str, String)>> {
+        self.headers.iter().find_map(|&(kind, body)| case::read(&self.file, kind, body))
     }
 
     fn read_sections(&mut self) -> Result<()> {
@@ -185,6 +194,12 @@ impl Segment {
                 b"hash" | b"digest" | b"xhash" if self.hashes.len() < MAX_HASH_SECTIONS => {
                     let read = hashes::read(&self.file, kind, body);
                     self.hashes.push(read.map_err(cannot_read("a hash that the E01 image stores")));
+                }
+                b"header2" if self.headers.len() < MAX_HEADERS => {
+                    self.headers.insert(0, (b"header2", body))
+                }
+                b"header" if self.headers.len() < MAX_HEADERS => {
+                    self.headers.push((b"header", body))
                 }
                 b"sectors" => chunks = Some(body),
                 b"table" => {

@@ -6,6 +6,9 @@ use qnx6_core::inspect::{self, BlockUsage, Owner};
 use qnx6_core::{BlockNumber, Escaped, Snapshot, Volume};
 use serde_json::json;
 
+use qnx6_core::recover::{self, Item, Recovery, Source};
+
+use crate::commands::recover::{attributes, state};
 use crate::console::{Console, Result, stdout};
 use crate::json::Json;
 use crate::show;
@@ -38,6 +41,18 @@ fn inode_of(owner: Owner) -> Option<u32> {
     if let Owner::Inode(number) = owner { Some(number.get()) } else { None }
 }
 
+/// The files older than both snapshots that have content at an offset, and where in each that is.
+fn old_owners(recovery: &Recovery, image_offset: u64) -> Vec<(&Item, u64)> {
+    let position_in = |item: &Item| {
+        item.file()?.extents().find_map(|extent| {
+            let within = image_offset.checked_sub(extent.image_offset()?)?;
+            (within < extent.size()).then(|| extent.offset() + within)
+        })
+    };
+    let items = recovery.items().iter().filter(|item| item.source() != Source::Previous);
+    items.filter_map(|item| Some((item, position_in(item)?))).collect()
+}
+
 pub fn print(volume: &Volume, block: BlockNumber, as_json: bool, console: &Console) -> Result {
     let mut usages = Vec::new();
     for snapshot in [Snapshot::Active, Snapshot::Previous] {
@@ -49,6 +64,10 @@ pub fn print(volume: &Volume, block: BlockNumber, as_json: bool, console: &Conso
     let (offset, bytes) =
         (inspect::block_offset(volume, block), console.survive(inspect::block(volume, block))?);
     let is_system = inspect::system_area(volume).contains(&block.get());
+    let is_live = usages.first().is_some_and(|active| !active.usage.claims().is_empty());
+    let recovery = (!is_live).then(|| recover::find(volume, &mut |error| console.damage(error)));
+    let recovery = console.survive(recovery.transpose())?.flatten();
+    let old_owners = recovery.as_ref().map_or(Vec::new(), |found| old_owners(found, offset));
     if as_json {
         let mut out = Json::new(stdout())?;
         out.volume(volume)?;
@@ -72,6 +91,17 @@ pub fn print(volume: &Volume, block: BlockNumber, as_json: bool, console: &Conso
                 out.end()?;
             }
             out.end()?;
+            out.end()?;
+        }
+        out.begin_array("old_owners")?;
+        for (item, file_offset) in &old_owners {
+            out.begin_item()?;
+            out.field("state", state(item))?;
+            out.field("source", item.source().to_string())?;
+            out.field("inode", attributes(item).map(|metadata| metadata.inode().get()))?;
+            out.name("path", item.path())?;
+            out.name("recovered_name", Some(item.name()))?;
+            out.field("offset", *file_offset)?;
             out.end()?;
         }
         return Ok(out.finish(console)?);
@@ -100,6 +130,10 @@ pub fn print(volume: &Volume, block: BlockNumber, as_json: bool, console: &Conso
                 claim.offset()
             )?;
         }
+    }
+    for (item, file_offset) in old_owners {
+        let (name, source) = (Escaped::new(item.path().unwrap_or(item.name())), item.source());
+        writeln!(out, "{}: {name} ({source}): content from byte {file_offset}", state(item))?;
     }
     bytes.iter().try_for_each(|bytes| hex_dump(&mut out, bytes))?;
     Ok(out.flush()?)

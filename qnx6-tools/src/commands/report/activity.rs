@@ -7,6 +7,7 @@ use crate::show;
 const WIDTH: f64 = 1000.0;
 const HEIGHT: f64 = 140.0;
 const MOST_BARS: u32 = 80;
+const MOST_TICKS: u32 = 7;
 const DAY: u32 = 86_400;
 /// An earlier time is from a clock that was never set, and would squeeze all others into one bar.
 const CLOCK_WAS_SET: u32 = 365 * DAY;
@@ -26,8 +27,8 @@ const STEPS: [(u32, &str); 8] = [
 pub struct Chart {
     pub bars: Vec<Bar>,
     pub step: &'static str,
-    pub first: String,
-    pub last: String,
+    /// Places on the time axis, with their labels.
+    pub ticks: Vec<(f64, String)>,
     pub highest: usize,
     /// How many times are from a clock that was never set.
     pub undated: usize,
@@ -80,8 +81,15 @@ impl Chart {
                 bars.push(Bar { x, y: HEIGHT - height, width, height, class, count, from });
             }
         }
-        let [first, last] = [first, last].map(|time| show::time(Timestamp::new(time)));
-        Self { bars, step, first, last, highest, undated }
+        let tick = |slot: u32| {
+            let mut label = show::time(Timestamp::new((first / seconds + slot) * seconds));
+            label.truncate(if seconds < DAY { "2026-01-31 23:59" } else { "2026-01-31" }.len());
+            (slot_width * f64::from(slot), label)
+        };
+        // A label stands to the right of its tick, so the last needs room there.
+        let ticks = (0..slots).step_by(slots.div_ceil(MOST_TICKS) as usize).map(tick);
+        let ticks = ticks.filter(|(x, _)| *x < WIDTH * 0.9).collect();
+        Self { bars, step, ticks, highest, undated }
     }
 }
 

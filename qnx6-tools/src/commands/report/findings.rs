@@ -5,11 +5,15 @@ use std::fmt::Write as _;
 use std::ops::ControlFlow;
 
 use qnx6_core::disk::{Disk, Region};
-use qnx6_core::recover::{self, Change};
+use qnx6_core::recover::{self, Change, Verdict};
 use qnx6_core::{Escaped, Metadata, Snapshot, Timestamp, Volume, check};
 
+use super::Links;
 use crate::advice::advised;
-use crate::commands::recover::{item_name, item_notes, removed_name, state};
+use crate::commands::diff;
+use crate::commands::recover::{
+    attributes, item_name, item_notes, plain_verdict, removed_name, state,
+};
 use crate::folders::Shown;
 use crate::unread::Unread;
 use crate::{select, show};
@@ -22,10 +26,12 @@ pub struct Findings {
     pub volumes: Vec<VolumeRow>,
     pub changes: Table<ChangeRow>,
     pub old_files: Table<OldRow>,
-    pub verdicts: BTreeMap<String, usize>,
+    /// How many old files have each verdict, by its words and its explanation.
+    pub verdicts: BTreeMap<[&'static str; 2], usize>,
+    pub links: Links,
     pub files: usize,
-    /// All that can be searched, as lines of kind, size, time, path and note. Tabs part the fields,
-    /// and escaped text has none.
+    /// All that can be searched, as lines of kind, size, time, path, note and URL. Tabs part the
+    /// fields, and escaped text has none.
     pub index: String,
     pub modified: Vec<Timestamp>,
     pub deleted_times: Vec<Timestamp>,
@@ -57,8 +63,12 @@ pub struct ChangeRow {
     pub details: String,
 }
 
+#[derive(Default)]
 pub struct OldRow {
     pub name: String,
+    pub url: String,
+    pub modified: String,
+    pub deleted: String,
     pub state: String,
     pub verdict: String,
     pub size: String,
@@ -143,13 +153,18 @@ impl Findings {
         });
     }
 
-    fn add_to_index(&mut self, kind: &str, metadata: Option<&Metadata>, path: &str, note: &str) {
+    fn add_to_index(
+        &mut self,
+        kind: &str,
+        metadata: Option<&Metadata>,
+        [path, note, url]: [&str; 3],
+    ) {
         let size =
             metadata.filter(|metadata| metadata.is_file()).map(|file| file.len().to_string());
         let time = metadata.map(|metadata| metadata.modified().to_string());
         let [size, time] = [&size, &time].map(|cell| cell.as_deref().unwrap_or(""));
         // Writing to a string cannot fail.
-        let _ = writeln!(self.index, "{kind}\t{size}\t{time}\t{path}\t{note}");
+        let _ = writeln!(self.index, "{kind}\t{size}\t{time}\t{path}\t{note}\t{url}");
     }
 
     /// Returns how many there are, without the directories.
@@ -172,7 +187,12 @@ impl Findings {
                 None => unread.report(&entry).into_iter().collect(),
             };
             let kind = if metadata.is_dir() { "dir" } else { "file" };
-            self.add_to_index(kind, Some(metadata), &Escaped::new(&path).to_string(), &note);
+            let url = self.links.url(&path, metadata.len());
+            self.add_to_index(
+                kind,
+                Some(metadata),
+                [&Escaped::new(&path).to_string(), &note, &url],
+            );
             if !metadata.is_dir() {
                 self.modified.push(metadata.modified());
                 files += 1;
@@ -188,11 +208,15 @@ impl Findings {
         let mut add = |change: Change| {
             let name = |path| Escaped::new(&shown.outer_path(path)).to_string();
             let origin = change.old_path().map(|path| format!("from {}", name(path)));
-            let details = origin.as_deref().into_iter().chain(change.fields().iter().copied());
-            let details = details.collect::<Vec<&str>>().join(", ");
+            let details = origin.into_iter().chain(diff::print::details(&change));
+            let details = details.collect::<Vec<String>>().join(", ");
             let (kind, path) = (change.kind().to_string(), name(change.path()));
             let note = format!("last commit: {kind} {details}");
-            self.add_to_index("change", change.after().or(change.before()), &path, note.trim_end());
+            self.add_to_index(
+                "change",
+                change.after().or(change.before()),
+                [&path, note.trim_end(), ""],
+            );
             self.changes.push(ChangeRow { kind, path, details });
             ControlFlow::Continue(())
         };
@@ -206,45 +230,41 @@ impl Findings {
             Err(error) => return shown.console.damage(advised(&error)),
         };
         for item in recovery.items() {
-            let metadata = item.metadata();
+            let (metadata, verdict) = (attributes(item), plain_verdict(item.verdict()));
+            let doubt = if item.verdict() == Verdict::Free { "" } else { "/doubtful" };
+            let saved = [format!("{doubt}/{}/", item.folder()).as_bytes(), item.name()].concat();
+            let size = item.metadata().len();
             let row = OldRow {
                 name: item_name(shown, item),
+                url: self.links.url(&shown.outer_path(&saved), size),
+                modified: metadata.map(|own| show::time(own.modified())).unwrap_or_default(),
+                deleted: item.deleted_at().map(show::time).unwrap_or_default(),
                 state: state(item).into(),
-                verdict: item.verdict().to_string(),
-                size: metadata.len().to_string(),
+                verdict: verdict[0].into(),
+                size: size.to_string(),
                 source: item.source().to_string(),
                 notes: item_notes(item).join("; "),
             };
-            *self.verdicts.entry(row.verdict.clone()).or_default() += 1;
-            // Only a deleted inode's last change is its deletion.
-            if item.source() == recover::Source::DeletedInode {
-                self.deleted_times.push(metadata.changed());
-            } else if item.source() == recover::Source::Previous && item.is_deleted() {
-                self.deleted_times.push(volume.superblock().commit_time());
-            }
-            self.add_old_row(Some(metadata), row);
+            *self.verdicts.entry(verdict).or_default() += 1;
+            self.deleted_times.extend(item.deleted_at());
+            self.add_old_row(metadata, row);
         }
         for removed in recovery.names() {
             let row = OldRow {
                 name: removed_name(shown, removed),
                 state: removed.fate().to_string(),
                 verdict: "name only".into(),
-                size: String::new(),
                 source: "removed-entry".into(),
-                notes: String::new(),
+                ..OldRow::default()
             };
             self.add_old_row(None, row);
         }
     }
 
     fn add_old_row(&mut self, metadata: Option<&Metadata>, row: OldRow) {
-        let OldRow { name, state, verdict, source, notes, .. } = &row;
-        self.add_to_index(
-            "old",
-            metadata,
-            name,
-            format!("{state}, {verdict}, {source} {notes}").trim_end(),
-        );
+        let OldRow { name, state, verdict, source, notes, url, .. } = &row;
+        let note = format!("{state}, {verdict}, {source} {notes}");
+        self.add_to_index("old", metadata, [name, note.trim_end(), url]);
         self.old_files.push(row);
     }
 }

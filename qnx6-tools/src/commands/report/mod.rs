@@ -5,21 +5,25 @@
 
 mod activity;
 mod findings;
+mod links;
 mod picture;
 
 use std::io::{BufWriter, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use askama::Template;
+use qnx6_core::disk::Disk;
 use qnx6_core::{Escaped, Snapshot};
 
 use crate::console::{Console, Failure, Result};
+use crate::evidence::Evidence;
 use crate::folders::Unopened;
 use crate::outfile;
 use crate::select::Reading;
 use crate::select::Wanted;
 use activity::Chart;
 use findings::Findings;
+pub use links::Links;
 use picture::Segment;
 
 /// More than anyone reads, and few enough for a hostile image's to fit in memory.
@@ -32,6 +36,9 @@ pub struct Args {
     /// The file to write
     #[arg(value_name = "PAGE.html")]
     page: PathBuf,
+    /// Link each file to its copy in a folder that extract or recover wrote; repeat it for more
+    #[arg(long, value_name = "FOLDER")]
+    link: Vec<PathBuf>,
     /// Replace the file if it exists
     #[arg(long)]
     force: bool,
@@ -41,12 +48,12 @@ pub struct Args {
 
 #[derive(Template)]
 #[template(path = "report.html")]
-struct Page {
+pub struct Page {
     image: String,
     description: String,
     version: &'static str,
     command_line: String,
-    caveat: &'static str,
+    evidence: Vec<(String, String)>,
     is_damaged: bool,
     warnings: Vec<String>,
     has_more_warnings: bool,
@@ -57,35 +64,51 @@ struct Page {
 
 impl Args {
     pub fn run(&self, console: &Console) -> Result {
-        let console = &console.remembering(MOST_WARNINGS);
+        let links = Links::new(&self.page, &self.link)?;
         let disk = self.reading.disk(&self.image)?;
-        let mut segments = Vec::new();
-        let places =
-            Unopened::of_each_image(&self.reading, &disk, console, &mut |image, console| {
-                let depth = self.reading.depth();
-                let map = console.searching(image.size(), |progress| image.map(depth, progress));
-                // The picture is of one disk, so an archive of several has none.
-                if disk.members().is_empty() {
-                    segments = picture::segments(&map);
-                }
-                let regions =
-                    self.reading.select.regions_on(image, || map, Wanted::Every, console)?;
-                Ok(match regions.len() {
-                    1 => Unopened::all(regions, console),
-                    _ => regions
-                        .into_iter()
-                        .map(|region| Unopened::in_folder(region, console))
-                        .collect(),
-                })
-            })?;
+        outfile::check(&self.page, &self.image, self.force)?;
+        let page = Page::of(&self.image, &disk, &self.reading, links, console)?;
         let (file, unfinished) = outfile::create(&self.page, &self.image, self.force)?;
+        let mut out = BufWriter::new(file);
+        let written = page.write_into(&mut out).and_then(|()| out.flush());
+        written.map_err(|error| Failure::at_host(&self.page, "write it", error))?;
+        unfinished.keep()
+    }
+}
 
-        let mut findings = Findings::default();
+impl Page {
+    pub fn of(
+        path: &Path,
+        disk: &Disk,
+        reading: &Reading,
+        links: Links,
+        console: &Console,
+    ) -> Result<Self> {
+        let console = &console.remembering(MOST_WARNINGS);
+        let evidence = Evidence { path, disk, opening: &reading.opening };
+        let mut segments = Vec::new();
+        let places = Unopened::of_each_image(reading, disk, console, &mut |image, console| {
+            let depth = reading.depth();
+            let map = console.searching(image.size(), |progress| image.map(depth, progress));
+            // The picture is of one disk, so an archive of several has none.
+            if disk.members().is_empty() {
+                segments = picture::segments(&map);
+            }
+            let regions = reading.select.regions_on(image, || map, Wanted::Every, console)?;
+            Ok(match regions.len() {
+                1 => Unopened::all(regions, console),
+                _ => {
+                    regions.into_iter().map(|region| Unopened::in_folder(region, console)).collect()
+                }
+            })
+        })?;
+
+        let mut findings = Findings { links, ..Findings::default() };
         for place in places {
             let (region, volume_console) = (place.region.clone(), place.console.clone());
             let member_folder = place.folder.clone().filter(|_| !disk.members().is_empty());
-            match place.open_quietly(&self.reading, Snapshot::Active, &disk) {
-                Ok(shown) => findings.add(&disk, &shown),
+            match place.open_quietly(reading, Snapshot::Active, disk) {
+                Ok(shown) => findings.add(disk, &shown),
                 Err(Failure::Failed(cause)) => {
                     volume_console.damage(&cause);
                     findings.add_unopened(&region, cause);
@@ -97,8 +120,8 @@ impl Args {
         let mut warnings = console.said();
         let has_more_warnings = warnings.len() == MOST_WARNINGS;
         warnings.dedup();
-        let page = Page {
-            image: Escaped::path(&self.image).to_string(),
+        Ok(Self {
+            image: Escaped::path(path).to_string(),
             description: disk
                 .images()
                 .iter()
@@ -107,18 +130,14 @@ impl Args {
                 .join("; "),
             version: env!("CARGO_PKG_VERSION"),
             command_line: command_line(),
-            caveat: super::recover::CAVEAT,
+            evidence: evidence.rows(),
             is_damaged: console.is_damaged(),
             warnings,
             has_more_warnings,
             segments,
             chart: Chart::of(&findings.modified, &findings.deleted_times),
             findings,
-        };
-        let mut out = BufWriter::new(file);
-        let written = page.write_into(&mut out).and_then(|()| out.flush());
-        written.map_err(|error| Failure::at_host(&self.page, "write it", error))?;
-        unfinished.keep()
+        })
     }
 }
 

@@ -12,6 +12,7 @@ use std::path::Path;
 use clap::{CommandFactory, FromArgMatches, Parser};
 use qnx6_core::Escaped;
 
+pub use self::encoding::decode;
 use crate::console::{Failure, Result};
 use crate::edit::{Edit, chmod, chown, ln, mkdir, mv, put, rm};
 

@@ -1,17 +1,21 @@
 //! `qnx6 diff`: what the last commit changed, or how an image differs from another or from a folder.
 
-use std::io::{self, Write};
+mod outside;
+pub mod print;
+
 use std::path::{Path, PathBuf};
 
 use qnx6_core::disk::Disk;
-use qnx6_core::recover::{self, Change, ChangeKind, Times};
-use qnx6_core::{Escaped, Files, Snapshot, host};
+use qnx6_core::recover::{self, Times};
+use qnx6_core::{Files, Snapshot, host};
 
+use self::outside::Areas;
 use crate::advice::advised;
 use crate::console::{Console, Failure, Result, until_failure};
-use crate::folders::{Output, Scope, Shown, Unopened, path_in};
+use crate::folders::{Scope, Shown, Unopened};
 use crate::numbers;
 use crate::opening::{self, Opening};
+use crate::output::{Format, Output};
 use crate::select::Wanted;
 use crate::select::{self, Reading, Select};
 
@@ -24,9 +28,8 @@ pub struct Args {
     /// Count differences in times between the two images
     #[arg(long, requires = "other")]
     times: bool,
-    /// Print JSON, with the attributes before and after
-    #[arg(long)]
-    json: bool,
+    #[command(flatten)]
+    format: Format,
     /// The partition of OTHER, if it is not that of -P
     #[arg(long, value_name = "N", requires = "other", value_parser = select::partition)]
     other_partition: Option<u32>,
@@ -81,7 +84,7 @@ impl Args {
                 Err(error) => return Err(error.into()),
             }
         }
-        let mut out = Output::new(self.json, self.scope)?;
+        let mut out = self.format.output(self.scope, &[&print::COLUMNS])?;
         for shown in &volumes {
             let folder = shown.folder.as_deref();
             out.begin(self.scope, folder)?;
@@ -90,9 +93,10 @@ impl Args {
                 json.begin_array("changes")?;
             }
             let volume = shown.volume()?;
-            let listed = until_failure(&mut |change| print(&mut out, folder, &change), |each| {
-                recover::diff(&volume, each, &mut shown.report_damage())
-            })?;
+            let listed =
+                until_failure(&mut |change| print::change(&mut out, folder, &change), |each| {
+                    recover::diff(&volume, each, &mut shown.report_damage())
+                })?;
             shown.tolerate(listed)?;
         }
         Ok(out.finish(console)?)
@@ -103,7 +107,7 @@ impl Args {
         let every = Scope { all: true };
         let volumes =
             every.volumes(&self.reading, Snapshot::Active, self.scope.wanted(), disk, console)?;
-        let mut out = Output::new(self.json, every)?;
+        let mut out = self.format.output(every, &[&print::COLUMNS])?;
         for shown in &volumes {
             let folder = shown.folder.as_deref();
             let files = host::folder_files(folder.map_or(top.to_owned(), |name| top.join(name)))?;
@@ -158,11 +162,16 @@ impl Args {
 
         let has_several = old.len() > 1 || new.len() > 1;
         let may_lack_volumes = console.is_damaged();
-        let is_chosen = |select: &Select| select.partition.is_some() || select.offset.is_some();
+        let is_named = self.reading.select.is_named() || other_reading.select.is_named();
+        let mut areas = [(disk, &old), (&other_disk, &new)].map(|(disk, places)| {
+            let mut areas = Areas::default();
+            if !is_named {
+                areas.add_rest(disk, &Vec::from_iter(places.iter().map(|own| own.region.clone())));
+            }
+            (disk, areas)
+        });
         // Damage can leave each image with another of its partitions.
-        let must_match_numbers = may_lack_volumes
-            && !is_chosen(&self.reading.select)
-            && !is_chosen(&other_reading.select);
+        let must_match_numbers = may_lack_volumes && !is_named;
         let mut opened = Vec::new();
         for Pair { old, new } in pair(old, new, must_match_numbers)? {
             if let (Some(lone), None) | (None, Some(lone)) = (&old, &new)
@@ -192,8 +201,15 @@ impl Args {
                 opened.push(sides.map(Option::flatten));
             }
         }
-        let mut out = Output::new(self.json, every)?;
+        let mut out = self.format.output(every, &[&print::COLUMNS])?;
         opened.iter().try_for_each(|sides| self.compare_volumes(sides, &mut out, console))?;
+        for sides in &opened {
+            if let [Some(old), Some(new)] = sides {
+                areas[0].1.add_boot_area(old);
+                areas[1].1.add_boot_area(new);
+            }
+        }
+        print::outside(&mut out, &outside::compare(areas, console))?;
         Ok(out.finish(console)?)
     }
 
@@ -225,7 +241,7 @@ impl Args {
         console: &Console,
     ) -> Result {
         let times = if self.times { Times::Compared } else { Times::Ignored };
-        Ok(until_failure(&mut |change| print(out, folder, &change), |each| {
+        Ok(until_failure(&mut |change| print::change(out, folder, &change), |each| {
             recover::compare_files(old, new, times, each, &mut |error| {
                 console.damage(advised(&error))
             })
@@ -267,39 +283,4 @@ fn pair(old: Vec<Unopened>, mut new: Vec<Unopened>, must_match_numbers: bool) ->
     }
     pairs.extend(new.into_iter().map(|place| Pair { old: None, new: Some(place) }));
     Ok(pairs)
-}
-
-fn print(out: &mut Output, folder: Option<&str>, change: &Change) -> io::Result<()> {
-    let path = path_in(folder, change.path());
-    let old_path = change.old_path().map(|path| path_in(folder, path));
-    match out {
-        Output::Text(out) => {
-            write!(out, "{:8}  ", change.kind())?;
-            if let (ChangeKind::Renamed, Some(old_path)) = (change.kind(), old_path) {
-                write!(out, "{} -> ", Escaped::new(&old_path))?;
-            }
-            write!(out, "{}", Escaped::new(&path))?;
-            match change.fields() {
-                [] => writeln!(out),
-                fields => writeln!(out, "  ({})", fields.join(", ")),
-            }
-        }
-        Output::Json(json) => {
-            json.begin_item()?;
-            json.field("change", change.kind().to_string())?;
-            json.name("path", Some(&path))?;
-            json.name("old_path", old_path.as_deref())?;
-            json.field("fields", change.fields())?;
-            for (key, metadata) in [("before", change.before()), ("after", change.after())] {
-                if let Some(metadata) = metadata {
-                    json.begin_object(key)?;
-                    json.metadata(metadata)?;
-                    json.end()?;
-                } else {
-                    json.field(key, ())?;
-                }
-            }
-            json.end()
-        }
-    }
 }

@@ -5,7 +5,7 @@ use std::sync::{Condvar, Mutex, PoisonError};
 use crate::bytes::lock;
 
 /// Every job that is begun must take its turn, even after a failure, or later ones wait for ever.
-pub(super) struct Relay<T> {
+pub(crate) struct Relay<T> {
     state: Mutex<State<T>>,
     passed: Condvar,
 }
