@@ -54,6 +54,20 @@ pub fn run(shell: &Shell) -> Result {
         compare(shell, &title, Job::new(&extract).checked_by(&check), Job::new(&verify))?;
     }
 
+    for name in ["aged", "large"] {
+        let grep = |kind| format!("qnx6 grep -F {name}.{kind} 5550123987 || [ $? = 1 ]");
+        let ripgrep = format!("rg -a -b -o -F 5550123987 {name}.img || [ $? = 1 ]");
+        let title = format!("grep -F, {name} raw, against ripgrep");
+        compare(shell, &title, Job::new(&grep("img")), Job::new(&ripgrep))?;
+        let title = format!("grep -F, {name} E01, against ewfverify");
+        compare(
+            shell,
+            &title,
+            Job::new(&grep("E01")),
+            Job::new(&format!("ewfverify -q {name}.E01")),
+        )?;
+    }
+
     let verify = Job::new("ewfverify -q large.E01");
     let scan = Job::new("qnx6 scan --deep large.E01 >result").checked_by("grep -q QNX6 result");
     compare(shell, "scan --deep, large E01, against ewfverify", scan, verify)?;

@@ -7,7 +7,7 @@ use qnx6_core::recover::{self, Item, Recovery, Source, Verdict};
 use qnx6_core::write::{Editor, Transaction};
 use qnx6_core::{Layout, Result, Timestamp, Volume, inspect};
 
-use crate::support::history::{Freeing, History, Score};
+use crate::support::history::{Freeing, History, Score, Workload};
 use crate::support::*;
 
 /// A volume whose commits are a minute apart. `/far` is in a block of the table of its own.
@@ -187,8 +187,21 @@ fn no_simulated_file_gets_a_wrong_name() {
     for freeing in [Freeing::Keeps, Freeing::Zeroes] {
         let mut score = Score::default();
         for (seed, layout) in (1..=4).zip([Layout::Standard, Layout::Mmi].into_iter().cycle()) {
-            History::simulate(seed, layout, freeing).score(&mut score);
+            History::simulate(seed, layout, freeing, Workload::Small).score(&mut score);
         }
         assert!(score.wrong_name == 0 && score.named > 0, "{freeing:?}: {score:?}");
+    }
+}
+
+#[test]
+fn pointer_blocks_bring_back_most_large_files_whose_blocks_survive() {
+    for workload in [Workload::Large, Workload::Crowded] {
+        let mut score = Score::default();
+        for (seed, layout) in (1..=4).zip([Layout::Standard, Layout::Mmi].into_iter().cycle()) {
+            History::simulate(seed, layout, Freeing::Zeroes, workload).score(&mut score);
+        }
+        assert!(score.surviving > 20, "{workload:?}: {score:?}");
+        assert!(score.surviving_returned * 100 >= score.surviving * 80, "{workload:?}: {score:?}");
+        assert!(score.wrong_content * 100 <= score.given_as_whole, "{workload:?}: {score:?}");
     }
 }

@@ -2,11 +2,11 @@
 
 use std::io;
 use std::ops::ControlFlow;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use qnx6_core::check::{self, Outcome, RepairMode};
 use qnx6_core::device::{Device, MemoryDevice};
-use qnx6_core::disk::{Depth, Disk, DiskOptions};
+use qnx6_core::disk::{Depth, Disk, DiskOptions, Region};
 use qnx6_core::host::{ExtractOptions, Notice};
 use qnx6_core::write::Editor;
 use qnx6_core::{
@@ -112,6 +112,8 @@ pub fn repair(image: &[u8]) -> Option<(Outcome, Vec<u8>)> {
 }
 
 pub fn recover(image: &[u8]) {
+    let disk = DiskOptions::new().from_raw_device(image.to_vec());
+    search(&disk, disk.regions());
     let Ok(volume) = Volume::from_device(image.to_vec()) else { return };
     let damage = &mut |error| assert_printable(&error);
     let _ = recover::diff(&volume, &mut |_| ControlFlow::Continue(()), damage);
@@ -193,4 +195,24 @@ pub fn disk(disk: &Disk) {
     {
         volume.walk("/").into_iter().flatten().for_each(drop);
     }
+    search(disk, found.regions());
+}
+
+/// Every hit and every offset gets a place, and a hit's place is that of its offset.
+fn search(disk: &Disk, regions: &[Region]) {
+    static QUERY: LazyLock<recover::Query> =
+        LazyLock::new(|| recover::QueryOptions::new().compile(&["[a-z]{4}", "bytes"]).unwrap());
+    let mut locator = recover::Locator::new(disk);
+    for region in regions {
+        let damage = &mut |error| assert_printable(&error);
+        let _ = disk.files(region).and_then(|files| locator.add(region, &files, damage));
+    }
+    locator.search(&QUERY, 0..disk.size(), &mut |event| {
+        if let recover::SearchEvent::Hit(hit) = event
+            && let Some(offset) = hit.place().image_offset()
+        {
+            assert_eq!(locator.locate(offset).unwrap().filesystem(), hit.place().filesystem());
+        }
+        ControlFlow::Continue(())
+    });
 }

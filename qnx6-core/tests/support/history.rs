@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use qnx6_core::device::{MemoryDevice, WritableDevice};
-use qnx6_core::recover::{self, Item, Verdict};
+use qnx6_core::device::{Device, MemoryDevice, WritableDevice};
+use qnx6_core::recover::{self, Item, Source, Verdict};
 use qnx6_core::write::{Editor, Transaction};
 use qnx6_core::{Layout, Timestamp, Volume, inspect};
 
@@ -17,6 +17,17 @@ pub enum Freeing {
     Zeroes,
 }
 
+/// The sizes of the files, and how much room they have.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Workload {
+    /// Up to 20 KB, on a volume that stays mostly empty.
+    Small,
+    /// Up to 100 KB, on a volume that stays mostly empty.
+    Large,
+    /// Up to 100 KB, with so few blocks and inodes that both are soon used again.
+    Crowded,
+}
+
 /// One file, from its creation on.
 #[derive(Default)]
 struct Life {
@@ -26,11 +37,14 @@ struct Life {
     paths: Vec<String>,
     versions: Vec<Vec<u8>>,
     is_deleted: bool,
+    /// If its last version has pointer blocks: all its blocks, with their offsets in the image.
+    blocks: Vec<(usize, Vec<u8>)>,
 }
 
 pub struct History {
     device: Arc<MemoryDevice>,
     lives: Vec<Life>,
+    largest_file: usize,
     random: u64,
     serial: u32,
 }
@@ -43,6 +57,10 @@ pub struct Score {
     pub returned: usize,
     /// Those of them that have their last path too.
     pub named: usize,
+    /// Deleted files of over 16 blocks, none of which was overwritten.
+    pub surviving: usize,
+    /// Those of them that came back.
+    pub surviving_returned: usize,
     pub given_as_whole: usize,
     /// Given as whole, with content that the file never had.
     pub wrong_content: usize,
@@ -51,11 +69,16 @@ pub struct Score {
 }
 
 impl History {
-    /// 40 commits, a minute apart, in 12 folders. The first writes 120 files of up to 20 KB. Each
-    /// later one works in two folders: it creates, rewrites, renames and deletes files there.
-    pub fn simulate(seed: u64, layout: Layout, freeing: Freeing) -> Self {
-        let device = formatted(&options(1024).layout(layout).inodes(512), 8 << 20);
-        let mut history = Self { device, lives: Vec::new(), random: seed, serial: 0 };
+    /// 40 commits, a minute apart, in 12 folders. The first writes 120 files. Each later
+    /// one works in two folders: it creates, rewrites, renames and deletes files there.
+    pub fn simulate(seed: u64, layout: Layout, freeing: Freeing, workload: Workload) -> Self {
+        let (largest_file, size, inodes) = match workload {
+            Workload::Small => (20_000, 8 << 20, 512),
+            Workload::Large => (100_000, 32 << 20, 512),
+            Workload::Crowded => (100_000, 10 << 20, 184),
+        };
+        let device = formatted(&options(1024).layout(layout).inodes(inodes), size);
+        let mut history = Self { device, lives: Vec::new(), largest_file, random: seed, serial: 0 };
         for commit in 1..=40 {
             let time = Timestamp::new(TIME.get() + 60 * commit);
             let mut editor = Editor::from_device(history.device.clone()).time(time);
@@ -88,7 +111,7 @@ impl History {
 
     fn fresh_content(&mut self) -> Vec<u8> {
         self.serial += 1;
-        pattern(self.serial, 16 + self.below(20_000))
+        pattern(self.serial, 16 + self.below(self.largest_file))
     }
 
     fn create(&mut self, change: &mut Transaction<'_>, folder: usize) {
@@ -128,13 +151,14 @@ impl History {
                 _ => {
                     change.write(path, &content).unwrap();
                     life.versions.push(content);
+                    life.blocks.clear();
                 }
             }
         }
     }
 
     fn note_commit(&mut self, freeing: Freeing) {
-        let volume = self.volume();
+        let volume = Volume::from_device(self.device.clone()).unwrap();
         let before = volume.with_snapshot(qnx6_core::Snapshot::Previous).unwrap();
         for life in &mut self.lives {
             if life.inode == 0 {
@@ -143,6 +167,10 @@ impl History {
             }
             let number = qnx6_core::InodeNumber::new(life.inode);
             let record = inspect::inode(&volume, number).unwrap();
+            let len = life.versions.last().unwrap().len();
+            if !life.is_deleted && life.blocks.is_empty() && len > 16 << 10 {
+                life.blocks = blocks_of(&self.device, &volume, &record);
+            }
             if freeing == Freeing::Zeroes && !record.in_use() && before.metadata_of(number).is_ok()
             {
                 self.device.write_all_at(&[0; 128], record.image_offset().unwrap()).unwrap();
@@ -161,6 +189,21 @@ impl History {
             self.lives.iter().map(|life| ((life.inode, life.born), life)).collect();
         let mut returned = BTreeMap::new();
         for item in recovery.items().iter().filter(|item| item.metadata().is_file()) {
+            if item.source() == Source::PointerBlock {
+                // Such a file has no exact size, so the zeros at its end do not count.
+                if item.verdict() == Verdict::Free {
+                    let content = content(item);
+                    let is_same = |version: &Vec<u8>| unpadded(version) == unpadded(&content);
+                    let life = self.lives.iter().find(|life| life.versions.iter().any(is_same));
+                    score.given_as_whole += 1;
+                    score.wrong_content += usize::from(life.is_none());
+                    let is_last = |life: &&Life| life.versions.last().is_some_and(is_same);
+                    if let Some(life) = life.filter(|life| life.is_deleted).filter(is_last) {
+                        returned.entry((life.inode, life.born)).or_insert(false);
+                    }
+                }
+                continue;
+            }
             let birth = (item.metadata().inode().get(), item.metadata().created().get());
             let life = by_birth[&birth];
             let is_at = |path: &String| item.path() == Some(path.as_bytes());
@@ -175,10 +218,42 @@ impl History {
                 }
             }
         }
+        let image = self.device.to_vec();
+        for life in self.lives.iter().filter(|life| life.is_deleted && !life.blocks.is_empty()) {
+            if life.blocks.iter().all(|(offset, bytes)| image[*offset..].starts_with(bytes)) {
+                score.surviving += 1;
+                score.surviving_returned +=
+                    usize::from(returned.contains_key(&(life.inode, life.born)));
+            }
+        }
         score.deleted += self.lives.iter().filter(|life| life.is_deleted).count();
         score.returned += returned.len();
         score.named += returned.values().filter(|&&is_named| is_named).count();
     }
+}
+
+/// The data blocks of a file of up to 256 blocks, and the one pointer block that lists them.
+fn blocks_of(
+    device: &MemoryDevice,
+    volume: &Volume,
+    record: &inspect::InodeRecord,
+) -> Vec<(usize, Vec<u8>)> {
+    let extents =
+        volume.open_file_of(record.metadata().inode()).unwrap().extents().collect::<Vec<_>>();
+    let data = extents.iter().flat_map(|extent| {
+        (extent.block().unwrap().get()..).take(extent.size().div_ceil(1024) as usize)
+    });
+    let stored = |block| {
+        let block = qnx6_core::BlockNumber::new(block);
+        (inspect::block_offset(volume, block) as usize, inspect::block(volume, block).unwrap())
+    };
+    let mut first_pointer = [0; 4];
+    device.read_exact_at(&mut first_pointer, record.image_offset().unwrap() + 36).unwrap();
+    data.chain([u32::from_le_bytes(first_pointer)]).map(stored).collect()
+}
+
+fn unpadded(bytes: &[u8]) -> &[u8] {
+    &bytes[..bytes.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)]
 }
 
 fn content(item: &Item) -> Vec<u8> {

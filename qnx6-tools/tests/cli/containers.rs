@@ -248,7 +248,7 @@ fn a_header_with_every_number_at_its_limit_is_refused() {
 fn a_damaged_image_is_not_joined_across_a_gap_to_a_cut_one_with_a_like_name() {
     let scratch = Scratch::new();
     let mut damaged = crate::harness::fixture("demo.img")[..0x8000].to_vec();
-    damaged[..0x3000].fill(0x55);
+    damaged[..0x7000].fill(0x55);
     scratch
         .write("i40.img", &crate::harness::fixture("mmi.img")[..0x10000])
         .write("i42.img", &damaged);

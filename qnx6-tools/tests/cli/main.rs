@@ -16,6 +16,7 @@ mod editing;
 mod erased_pointers;
 mod evidence;
 mod ewf_variants;
+mod examining;
 mod extract;
 mod forensics;
 mod fsck;
