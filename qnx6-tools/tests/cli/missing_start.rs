@@ -150,12 +150,25 @@ fn a_volume_without_superblocks_is_reported_under_any_partition_type() {
         scratch.wipe("after", 400, block_offset(&whole, 0) / 512);
         scratch.wipe("after", 400 + superblock_offsets(&whole)[1] / 512, 1);
 
+        scratch.exits(3, "ls after").said("p2: no superblock is usable");
+        wipe_directories(&scratch, "after", 400, &whole);
         scratch.exits(3, "ls after").said("in partition 2");
         assert_eq!(scratch.exits(3, "diff before after").said("not compared").text(), "");
         scratch.wipe("before", 63, 0x3000 / 512);
         scratch.wipe("before", 63 + 248, 1);
+        wipe_directories(&scratch, "before", 63, &neighbour());
         scratch.exits(2, "diff before after").said("no volume of the two images stands for");
         scratch.patch("after", 400 * 512, &pattern(1, SIZE));
         scratch.qnx6("ls after");
+    }
+}
+
+/// Wipes every copy of a volume's directories, without which it cannot be inferred.
+fn wipe_directories(scratch: &Scratch, name: &str, first_sector: usize, volume: &[u8]) {
+    let starts_directory =
+        |sector: &[u8]| sector[4..6] == *b"\x01." && sector[36..39] == *b"\x02..";
+    for (index, _) in volume.chunks_exact(512).enumerate().filter(|(_, own)| starts_directory(own))
+    {
+        scratch.wipe(name, first_sector + index, 1);
     }
 }

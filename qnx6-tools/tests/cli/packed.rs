@@ -342,7 +342,7 @@ fn a_lost_image_beside_a_sound_one_is_reported() {
     }
     let original = with_volume();
     for script in [
-        "tail -c +12289 v.img | head -c 2M >dead.img; zip -q a.zip v.img dead.img",
+        "tail -c +12289 v.img | head -c 16K >dead.img; zip -q a.zip v.img dead.img",
         "cp notes w.7z.002; zip -q a.zip v.img w.7z.002",
     ] {
         packed(&original, script).exits(3, "ls a.zip").said("its member");

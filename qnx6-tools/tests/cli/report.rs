@@ -28,7 +28,7 @@ fn the_findings_need_no_script_and_are_the_same_on_every_run() {
         "No damage seen",
         ">clean<",
         "/p5/logs/trip.log",
-        ">free<",
+        ">possibly intact<",
         &version,
         "qnx6 report --force disk page.html",
     ] {

@@ -148,7 +148,7 @@ fn two_volumes_compare_by_path_and_content_across_geometries() {
     scratch.qnx6_at(5000, "mkfs -q -b 16k --mmi -d b new");
     scratch.qnx6("chmod new 700 mode");
     let changes = "content   /changed  (content)\nremoved   /gone\nremoved   /kind\nadded     /kind\n\
-        added     /kind/new\nmetadata  /mode  (mode)\n";
+        added     /kind/new\nmetadata  /mode  (mode 0644 -> 0700)\n";
     assert_eq!(scratch.qnx6("diff old new"), changes);
     assert_eq!(scratch.qnx6("diff --times new new"), "");
     scratch.exits(0, "diff --times old new").printed("metadata  /same  (btime");

@@ -204,7 +204,9 @@ impl Args {
         let mut out = self.format.output(every, &[&print::COLUMNS])?;
         opened.iter().try_for_each(|sides| self.compare_volumes(sides, &mut out, console))?;
         for sides in &opened {
-            if let [Some(old), Some(new)] = sides {
+            if let [Some(old), Some(new)] = sides
+                && [old, new].into_iter().all(outside::has_boot_area)
+            {
                 areas[0].1.add_boot_area(old);
                 areas[1].1.add_boot_area(new);
             }

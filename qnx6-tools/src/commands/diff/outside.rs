@@ -40,15 +40,17 @@ fn without(range: Range<u64>, holes: &[Range<u64>]) -> Vec<Range<u64>> {
     })
 }
 
+pub fn has_boot_area(shown: &Shown) -> bool {
+    let layout = shown.files.volume().map(|volume| volume.superblock().layout());
+    layout == Some(Layout::Standard) && !shown.region.is_scattered()
+}
+
 impl Areas {
     pub fn add_boot_area(&mut self, shown: &Shown) {
-        let layout = shown.files.volume().map(|volume| volume.superblock().layout());
-        if layout == Some(Layout::Standard) && !shown.region.is_scattered() {
-            let name = shown.folder.as_ref().map_or(String::new(), |name| format!(" of {name}"));
-            let start = shown.region.offset();
-            let range = start + BOOT_LOADER.start..start + BOOT_LOADER.end;
-            self.0.entry(format!("boot area{name}")).or_default().push(range);
-        }
+        let name = shown.folder.as_ref().map_or(String::new(), |name| format!(" of {name}"));
+        let start = shown.region.offset();
+        let range = start + BOOT_LOADER.start..start + BOOT_LOADER.end;
+        self.0.entry(format!("boot area{name}")).or_default().push(range);
     }
 
     /// Adds all of a disk that lies in none of these volumes.
