@@ -39,8 +39,16 @@ impl Owners {
     ) -> Result<Self> {
         let image = &disk.images()[index];
         let named = reading.select.named(image)?;
-        let regions = match reading.select.regions(image, reading.depth(), Wanted::Every, console) {
+        let mut warnings = Vec::new();
+        let map = || {
+            let map =
+                console.searching(image.size(), |progress| image.map(reading.depth(), progress));
+            warnings = map.warnings();
+            map
+        };
+        let regions = match reading.select.regions_on(image, map, Wanted::Every, console) {
             Err(Failure::Failed(cause)) => {
+                warnings.iter().for_each(|warning| console.damage(advised(warning)));
                 console.note(format_args!("no byte has an owner: {cause}"));
                 Vec::new()
             }

@@ -27,6 +27,11 @@ pub(super) fn is_padded(extension: &str) -> bool {
     matches!(extension, "sqlite" | "elf" | "tar" | "exe" | "dll")
 }
 
+/// Whether a last block without an [end](end_in) cannot be this file's.
+pub(super) fn shows_its_end(extension: &str) -> bool {
+    matches!(extension, "jpg" | "png" | "txt")
+}
+
 /// Where a file of this type ends in its last block, if the content shows that.
 pub(super) fn end_in(last_block: &[u8], extension: &str) -> Option<usize> {
     let after_last = |mark: &[u8], further: usize| {

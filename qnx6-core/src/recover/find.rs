@@ -63,11 +63,11 @@ pub fn find(volume: &Volume, damage: &mut dyn FnMut(Error)) -> Result<Recovery> 
 }
 
 fn add_extensions(items: &mut [Item]) {
+    naming::make_unique(items);
     for item in items.iter_mut().filter(|item| !item.has_name && item.metadata.is_file()) {
         let extension = item.file.as_ref().map_or("bin", file_type::extension);
         item.name.extend([b".", extension.as_bytes()].concat());
     }
-    naming::make_unique(items);
 }
 
 /// The items that are older than the previous snapshot, without reading their content.

@@ -95,6 +95,8 @@ fn examine(volume: &Volume, assessor: &mut Assessor, chain: Chain, taken: &BitSe
             suspects.push(piece);
         } else if piece.end() == file.len() {
             let within = file_type::end_in(block, extension).filter(|&within| within > 0);
+            suspects
+                .extend((within.is_none() && file_type::shows_its_end(extension)).then_some(piece));
             end = within.map_or(end, |within| piece.first(within as u64).end());
         } else if is_foreign(block, piece, extension) {
             suspects.push(piece);
@@ -113,6 +115,7 @@ fn examine(volume: &Volume, assessor: &mut Assessor, chain: Chain, taken: &BitSe
             )
         });
     }
+    suspects.extend(Some(Span::between(chain.sure_len, end)).filter(|guess| !guess.is_empty()));
     let [head, ..] = chain.root.pointers;
     item.name = format!("block-{head}").into_bytes();
     item.contested =
@@ -156,7 +159,8 @@ fn drop_earlier_states(volume: &Volume, items: &mut Vec<Item>, taken: &BitSet) {
                 new = new.saturating_add(count.saturating_sub(seen.insert_range(blocks)));
             }
         });
-        // Its last block was copied when it grew, and so is not shared.
+        // Its last block was copied when it grew, and so is not shared. One that shares every block
+        // may be another file that had the same place, so it is kept and contests the longer one.
         starts.insert(first) || new != 1
     });
     items.sort_by_key(|item| item.metadata.record.root.pointers);

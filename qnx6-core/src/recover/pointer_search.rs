@@ -42,6 +42,8 @@ pub(super) struct Chain {
     pub root: Root,
     /// Whether it starts and ends as a whole file's tree does.
     pub is_whole: bool,
+    /// The bytes from here on were joined to it only because they lie near.
+    pub sure_len: u64,
 }
 
 /// Different blocks of the data area, and then only unused pointers.
@@ -144,16 +146,18 @@ fn stack(view: &View, found: &mut BTreeMap<u32, Found>) {
     }
 }
 
+/// How many free blocks lie between two. Those that other files use now may have been in the way then.
+fn gap(taken: &BitSet, after: u32, before: u32) -> u64 {
+    let between = after.saturating_add(1)..before;
+    (between.len() as u64).saturating_sub(taken.count(between).into())
+}
+
 /// The block that follows each full one.
 fn successors(view: &View, found: &BTreeMap<u32, Found>, taken: &BitSet) -> BTreeMap<u32, u32> {
     let is_full = |own: &Found| own.len == view.block_size().reach(own.levels);
     let by_content: BTreeSet<(u32, u32)> =
         found.iter().map(|(&block, own)| (own.first, block)).collect();
-    // Blocks that other files use now may have been in the way then, too.
-    let gap = |after: u32, before: u32| {
-        let between = after.saturating_add(1)..before;
-        (between.len() as u64).saturating_sub(taken.count(between).into())
-    };
+    let gap = |after, before| gap(taken, after, before);
     let mut links = Vec::new();
     for (&block, own) in found.iter().filter(|(_, own)| is_full(own)) {
         let near = |from: u32| from.saturating_add(1)..=from.saturating_add(WIDEST_GAP << 8);
@@ -213,7 +217,20 @@ pub(super) fn chains(
             let is_whole = all.len() == parts.len()
                 && Root::levels_for(size, root.size) == root.levels
                 && last.len < size.reach(last.levels);
-            chains.push(Chain { root, is_whole });
+            // Only the pointer blocks themselves lie between parts that were written in one go.
+            let is_adjacent = |(one, next): &(&(u32, Found), &(u32, Found))| {
+                one.1.last < next.1.first
+                    && gap(taken, one.1.last, next.1.first) <= MOST_LEVELS.into()
+            };
+            let adjacent = parts.iter().zip(parts.iter().skip(1)).take_while(is_adjacent).count();
+            let sure_len = size.bytes(
+                parts
+                    .iter()
+                    .take(adjacent.saturating_add(1))
+                    .map(|(_, part)| part.len)
+                    .sum::<u64>(),
+            );
+            chains.push(Chain { root, is_whole, sure_len });
         }
     }
     chains

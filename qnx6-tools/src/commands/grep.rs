@@ -59,7 +59,9 @@ impl Args {
 
     fn patterns(&self) -> Result<Vec<Vec<u8>>> {
         let given = self.pattern.iter().chain(&self.patterns);
-        let mut patterns = Vec::from_iter(given.map(|word| word.as_encoded_bytes().to_vec()));
+        // As in grep, a line break parts two patterns.
+        let lines = given.flat_map(|word| word.as_encoded_bytes().split(|&byte| byte == b'\n'));
+        let mut patterns = Vec::from_iter(lines.map(Vec::from));
         for path in &self.file {
             patterns.extend(read_patterns(path)?);
         }

@@ -258,8 +258,15 @@ pub fn removed_name(shown: &Shown, removed: &RemovedName) -> String {
 impl Recovered<'_> {
     fn write_checksums(&self, out: &mut dyn Write) -> io::Result<()> {
         for (item, written) in self.recovery.items().iter().zip(&self.written) {
-            if let (Some(sha256), Some(path)) = (item.sha256(), written) {
-                checksum_line(out, &show::hex(&sha256), path)?;
+            let Some(path) = written.as_ref().filter(|_| item.metadata().is_file()) else {
+                continue;
+            };
+            match item.sha256() {
+                Some(sha256) => checksum_line(out, &show::hex(&sha256), path)?,
+                None => self.shown.console.damage(format_args!(
+                    "{}: it is not in the list of checksums, since too much of it is holes or lost",
+                    Escaped::new(path)
+                )),
             }
         }
         Ok(())

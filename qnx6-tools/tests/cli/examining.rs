@@ -116,8 +116,14 @@ fn a_volume_without_superblocks_is_read_with_status_3_and_never_written() {
     for options in ["-b 512", "-b 1k -e big", "-b 4k", "-b 1k --mmi"] {
         let scratch = Scratch::new();
         scratch.write("tree/dir/a name that is long enough for the long name table", "one");
+        for number in 0..if options.contains("mmi") { 0 } else { 300 } {
+            scratch.write(
+                format!("tree/navigation_track_recording_{number:04}.gpx"),
+                &number.to_string(),
+            );
+        }
         scratch.write("tree/large", &crate::support::pattern(1, 100_000));
-        scratch.qnx6(&format!("mkfs -q {options} --size 2M -d tree v.img"));
+        scratch.qnx6(&format!("mkfs -q {options} --size 4M -i 400 -d tree v.img"));
         scratch.write("tree/newest", "two");
         scratch.qnx6("put v.img tree/newest /");
         let mut image = scratch.read("v.img");

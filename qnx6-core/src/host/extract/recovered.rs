@@ -96,7 +96,7 @@ impl Extractor<'_> {
             && metadata.is_file()
             && !item.has_name()
             && item.source != Source::PointerBlock;
-        let alias = name.split(|&byte| byte == b'.').next().filter(|_| has_alias);
+        let alias = name.rsplitn(2, |&byte| byte == b'.').nth(1).filter(|_| has_alias);
         if let Some(alias) = alias {
             let mut link = metadata;
             link.record.mode = SYMLINK_MODE;
@@ -107,7 +107,7 @@ impl Extractor<'_> {
             self.batch.push(Step::Leaf(Leaf::new(dir, alias, body)));
         }
         self.batch.push(Step::Leaf(Leaf { wants_hash, ..Leaf::new(dir, name, body) }));
-        Ok(if has_alias { 2 } else { 1 })
+        Ok(if alias.is_some() { 2 } else { 1 })
     }
 
     fn invent_dir(&mut self, parent: DirId, name: &[u8]) -> DirId {

@@ -1,9 +1,9 @@
 //! Finds the long names of an inferred volume, whose root was in the superblock.
 //!
-//! They lie in the blocks that are in use and have no other owner. An entry's checksum tells which
-//! is its own. Without checksums only a pointer block does, so some names may stay unknown.
+//! They lie in the blocks that are in use and have no other owner. A pointer block, or else a checksum
+//! that no other name has, tells which is an entry's own. So some names may stay unknown.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use super::LongNames;
@@ -15,6 +15,9 @@ use crate::read::View;
 
 /// How many blocks without an owner are read, beyond those that the names need.
 const MOST_OTHER_BLOCKS: usize = 1 << 16;
+
+/// Each range of indexes is held against every pointer block, so their number must be bounded.
+const MOST_RANGES: usize = 1024;
 
 /// Returns a name for each index that an entry has, and how many of them are only numbers.
 pub(super) fn find(
@@ -36,14 +39,18 @@ pub(super) fn find(
             None => others.push(BlockNumber(block)),
         }
     }
-    let by_checksum: HashMap<u32, &[u8]> =
-        names.values().map(|name| (checksum::long_name(name), &**name)).collect();
-    let mut found: LongNames = wanted
-        .iter()
-        .filter_map(|(&index, sum)| Some((index, (*by_checksum.get(sum)?).into())))
-        .collect();
-    if found.is_empty() {
-        found = by_position(&view, survey, &names, &others);
+    let mut by_checksum = HashMap::<u32, BTreeSet<&[u8]>>::new();
+    for name in names.values() {
+        by_checksum.entry(checksum::long_name(name)).or_default().insert(name);
+    }
+    let mut found = by_position(&view, survey, &names, &others);
+    for (&index, sum) in wanted {
+        // Names that differ only in their digits often have one checksum.
+        if let Some(only) =
+            by_checksum.get(sum).filter(|names| names.len() == 1).and_then(BTreeSet::first)
+        {
+            found.entry(index).or_insert_with(|| (*only).into());
+        }
     }
     let unnamed = wanted.len().saturating_sub(found.len());
     for &index in wanted.keys() {
@@ -52,15 +59,23 @@ pub(super) fn find(
     Ok((found, unnamed))
 }
 
-/// A pointer block belongs to the one range of indexes whose entries use exactly its slots.
+/// A pointer block belongs to the one range of indexes whose entries use exactly its slots, and
+/// whose checksums its names have.
 fn by_position(
     view: &View,
     survey: &Survey,
     names: &HashMap<u32, Box<[u8]>>,
     others: &[BlockNumber],
 ) -> LongNames {
+    let fits = |index: &u32, name: &[u8]| {
+        survey
+            .long_names
+            .get(index)
+            .is_some_and(|&sum| sum == 0 || sum == checksum::long_name(name))
+    };
     if let ([index], [name]) =
         (&Vec::from_iter(survey.long_names.keys())[..], &Vec::from_iter(names.values())[..])
+        && fits(index, name)
     {
         return LongNames::from([(**index, (*name).clone())]);
     }
@@ -85,7 +100,18 @@ fn by_position(
     }
     let mut found = LongNames::new();
     for (ranges, candidates) in by_slots.values() {
-        if let ([range], [blocks]) = (&ranges[..], &candidates[..]) {
+        let is_pair = |range: &[u32], blocks: &[u32]| {
+            range
+                .iter()
+                .zip(blocks)
+                .all(|(index, block)| names.get(block).is_some_and(|name| fits(index, name)))
+        };
+        for range in ranges.iter().take(MOST_RANGES) {
+            let mut fitting = candidates.iter().filter(|blocks| is_pair(range, blocks));
+            let (Some(blocks), None) = (fitting.next(), fitting.next()) else { continue };
+            if ranges.iter().filter(|other| is_pair(other, blocks)).count() > 1 {
+                continue;
+            }
             let named = range
                 .iter()
                 .zip(blocks)

@@ -182,6 +182,14 @@ impl Locator {
             self.layouts.iter().enumerate().filter(|(_, layout)| layout.bytes.overlaps(range))
         {
             for &inode in &layout.unplaced {
+                // Its path is packed too, and so the pass over the disk has not seen it.
+                let run =
+                    Run { holder: Holder::Active(inode), ..Run::unowned(range, State::Metadata) };
+                let place = self.place(&Segment { run, filesystem: Some(index) }, None, 0);
+                let path = place.path().unwrap_or_default();
+                for found in query.matches(path, 0) {
+                    observer(SearchEvent::Hit(piece::hit(path, &found, place.clone())))?;
+                }
                 let Ok(file) = layout.active.open(inode) else { continue };
                 for extent in file.extents() {
                     let stored =

@@ -185,7 +185,7 @@ impl Search<'_> {
     }
 }
 
-fn hit(bytes: &[u8], found: &Match, place: crate::recover::Place) -> Hit {
+pub(super) fn hit(bytes: &[u8], found: &Match, place: crate::recover::Place) -> Hit {
     let Match { bytes: range, pattern, encoding } = found.clone();
     let unit = if encoding == Encoding::Utf8 { 1 } else { 2 };
     let context = CONTEXT.saturating_mul(unit);

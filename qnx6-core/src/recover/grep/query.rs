@@ -1,10 +1,12 @@
 //! Compiles patterns into one search for all of them, in all encodings.
 
+use std::cmp::Reverse;
+use std::collections::HashMap;
 use std::ops::Range;
 
-use aho_corasick::{AhoCorasick, MatchKind};
+use aho_corasick::{AhoCorasick, packed};
+use regex_automata::Input;
 use regex_automata::meta::Regex;
-use regex_automata::{Anchored, Input};
 use regex_syntax::ParserBuilder;
 use regex_syntax::hir::Hir;
 
@@ -29,6 +31,8 @@ pub struct QueryOptions {
 #[derive(Debug)]
 pub struct Query {
     engine: Engine,
+    /// Each of several expressions by itself, so that the match of one hides none of another.
+    parts: Vec<Query>,
     /// For each of the engine's patterns, the index of the user's and its encoding.
     variants: Vec<(usize, Encoding)>,
     /// The expressions as they were given, if any has an assertion that the engine lacks.
@@ -39,7 +43,8 @@ pub struct Query {
 
 #[derive(Debug)]
 enum Engine {
-    Strings(AhoCorasick),
+    /// For a few strings, the packed searcher rules out most bytes many times faster.
+    Strings(AhoCorasick, Option<packed::Searcher>),
     Expressions(Regex),
 }
 
@@ -95,20 +100,19 @@ impl QueryOptions {
             Regex::builder().configure(config).build_many_from_hir(expressions).map_err(too_large)
         };
         let engine = match translated.iter().map(string_of).collect::<Option<Vec<&[u8]>>>() {
-            Some(strings) => {
-                let mut builder = AhoCorasick::builder();
-                Engine::Strings(
-                    builder
-                        .match_kind(MatchKind::LeftmostLongest)
-                        .build(strings)
-                        .map_err(too_large)?,
-                )
-            }
+            Some(strings) => Engine::Strings(
+                AhoCorasick::new(&strings).map_err(too_large)?,
+                packed::Searcher::new(&strings),
+            ),
             None => Engine::Expressions(compile(&translated)?),
         };
         let has_looks =
             expressions.iter().any(|expression| !expression.properties().look_set().is_empty());
+        let needs_parts = matches!(engine, Engine::Expressions(_)) && patterns.len() > 1;
+        let parts =
+            patterns.iter().filter(|_| needs_parts).map(|own| self.compile(&[own.as_ref()]));
         Ok(Query {
+            parts: parts.collect::<Result<_>>()?,
             engine,
             variants,
             exact: has_looks.then(|| compile(&expressions)).transpose()?,
@@ -156,45 +160,70 @@ fn string_of(expression: &Hir) -> Option<&[u8]> {
 }
 
 impl Query {
-    /// The first match within a range, without regard to assertions.
-    fn candidate(&self, bytes: &[u8], within: Range<usize>) -> Option<Match> {
-        bytes.get(within.clone())?;
-        let (variant, range) = match &self.engine {
-            Engine::Strings(strings) => {
-                let found = strings.find(aho_corasick::Input::new(bytes).range(within))?;
-                (found.pattern().as_usize(), found.range())
-            }
-            Engine::Expressions(regex) => {
-                let found = regex.find(Input::new(bytes).range(within))?;
-                (found.pattern().as_usize(), found.range())
-            }
-        };
+    fn variant_match(&self, variant: usize, bytes: Range<usize>) -> Option<Match> {
         let &(pattern, encoding) = self.variants.get(variant)?;
-        Some(Match { bytes: range, pattern, encoding })
+        Some(Match { bytes, pattern, encoding })
     }
 
     /// Whether a match may lie in these bytes, whatever is around them.
     pub(super) fn may_match(&self, bytes: &[u8]) -> bool {
-        self.candidate(bytes, 0..bytes.len()).is_some()
+        match &self.engine {
+            Engine::Strings(_, Some(packed)) => packed.find(bytes).is_some(),
+            Engine::Strings(strings, None) => strings.is_match(bytes),
+            Engine::Expressions(regex) => regex.is_match(bytes),
+        }
     }
 
-    /// The matches from left to right. `offset` is that of the first byte in its file.
-    pub(super) fn matches<'a>(
-        &'a self,
-        bytes: &'a [u8],
-        offset: u64,
-    ) -> impl Iterator<Item = Match> + 'a {
-        let mut from = 0;
-        std::iter::from_fn(move || {
-            loop {
-                let candidate = self.candidate(bytes, from..bytes.len())?;
-                from = candidate.bytes.start.saturating_add(1);
-                if let Some(found) = self.confirmed(bytes, self.aligned(bytes, offset, candidate)) {
-                    from = from.max(found.bytes.end);
-                    return Some(found);
-                }
+    /// The matches in order of their start. Those of one pattern do not overlap. `offset` is that of
+    /// the first byte in its file.
+    pub(super) fn matches(&self, bytes: &[u8], offset: u64) -> Vec<Match> {
+        let mut matches: Vec<Match> = match &self.engine {
+            _ if !self.may_match(bytes) => return Vec::new(),
+            Engine::Strings(strings, _) => strings
+                .find_overlapping_iter(bytes)
+                .filter_map(|found| self.variant_match(found.pattern().as_usize(), found.range()))
+                .map(|found| self.aligned(bytes, offset, found))
+                .collect(),
+            Engine::Expressions(regex) if self.parts.is_empty() => {
+                return self.matches_of_expression(regex, bytes, offset);
             }
-        })
+            Engine::Expressions(_) => (0..)
+                .zip(&self.parts)
+                .flat_map(|(pattern, part)| {
+                    part.matches(bytes, offset).into_iter().map(move |own| Match { pattern, ..own })
+                })
+                .collect(),
+        };
+        matches.sort_by_key(|found| (found.bytes.start, found.pattern, Reverse(found.bytes.end)));
+        let mut ends = HashMap::new();
+        matches.retain(|found| {
+            let end = ends.entry(found.pattern).or_insert(0);
+            let is_apart = found.bytes.start >= *end;
+            if is_apart {
+                *end = found.bytes.end;
+            }
+            is_apart
+        });
+        matches
+    }
+
+    fn matches_of_expression(&self, regex: &Regex, bytes: &[u8], offset: u64) -> Vec<Match> {
+        let (mut matches, mut from) = (Vec::new(), 0);
+        while from < bytes.len()
+            && let Some(found) = regex.find(Input::new(bytes).range(from..))
+            && let Some(candidate) = self.variant_match(found.pattern().as_usize(), found.range())
+        {
+            let candidate = self.aligned(bytes, offset, candidate);
+            let next = match self.first_exact(bytes, &candidate) {
+                Some(exact) if exact.start == candidate.bytes.start => {
+                    matches.push(Match { bytes: exact.clone(), ..candidate });
+                    exact.end
+                }
+                later => later.map_or(usize::MAX, |own| own.start).min(candidate.bytes.end),
+            };
+            from = next.max(found.start().saturating_add(1));
+        }
+        matches
     }
 
     /// Latin text in one order of UTF-16 reads as the other order too, one byte off. The reading at
@@ -216,27 +245,22 @@ impl Query {
         }
     }
 
-    /// Holds a candidate against the exact expressions, on its text as UTF-8.
-    fn confirmed(&self, bytes: &[u8], found: Match) -> Option<Match> {
-        let Some(exact) = &self.exact else { return Some(found) };
+    /// The first match that meets the assertions, from a candidate's start on and in its encoding.
+    fn first_exact(&self, bytes: &[u8], found: &Match) -> Option<Range<usize>> {
+        let Some(exact) = &self.exact else { return Some(found.bytes.clone()) };
         let (before, after) = bytes.split_at_checked(found.bytes.start)?;
         let before = before.last_chunk::<LOOK_BYTES>().map_or(before, |last| last);
         let before =
             before.get(if found.encoding == Encoding::Utf8 { 0 } else { before.len() % 2 }..)?;
-        let after = after
-            .get(..self.reach.max(found.bytes.len().saturating_add(LOOK_BYTES)))
-            .unwrap_or(after);
+        let after = after.get(..self.reach.saturating_add(found.bytes.len())).unwrap_or(after);
         let mut text = found.encoding.decode(before);
         let start = text.len();
         text.extend(found.encoding.decode(after));
-        let own = exact.find(Input::new(&text).range(start..).anchored(Anchored::Yes))?;
-        let len = found.encoding.encode(text.get(own.range())?)?.len();
-        let pattern = own.pattern().as_usize();
-        Some(Match {
-            bytes: found.bytes.start..found.bytes.start.saturating_add(len),
-            pattern,
-            ..found
-        })
+        let own = exact.find(Input::new(&text).range(start..))?;
+        let position = |end: usize| {
+            found.bytes.start.checked_add(found.encoding.encode(text.get(start..end)?)?.len())
+        };
+        Some(position(own.start())?..position(own.end())?)
     }
 }
 
@@ -246,7 +270,7 @@ mod tests {
 
     fn found(pattern: &str, bytes: &[u8]) -> Vec<(Range<usize>, Encoding)> {
         let query = QueryOptions::new().compile(&[pattern]).unwrap();
-        query.matches(bytes, 0).map(|found| (found.bytes, found.encoding)).collect()
+        query.matches(bytes, 0).into_iter().map(|found| (found.bytes, found.encoding)).collect()
     }
 
     #[test]
@@ -258,6 +282,21 @@ mod tests {
             assert_eq!(found(r"\b\d+\b", &text), [(14..22, encoding)]);
             assert_eq!(found(r"\b171", &text), []);
         }
+    }
+
+    #[test]
+    fn no_pattern_hides_another() {
+        for options in [QueryOptions::new(), QueryOptions::new().ignore_case(true)] {
+            let query = options.compile(&["a0171", "a0171555", "5550123"]).unwrap();
+            let patterns = query.matches(b"a01715550123", 0).into_iter().map(|own| own.pattern);
+            assert_eq!(patterns.collect::<Vec<_>>(), [0, 1, 2]);
+        }
+    }
+
+    #[test]
+    fn a_long_run_that_fails_an_assertion_is_passed_once() {
+        let text = [&b"a"[..], &[b'7'; 1 << 19], b" 42"].concat();
+        assert_eq!(found(r"\b\d+\b", &text), [(text.len() - 2..text.len(), Encoding::Utf8)]);
     }
 
     #[test]

@@ -211,6 +211,10 @@ impl Args {
                 areas[1].1.add_boot_area(new);
             }
         }
+        if !is_named && disk.scheme().is_some() && disk.size() != other_disk.size() {
+            let (own, other) = (disk.size(), other_disk.size());
+            console.note(format_args!("it has {own} bytes, and the other image has {other}"));
+        }
         print::outside(&mut out, &outside::compare(areas, console))?;
         Ok(out.finish(console)?)
     }

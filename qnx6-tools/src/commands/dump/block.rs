@@ -65,7 +65,7 @@ pub fn print(volume: &Volume, block: BlockNumber, as_json: bool, console: &Conso
         (inspect::block_offset(volume, block), console.survive(inspect::block(volume, block))?);
     let is_system = inspect::system_area(volume).contains(&block.get());
     let is_live = usages.first().is_some_and(|active| !active.usage.claims().is_empty());
-    let recovery = (!is_live).then(|| recover::find(volume, &mut |error| console.damage(error)));
+    let recovery = (!is_live).then(|| recover::find(volume, &mut |error| console.note(error)));
     let recovery = console.survive(recovery.transpose())?.flatten();
     let old_owners = recovery.as_ref().map_or(Vec::new(), |found| old_owners(found, offset));
     if as_json {

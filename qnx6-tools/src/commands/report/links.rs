@@ -9,9 +9,16 @@ use crate::show;
 const PASSIVE_TYPES: [&str; 13] =
     ["bmp", "gif", "jpeg", "jpg", "json", "log", "mp3", "mp4", "ogg", "png", "txt", "wav", "webp"];
 
-/// Folders on the host, each with its URL as seen from the page.
+/// Folders on the host that may have copies of the files.
 #[derive(Default)]
-pub struct Links(Vec<(PathBuf, String)>);
+pub struct Links(Vec<Folder>);
+
+struct Folder {
+    path: PathBuf,
+    /// As seen from the page.
+    url: String,
+    is_used: bool,
+}
 
 impl Links {
     /// The URLs are relative, so that the page and the folders can move together.
@@ -32,27 +39,32 @@ impl Links {
             let name =
                 |part: Component<'_>| show::url_path(part.as_os_str().as_encoded_bytes()) + "/";
             let url = up.chain(to.components().skip(shared).map(name)).collect::<String>();
-            links.0.push((to, format!("./{url}")));
+            links.0.push(Folder { path: to, url: format!("./{url}"), is_used: false });
         }
         Ok(links)
     }
 
+    pub fn unused(&self) -> impl Iterator<Item = &Path> {
+        self.0.iter().filter(|folder| !folder.is_used).map(|folder| folder.path.as_path())
+    }
+
     /// The URL for a path of the output, if a folder has a file of this size there. Otherwise empty.
-    pub fn url(&self, path: &[u8], size: u64) -> String {
+    pub fn url(&mut self, path: &[u8], size: u64) -> String {
         let path = str::from_utf8(path).unwrap_or_default().trim_start_matches('/');
         let is_plain =
             Path::new(path).components().all(|part| matches!(part, Component::Normal(_)));
         let has_file = |folder: &Path| {
             folder.join(path).symlink_metadata().is_ok_and(|own| own.is_file() && own.len() == size)
         };
-        let Some((_, base)) = self.0.iter().find(|(folder, _)| is_plain && has_file(folder)) else {
+        let Some(folder) = self.0.iter_mut().find(|own| is_plain && has_file(&own.path)) else {
             return String::new();
         };
+        folder.is_used = true;
         let extension = Path::new(path).extension().unwrap_or_default();
         let target = match PASSIVE_TYPES.iter().any(|own| extension.eq_ignore_ascii_case(own)) {
             true => path,
             false => path.trim_end_matches(|letter| letter != '/'),
         };
-        format!("{base}{}", show::url_path(target.as_bytes()))
+        format!("{}{}", folder.url, show::url_path(target.as_bytes()))
     }
 }
