@@ -3,12 +3,16 @@
 use std::ffi::OsString;
 use std::path::Path;
 use std::process::ExitCode;
+use std::sync::OnceLock;
 
 use clap::{CommandFactory, Parser};
 
 use crate::commands::*;
 use crate::console::{Console, Result};
 use crate::edit::{OnImage, chmod, chown, ln, mkdir, mv, put, rm, sync};
+
+/// The command line. Under Python it is not that of the process.
+pub static WORDS: OnceLock<Vec<OsString>> = OnceLock::new();
 
 const AFTER_HELP: &str = "\
 IMAGE is a bare volume or a whole disk: a file, a block device or, for reading, a split image,
@@ -130,9 +134,13 @@ pub fn command() -> clap::Command {
 
 /// Runs the program.
 pub fn main() -> ExitCode {
-    crate::platform::prepare_process();
+    run_with(std::env::args_os().collect()).into()
+}
 
-    let mut words: Vec<OsString> = std::env::args_os().collect();
+/// Runs a command line, which starts with the program's name, and returns the exit status.
+pub fn run_with(mut words: Vec<OsString>) -> u8 {
+    crate::platform::prepare_process();
+    WORDS.get_or_init(|| words.clone());
     let program = words
         .first()
         .and_then(|program| Path::new(program).file_name()?.to_str())
@@ -142,22 +150,22 @@ pub fn main() -> ExitCode {
         Some("fsck.qnx6") => words.insert(1, "fsck".into()),
         #[cfg(all(target_os = "linux", feature = "mount"))]
         Some("mount.qnx6" | "mount.fuse.qnx6" | "mount.fuseblk.qnx6") => {
-            return mount_helper::main(words).into();
+            return mount_helper::main(words);
         }
         _ => {}
     }
     match Command::try_parse_from(&words) {
-        Ok(command) => run(command).into(),
+        Ok(command) => run(command),
         Err(error) => {
             let _ = error.print();
             let is_fsck = words.get(1).is_some_and(|word| word == "fsck");
-            ExitCode::from(if !error.use_stderr() {
+            if !error.use_stderr() {
                 0
             } else if is_fsck {
                 fsck::USAGE
             } else {
                 2
-            })
+            }
         }
     }
 }

@@ -1,5 +1,5 @@
-//! The inside of the `qnx6` command. It is a library only so that the man pages can be built from
-//! it: it has no stable interface. Programs use `qnx6-core`.
+//! The inside of the `qnx6` command. It is a library only so that the man pages and the Python
+//! wheel can be built from it: it has no stable interface. Programs use `qnx6-core`.
 
 mod advice;
 mod cli;
@@ -24,4 +24,4 @@ mod unread;
 mod writing;
 
 #[doc(hidden)]
-pub use cli::{command, main};
+pub use cli::{command, main, run_with};

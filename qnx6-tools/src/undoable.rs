@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use qnx6_core::Escaped;
 use qnx6_core::device::{FileDevice, WritableDevice};
-use qnx6_core::undo::Recorder;
+use qnx6_core::undo::{self, Recorder};
 
 use crate::console::{Console, Failure, Result};
 
@@ -71,17 +71,6 @@ impl Undoable {
 fn create(path: &Path) -> Result<FileDevice> {
     if path.as_os_str() == "-" {
         return Err(Failure::Usage("an undo file must be a file, not standard output".into()));
-    } else if path.symlink_metadata().is_ok() {
-        let name = Escaped::path(path);
-        return Err(Failure::Failed(format!(
-            "{name} exists already, and an undo file never replaces anything; give another name"
-        )));
     }
-    let file = FileDevice::create(path)
-        .map_err(|error| Failure::from(error).within(Escaped::path(path)))?;
-    // Its name must outlast a power cut too. Some hosts cannot flush a folder, and do not need to.
-    let folder =
-        path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    let _ = std::fs::File::open(folder).and_then(|folder| folder.sync_all());
-    Ok(file)
+    Ok(undo::create_file(path)?)
 }

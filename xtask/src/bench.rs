@@ -3,7 +3,7 @@
 use crate::shell::{Result, Shell, binary};
 use crate::timing::{Job, compare};
 use crate::workload::SmallFiles;
-use crate::{archives, boot, evidence, limits, recovery, scale, writing};
+use crate::{archives, boot, evidence, limits, python, recovery, scale, writing};
 
 const MOUNT: &str = "qnx6 mount q.img mnt";
 const EXT4: &str = "mount -o loop,ro e.img mnt";
@@ -67,6 +67,9 @@ pub fn run(parts: &[String]) -> Result {
     }
     if wants("peers") {
         peers(&shell)?;
+    }
+    if wants("python") {
+        python::bench(&shell)?;
     }
     if wants("scale") {
         scale::run(&shell)?;

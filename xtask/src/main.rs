@@ -8,6 +8,7 @@ mod deb;
 mod evidence;
 mod fixtures;
 mod limits;
+mod python;
 mod recovery;
 mod scale;
 mod shell;
@@ -20,7 +21,8 @@ mod writing;
 
 const USAGE: &str = "\
 usage: cargo xtask bench [PART...]        measure, as root: speed, user, cold, writing, boot, evidence, peers,
-                                          scale, aged, archives, huge, limits, recovery
+                                          scale, aged, archives, huge, limits, recovery, python, browse
+       cargo xtask python                 build the wheel into target/wheels, and test it
        cargo xtask deb [BINARY]           build target/qnx6_*.deb
        cargo xtask windows                build qnx6.exe, and a zip of it with the manual
        cargo xtask wine [FILTER...]       run the command tests under Wine
@@ -32,6 +34,7 @@ fn main() -> shell::Result {
     match words.split_first().map(|(task, rest)| (task.as_str(), rest)) {
         Some(("bench", parts)) => bench::run(parts),
         Some(("deb", rest)) => deb::build(rest.first().map(Into::into)),
+        Some(("python", [])) => python::test(),
         Some(("windows", [])) => windows::build(),
         Some(("wine", filters)) => windows::test(filters),
         Some(("cross", [])) => cross::check(),

@@ -41,16 +41,29 @@ impl DiskOptions {
     /// exist or holds no QNX6 volume. Without `partition`, it also fails if there are several
     /// volumes, or if no sound partition table names the only one.
     pub fn edit(self, path: impl AsRef<Path>, partition: Option<u32>) -> Result<Editor> {
-        let (device, disk) = self.open_for_editing(path.as_ref())?;
-        let region = match partition {
-            Some(number) => volume_of_partition(&disk, number),
-            None => only_volume(&disk),
+        let (device, region) = self.open_volume_for_editing(path.as_ref(), partition, None)?;
+        Ok(Editor::from_device(region.window(device)).mmi(self.mmi))
+    }
+
+    /// The whole image and the volume that [`Self::edit`] would change, or else the one at `offset`.
+    #[doc(hidden)]
+    pub fn open_volume_for_editing(
+        self,
+        path: &Path,
+        partition: Option<u32>,
+        offset: Option<u64>,
+    ) -> Result<(Arc<dyn WritableDevice>, Region)> {
+        let (device, disk) = self.open_for_editing(path)?;
+        let region = match (partition, offset) {
+            (Some(number), _) => disk.partition(number).and_then(|named| volume_of(&disk, &named)),
+            (None, Some(offset)) => disk.at(offset).and_then(|named| volume_of(&disk, &named)),
+            (None, None) => only_volume(&disk),
         };
         // A failed read is the likelier cause of whatever else went wrong.
         disk.check_reads()?;
         let region = region?;
         disk.check_writable(&region)?;
-        Ok(Editor::from_device(region.window(device)).mmi(self.mmi))
+        Ok((device, region))
     }
 
     /// The first step of [`Self::edit`], for a caller that chooses the volume itself.
@@ -79,11 +92,10 @@ impl DiskOptions {
     }
 }
 
-fn volume_of_partition(disk: &Disk, number: u32) -> Result<Region> {
-    let partition = disk.partition(number)?;
-    disk.volume_in(&partition, &mut |_| {}).ok_or_else(|| {
-        let content = partition.content();
-        error!(NotQnx6, "partition {number} is not a QNX6 volume: its content is {content}")
+fn volume_of(disk: &Disk, named: &Region) -> Result<Region> {
+    disk.volume_in(named, &mut |_| {}).ok_or_else(|| {
+        let (place, content) = (named.place(), named.content());
+        error!(NotQnx6, "{place} is not a QNX6 volume: its content is {content}")
     })
 }
 

@@ -172,6 +172,13 @@ impl File {
         Ok(losses)
     }
 
+    /// The [doubt](Losses::doubt) that copying it would give. It reads only the file's pointers.
+    pub fn doubt(&self) -> Option<Error> {
+        let is_hole = |extent: super::Extent| extent.kind() == super::ExtentKind::Hole;
+        let has_odd_holes = !self.files.usage().allows_holes && self.extents().any(is_hole);
+        Losses { has_odd_holes, ..Losses::default() }.doubt()
+    }
+
     fn note_gap(&self, gap: Span, place: Location, losses: &mut Losses) {
         match place {
             Location::Lost(fault) => losses.add(gap, || fault.into()),

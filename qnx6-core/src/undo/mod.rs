@@ -31,3 +31,22 @@ mod verify;
 
 pub use recorder::Recorder;
 pub use restore::{Undone, undo};
+
+/// Creates a new file for a [`Recorder`], whose name outlasts a power cut.
+#[doc(hidden)]
+#[cfg(any(unix, windows))]
+pub fn create_file(path: &std::path::Path) -> crate::Result<crate::device::FileDevice> {
+    let name = crate::Escaped::path(path);
+    if path.symlink_metadata().is_ok() {
+        fail!(
+            AlreadyExists,
+            "{name} exists already, and an undo file never replaces anything; give another name"
+        );
+    }
+    let file = crate::device::FileDevice::create(path).map_err(|error| error.within(name))?;
+    // Some hosts cannot flush a folder, and do not need to.
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
+    let _ =
+        std::fs::File::open(folder.unwrap_or(".".as_ref())).and_then(|folder| folder.sync_all());
+    Ok(file)
+}

@@ -42,6 +42,7 @@ pub(super) struct Context<'a> {
     /// For progress only. All else is reported later, in order.
     pub observer: &'a (dyn Fn(Notice<'_>) + Send + Sync),
     pub allowances: &'a Allowances,
+    pub stop: &'a std::sync::atomic::AtomicBool,
     /// What was read ahead.
     pub held: Option<&'a Held>,
 }

@@ -70,8 +70,7 @@ pub(super) fn copy_to_host(
             if let Piece::Bytes(bytes) = piece { write(part.start(), bytes) } else { Ok(()) }
         });
         let hashed = hashing.take_turn(number, |hasher| hasher.add(&piece));
-        report(&piece, context);
-        written.and(hashed)
+        written.and(hashed).and(report(&piece, context))
     })?;
     hasher.settle(losses, leaf);
     Ok(())
@@ -96,7 +95,7 @@ fn copy_on_this_thread(
         if let Piece::Bytes(bytes) = piece {
             write(offset, bytes)?;
         }
-        report(&piece, context);
+        report(&piece, context)?;
         hasher.add(&piece)
     })?;
     hasher.settle(losses, leaf);
@@ -119,8 +118,13 @@ fn read(
     Ok(Losses::default())
 }
 
-fn report(piece: &Piece<'_>, context: Context<'_>) {
+/// Reports progress, and fails if the caller wants to stop.
+fn report(piece: &Piece<'_>, context: Context<'_>) -> io::Result<()> {
+    if context.stop.load(std::sync::atomic::Ordering::Relaxed) {
+        return Err(io::Error::other("the extraction was stopped"));
+    }
     if let Piece::Bytes(bytes) = piece {
         (context.observer)(Notice::Progress(bytes.len() as u64));
     }
+    Ok(())
 }

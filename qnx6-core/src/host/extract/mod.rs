@@ -27,6 +27,7 @@ use std::fmt;
 use std::io::Write;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use self::allowance::Allowances;
 use self::batch::{Batch, Context, Destination, Step};
@@ -80,6 +81,7 @@ impl ExtractOptions {
         Extractor {
             destination: Box::new(destination),
             is_folder: false,
+            stop: Arc::clone(&self.stop),
             observer: Arc::new(observer),
             allowances: Allowances::new(self.zero_limit),
             reporter: Reporter::new(self),
@@ -95,6 +97,7 @@ impl ExtractOptions {
 pub struct Extractor<'a> {
     destination: Box<dyn Destination + 'a>,
     is_folder: bool,
+    stop: Arc<AtomicBool>,
     observer: Arc<dyn Fn(Notice<'_>) + Send + Sync>,
     allowances: Allowances,
     reporter: Reporter,
@@ -113,8 +116,12 @@ impl fmt::Debug for Extractor<'_> {
 impl Extractor<'_> {
     /// Writes and reports what was planned. `done` sees each step before it is forgotten.
     fn flush(&mut self, done: &mut dyn FnMut(&Dirs, &Step)) -> Result<()> {
-        let context =
-            Context { observer: &*self.observer, allowances: &self.allowances, held: None };
+        let context = Context {
+            observer: &*self.observer,
+            allowances: &self.allowances,
+            stop: &self.stop,
+            held: None,
+        };
         let written = self.destination.write(&mut self.dirs, self.batch.steps(), context);
         for step in self.batch.drain() {
             done(&self.dirs, &step);

@@ -1,6 +1,8 @@
 //! How to extract.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use crate::limits;
 
@@ -13,6 +15,7 @@ pub struct ExtractOptions {
     pub(super) records: bool,
     pub(super) protected: Vec<PathBuf>,
     pub(super) zero_limit: u64,
+    pub(super) stop: Arc<AtomicBool>,
 }
 
 impl Default for ExtractOptions {
@@ -23,6 +26,7 @@ impl Default for ExtractOptions {
             records: false,
             protected: Vec::new(),
             zero_limit: limits::ZERO_BYTES,
+            stop: Arc::default(),
         }
     }
 }
@@ -59,5 +63,11 @@ impl ExtractOptions {
     pub fn protect(mut self, path: impl AsRef<Path>) -> Self {
         self.protected.push(path.as_ref().to_owned());
         self
+    }
+
+    /// Makes the extraction fail soon after another thread sets this flag. A file of a folder that was
+    /// being written is removed.
+    pub fn stop_on(self, stop: Arc<AtomicBool>) -> Self {
+        Self { stop, ..self }
     }
 }

@@ -68,6 +68,12 @@ impl Args {
         let disk = self.reading.disk(&self.image)?;
         outfile::check(&self.page, &self.image, self.force)?;
         let page = Page::of(&self.image, &disk, &self.reading, links, console)?;
+        for folder in page.findings.links.unused().map(Escaped::path) {
+            let advice = "write it without -P, and for `recover` with --all";
+            console.note(format_args!(
+                "nothing links to {folder}, which has none of the files; {advice}"
+            ));
+        }
         let (file, unfinished) = outfile::create(&self.page, &self.image, self.force)?;
         let mut out = BufWriter::new(file);
         let written = page.write_into(&mut out).and_then(|()| out.flush());
@@ -143,7 +149,7 @@ impl Page {
 
 /// As a shell would take it, whatever name the program was started under.
 fn command_line() -> String {
-    let quote = |word: std::ffi::OsString| {
+    let quote = |word: &std::ffi::OsString| {
         let word = Escaped::new(word.as_encoded_bytes()).to_string();
         let is_plain =
             word.chars().all(|letter| letter.is_alphanumeric() || "-_./=:,+@".contains(letter));
@@ -153,5 +159,8 @@ fn command_line() -> String {
             format!(" '{}'", word.replace('\'', r"'\''"))
         }
     };
-    format!("qnx6{}", std::env::args_os().skip(1).map(quote).collect::<String>())
+    format!(
+        "qnx6{}",
+        crate::cli::WORDS.get().into_iter().flatten().skip(1).map(quote).collect::<String>()
+    )
 }
