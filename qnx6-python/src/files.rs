@@ -84,10 +84,14 @@ impl Files {
         self.with(py, |files| Ok(doubt.into_iter().chain(files.warnings()).map(Reported).collect()))
     }
 
-    fn stat(&self, py: Python<'_>, path: &[u8], follow: bool) -> Result<Stat> {
-        self.with(py, |files| {
-            Ok(stat(&if follow { files.metadata(path)? } else { files.symlink_metadata(path)? }))
-        })
+    /// `inode` is 0 unless a listing has given it, which saves looking up the path.
+    fn stat(&self, py: Python<'_>, path: &[u8], inode: u32, follow: bool) -> Result<Stat> {
+        let metadata = self.with(py, |files| match (inode, follow) {
+            (0, true) => files.metadata(path),
+            (0, false) => files.symlink_metadata(path),
+            _ => files.metadata_of(InodeNumber::new(inode)).map_err(|error| error.at(path)),
+        });
+        metadata.map(|metadata| stat(&metadata))
     }
 
     fn read_link(&self, py: Python<'_>, path: &[u8]) -> Result<Vec<u8>> {
@@ -109,8 +113,12 @@ impl Files {
         })
     }
 
-    fn open_file(&self, py: Python<'_>, path: &[u8]) -> Result<File> {
-        self.with(py, |files| files.open_file(path)).map(File::new)
+    fn open_file(&self, py: Python<'_>, path: &[u8], inode: u32) -> Result<File> {
+        let file = self.with(py, |files| match inode {
+            0 => files.open_file(path),
+            _ => files.open_file_of(InodeNumber::new(inode)).map_err(|error| error.at(path)),
+        });
+        file.map(File::new)
     }
 
     /// The content of a small file that a listing named, or `None` if it needs `open_file`.

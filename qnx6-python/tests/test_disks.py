@@ -57,7 +57,7 @@ def test_closing_lets_go_of_the_image_whatever_is_left(demo):
 def test_damage_raises_unless_it_is_salvaged(demo, bad_map, tmp_path):
     with warnings.catch_warnings(record=True) as caught, qnx6.open(demo, bad_map=bad_map) as disk:
         warnings.simplefilter("always")
-        (path,) = disk.volumes[0].root.rglob("version")
+        (path,) = disk.volumes[0].root.glob("etc/ver*")
         for read in [path.read_bytes, path.read_text, lambda: disk.extract(tmp_path / "a")]:
             with pytest.raises(qnx6.DamageError):
                 read()
@@ -107,7 +107,7 @@ def test_a_callback_stops_an_extraction_and_leaves_no_partial_file(tmp_path):
 
 def test_ctrl_c_stops_a_search_and_no_handler_is_installed(tmp_path):
     require(sys.platform == "linux", "Linux")
-    qnx6.format(tmp_path / "v.img", 200 << 30, block_size=65536, inodes=64)
+    qnx6.format(tmp_path / "v.img", 20 << 30, block_size=32768, inodes=64)
     script = """
 import os, sys
 def handlers(): return [line for line in open("/proc/self/status") if "SigCgt" in line][0][-9:]

@@ -37,7 +37,7 @@ def roots(tmp_path_factory):
     (tree / "a/b").mkdir(parents=True)
     for name, content in [("a/b/c.txt", b"one\r\ntwo\n"), ("a/.hidden", b"h"), ("big", BIG)]:
         (tree / name).write_bytes(content)
-    for name in ["empty", ODD, "a/[x].TXT"]:
+    for name in ["empty", "caf_", "a/[x].TXT"]:
         (tree / name).touch()
     links = {
         "link": "a/b/c.txt",
@@ -54,6 +54,8 @@ def roots(tmp_path_factory):
     with tarfile.open(tree / "t.tgz", "w:gz") as archive:
         archive.add(tree / "big", "inner")
     command("mkfs", "-q", "-b", "1k", "-d", tree, top / "v.img")
+    # No writer makes a name that is not UTF-8.
+    (top / "v.img").write_bytes((top / "v.img").read_bytes().replace(b"\4caf_", b"\4caf\xe9"))
     command("extract", top / "v.img", top / "out")
     with qnx6.open(top / "v.img") as disk:
         yield disk.volumes[0].root, top / "out"

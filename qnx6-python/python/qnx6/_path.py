@@ -142,9 +142,12 @@ class Path:
         """Whether the path starts with `other`."""
         return self._pure.is_relative_to(text_of(other))
 
+    def _known_inode(self) -> int:
+        return 0 if stat.S_ISLNK(self._mode) else self._inode
+
     def stat(self, *, follow_symlinks: bool = True) -> Stat:
         """The attributes of the file."""
-        return Stat(*self.volume._files.stat(bytes(self), follow_symlinks))
+        return Stat(*self.volume._files.stat(bytes(self), self._known_inode(), follow_symlinks))
 
     def lstat(self) -> Stat:
         """The attributes of the file, or of a symbolic link itself."""
@@ -265,7 +268,8 @@ class Path:
         return _tree.walk(self, top_down, follow_symlinks, _tree.Search(on_error))
 
     def _file(self) -> _native.File:
-        return self.volume._adopt(self.volume._files.open_file(bytes(self)), self._text)
+        file = self.volume._files.open_file(bytes(self), self._known_inode())
+        return self.volume._adopt(file, self._text)
 
     @overload
     def open(self, mode: Literal["rb"], buffering: int = ...) -> BinaryIO: ...

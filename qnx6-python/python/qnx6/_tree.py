@@ -23,6 +23,9 @@ OnError = Callable[[OSError], object]
 
 # A hostile image could otherwise make paths that fill the memory.
 _LONGEST_PATH = 32 << 10
+# As in the command, all paths of a walk may have this much more than twice the volume's size.
+_SPARE_PATH_BYTES = 16 << 20
+_ENTRY_BYTES = 32
 
 
 class Search:
@@ -31,6 +34,7 @@ class Search:
     def __init__(self, on_error: OnError | None = None, case_sensitive: bool | None = None) -> None:
         self._on_error = on_error
         self._first_error: OSError | None = None
+        self._path_bytes = 0
         self._flags = re.IGNORECASE if case_sensitive is False else 0
 
     def report(self, error: OSError) -> None:
@@ -50,7 +54,10 @@ class Search:
         try:
             if len(str(folder)) > _LONGEST_PATH:
                 raise DamageError(errno.EIO, "its path is too long to enter", str(folder))
+            if self._path_bytes > 2 * folder.volume.size + _SPARE_PATH_BYTES:
+                raise DamageError(errno.EIO, "there are more paths than can be true", str(folder))
             children, damage = folder._children()
+            self._path_bytes += len(children) * (len(str(folder)) + _ENTRY_BYTES)
         except OSError as error:
             self.report(error)
             return None

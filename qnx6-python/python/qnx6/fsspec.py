@@ -53,6 +53,8 @@ class QNX6FileSystem(fsspec.AbstractFileSystem):  # type: ignore[misc]
             host, path = fsspec.core.url_to_fs(fo, protocol=target_protocol, **target_options or {})
             # A container finds its further segments only by its path.
             is_local = isinstance(host, LocalFileSystem)
+            # An archive closes its members when it is collected.
+            self._host = host
             fo = path if is_local else self._resources.enter_context(host.open(path, "rb"))
         elif isinstance(fo, fsspec.core.OpenFile):
             fo = self._resources.enter_context(fo)
