@@ -45,6 +45,10 @@ enum Command {
     #[cfg(feature = "mount")]
     #[command(after_help = "Example:\n  qnx6 mount -o snapshot=previous disk.img mnt")]
     Mount(mount::Args),
+    /// Look through an image in a web browser
+    #[cfg(feature = "browse")]
+    #[command(after_help = "Example:\n  qnx6 browse disk.E01")]
+    Browse(crate::browse::Args),
     /// Show a volume's structure
     #[command(after_help = "Example:\n  qnx6 dump disk.img --path /etc/version")]
     Dump(dump::Args),
@@ -152,6 +156,8 @@ pub fn run_with(mut words: Vec<OsString>) -> u8 {
         Some("mount.qnx6" | "mount.fuse.qnx6" | "mount.fuseblk.qnx6") => {
             return mount_helper::main(words);
         }
+        #[cfg(all(windows, feature = "browse"))]
+        _ if is_from_explorer(&words) => words.insert(1, "browse".into()),
         _ => {}
     }
     match Command::try_parse_from(&words) {
@@ -170,11 +176,23 @@ pub fn run_with(mut words: Vec<OsString>) -> u8 {
     }
 }
 
+/// Whether the program was double-clicked, or had a file dropped on it.
+#[cfg(all(windows, feature = "browse"))]
+fn is_from_explorer(words: &[OsString]) -> bool {
+    match words {
+        [_] => crate::platform::has_console_to_itself(),
+        [_, word] => command().find_subcommand(word).is_none() && Path::new(word).is_file(),
+        _ => false,
+    }
+}
+
 fn run(command: Command) -> u8 {
     macro_rules! dispatch {
         ($( $(#[$only:meta])* $variant:ident ),*) => {
             match command {
                 Command::Fsck(args) => args.run(&Console::new(&args.image)),
+                #[cfg(feature = "browse")]
+                Command::Browse(args) => args.run(),
                 Command::Grep(args) => args.run(&Console::new(&args.image)),
                 $( $(#[$only])* Command::$variant(args) => {
                     let console = Console::new(&args.image);

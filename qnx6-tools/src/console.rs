@@ -45,6 +45,16 @@ impl Failure {
     }
 }
 
+impl Display for Failure {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(match self {
+            Self::Usage(message) | Self::Failed(message) => message,
+            Self::Reported => "nothing in it could be read",
+            Self::ClosedPipe => "the output was closed",
+        })
+    }
+}
+
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         let advice =
@@ -103,6 +113,7 @@ pub struct Console {
     bar: Arc<Mutex<Option<ProgressBar>>>,
     said: Arc<Mutex<Vec<String>>>,
     most_remembered: usize,
+    is_silent: bool,
 }
 
 impl Console {
@@ -114,7 +125,14 @@ impl Console {
             bar: Arc::default(),
             said: Arc::default(),
             most_remembered: REMEMBERED,
+            is_silent: false,
         }
+    }
+
+    /// One that only keeps its messages, for [`Self::said`].
+    #[cfg(feature = "browse")]
+    pub fn silent() -> Self {
+        Self { is_silent: true, ..Self::new(Path::new("")) }
     }
 
     /// The same console, for one of several volumes.
@@ -134,11 +152,13 @@ impl Console {
 
     pub fn note(&self, message: impl Display) {
         let message = format!("{}{message}", self.scope);
-        let line = format!("qnx6: {}: {message}\n", self.image);
-        #[cfg(all(target_os = "linux", feature = "mount"))]
-        crate::platform::daemon::log_if_detached(&line);
-        let write = || drop(io::stderr().write_all(line.as_bytes()));
-        lock(&self.bar).as_ref().map_or_else(write, |bar| bar.suspend(write));
+        if !self.is_silent {
+            let line = format!("qnx6: {}: {message}\n", self.image);
+            #[cfg(all(target_os = "linux", feature = "mount"))]
+            crate::platform::daemon::log_if_detached(&line);
+            let write = || drop(io::stderr().write_all(line.as_bytes()));
+            lock(&self.bar).as_ref().map_or_else(write, |bar| bar.suspend(write));
+        }
         let mut said = lock(&self.said);
         if said.len() < self.most_remembered {
             said.push(message);

@@ -25,7 +25,7 @@ pub struct Unopened {
 }
 
 /// A volume, and the folder that it is shown as if the image has several.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Shown {
     pub folder: Option<String>,
     pub partition: Option<u32>,
@@ -104,6 +104,14 @@ impl Unopened {
             }
         };
         regions.into_iter().map(place).collect()
+    }
+
+    /// Each has a folder, unless it is the only one.
+    pub fn each_in_folder(regions: Vec<Region>, console: &Console) -> Vec<Self> {
+        match regions.len() {
+            1 => Self::all(regions, console),
+            _ => regions.into_iter().map(|region| Self::in_folder(region, console)).collect(),
+        }
     }
 
     /// Collects what `find` gives for the disk, or for each image of an archive of several.

@@ -2,6 +2,8 @@
 //! wheel can be built from it: it has no stable interface. Programs use `qnx6-core`.
 
 mod advice;
+#[cfg(feature = "browse")]
+mod browse;
 mod cli;
 mod commands;
 mod console;

@@ -23,13 +23,16 @@ pub struct Opening {
 }
 
 impl Opening {
-    pub fn open(&self, options: DiskOptions, image: &Path) -> Result<Disk> {
-        let progress = Console::new(image);
-        let opener = Opener::new(options).on_progress(progress.follower());
-        let opener = self.member.iter().fold(opener, Opener::member);
+    pub fn opener(&self, options: DiskOptions) -> Result<Opener> {
+        let opener = self.member.iter().fold(Opener::new(options), Opener::member);
         let opener = self.parent.iter().fold(opener, Opener::parent);
         let bad_map = self.bad_map.as_deref().map(read_bad_map).transpose()?;
-        let opener = bad_map.into_iter().fold(opener, Opener::bad_map);
+        Ok(bad_map.into_iter().fold(opener, Opener::bad_map))
+    }
+
+    pub fn open(&self, options: DiskOptions, image: &Path) -> Result<Disk> {
+        let progress = Console::new(image);
+        let opener = self.opener(options)?.on_progress(progress.follower());
         let disk = match standard_input(image)? {
             Some(stdin) if stdin.is_terminal() => {
                 return Err(Failure::Usage(

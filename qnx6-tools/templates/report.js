@@ -45,7 +45,8 @@ function describe(parent, entry, name) {
   const text = entry.kind === "dir" && name !== "/" ? name + "/" : name;
   const label = add(parent, entry.url ? "a" : "span", "name", text);
   if (entry.url) label.setAttribute("href", entry.url);
-  const time = entry.time && new Date(Number(entry.time) * 1000).toISOString().slice(0, 19).replace("T", " ");
+  const time =
+    entry.time && new Date(Number(entry.time) * 1000).toISOString().slice(0, 19).replace("T", " ");
   for (const detail of [entry.size && entry.size + " bytes", time, entry.note]) {
     if (detail) add(parent, "span", "detail", detail);
   }
@@ -75,7 +76,10 @@ function drawInTree(item, entry) {
 }
 
 function search() {
-  const words = query.value.toLowerCase().split(" ").filter((word) => word);
+  const words = query.value
+    .toLowerCase()
+    .split(" ")
+    .filter((word) => word);
   /** @param {Entry} entry */
   const matches = (entry) => {
     const text = (entry.text ??= `${entry.path}\t${entry.note}`.toLowerCase());

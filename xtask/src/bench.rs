@@ -3,7 +3,7 @@
 use crate::shell::{Result, Shell, binary};
 use crate::timing::{Job, compare};
 use crate::workload::SmallFiles;
-use crate::{archives, boot, evidence, limits, python, recovery, scale, writing};
+use crate::{archives, boot, browse, evidence, limits, python, recovery, scale, writing};
 
 const MOUNT: &str = "qnx6 mount q.img mnt";
 const EXT4: &str = "mount -o loop,ro e.img mnt";
@@ -35,7 +35,10 @@ pub fn run(parts: &[String]) -> Result {
     if wants("recovery") {
         recovery::run();
     }
-    if parts == ["recovery"] {
+    if wants("browse") {
+        browse::run(&binary()?)?;
+    }
+    if !parts.is_empty() && parts.iter().all(|part| part == "recovery" || part == "browse") {
         return Ok(());
     }
     let scratch = tempfile::tempdir_in("/dev/shm")?;

@@ -3,6 +3,7 @@
 mod archives;
 mod bench;
 mod boot;
+mod browse;
 mod cross;
 mod deb;
 mod evidence;

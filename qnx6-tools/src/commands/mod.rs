@@ -10,7 +10,7 @@ pub mod fsck;
 pub mod grep;
 pub mod locate;
 pub mod ls;
-mod manifest;
+pub mod manifest;
 pub mod mkfs;
 #[cfg(all(target_os = "linux", feature = "mount"))]
 pub mod mount;

@@ -32,10 +32,8 @@ const COLUMNS: [&str; 10] = [
     "notes",
 ];
 
-const NOTHING_FOUND: &str = "there is no trace of a deleted file in the previous snapshot, the inode \
-    tables or old pointer blocks. Not searched: the content of free space and slack, where a file of up \
-    to 16 blocks leaves no other trace, and all that lies outside the volume; `qnx6 grep` searches \
-    them, and `qnx6 unallocated` feeds a carver";
+pub const NOT_SEARCHED: &str = "Not searched: the content of free space and slack, where a file of up \
+    to 16 blocks may be left with no other trace, and all that lies outside the volume";
 
 pub const CAVEAT: &str =
     "\"free\" means that no other file has those blocks now, not that they were never overwritten";
@@ -115,7 +113,10 @@ impl Args {
             result.recovery.items().is_empty() && result.recovery.names().is_empty()
         };
         if results.iter().all(|result| result.recovery.items().is_empty()) {
-            console.note(NOTHING_FOUND);
+            console.note(format_args!(
+                "there is no trace of a deleted file in the previous snapshot, the inode tables or old \
+                pointer blocks. {NOT_SEARCHED}; `qnx6 grep` searches them, and `qnx6 unallocated` feeds a carver"
+            ));
         }
         if is_piped || (self.format.is_text() && results.iter().all(is_blank)) {
             return verdict;

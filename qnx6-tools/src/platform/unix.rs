@@ -68,3 +68,16 @@ pub fn reserve(file: &File) {
 pub fn slashed(path: &Path) -> Vec<u8> {
     path.as_os_str().as_encoded_bytes().into()
 }
+
+/// The path that has these bytes.
+#[cfg(feature = "browse")]
+pub fn host_path(bytes: Vec<u8>) -> std::path::PathBuf {
+    <std::ffi::OsString as std::os::unix::ffi::OsStringExt>::from_vec(bytes).into()
+}
+
+/// The top folder, and those in which other drives appear.
+#[cfg(feature = "browse")]
+pub fn roots() -> Vec<std::path::PathBuf> {
+    let roots = ["/", "/media", "/run/media", "/Volumes"].map(std::path::PathBuf::from);
+    roots.into_iter().filter(|root| root.is_dir()).collect()
+}

@@ -57,3 +57,30 @@ pub fn slashed(path: &Path) -> Vec<u8> {
     let bytes = path.as_os_str().as_encoded_bytes().iter();
     bytes.map(|&byte| if b"\\:".contains(&byte) { b'/' } else { byte }).collect()
 }
+
+/// Whether Windows made a console for this program, as it does after a double click.
+#[cfg(feature = "browse")]
+#[allow(unsafe_code)]
+pub fn has_console_to_itself() -> bool {
+    #[link(name = "kernel32")]
+    unsafe extern "system" {
+        fn GetConsoleProcessList(processes: *mut u32, count: u32) -> u32;
+    }
+    let mut processes = [0; 2];
+    // SAFETY: the pointer is to as many numbers as the count says.
+    let count = unsafe { GetConsoleProcessList(processes.as_mut_ptr(), 2) };
+    count == 1 && io::IsTerminal::is_terminal(&io::stdout())
+}
+
+/// The path that has these bytes.
+#[cfg(feature = "browse")]
+pub fn host_path(bytes: Vec<u8>) -> std::path::PathBuf {
+    String::from_utf8_lossy(&bytes).into_owned().into()
+}
+
+/// The top folder of each drive.
+#[cfg(feature = "browse")]
+pub fn roots() -> Vec<std::path::PathBuf> {
+    let roots = ('C'..='Z').map(|letter| std::path::PathBuf::from(format!("{letter}:\\")));
+    roots.filter(|root| root.is_dir()).collect()
+}

@@ -6,6 +6,8 @@ mod android_sparse;
 #[cfg(target_os = "linux")]
 mod archives;
 mod batch;
+#[cfg(feature = "browse")]
+mod browse;
 mod container_variants;
 mod containers;
 #[cfg(target_os = "linux")]

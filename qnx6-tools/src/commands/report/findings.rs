@@ -270,7 +270,7 @@ impl Findings {
 }
 
 /// What the check finds, by code. Each problem is reported too.
-fn problems(shown: &Shown, volume: &Volume) -> Vec<String> {
+pub fn problems(shown: &Shown, volume: &Volume) -> Vec<String> {
     match check::check(volume) {
         Ok(report) => {
             report.problems().iter().for_each(|problem| shown.console.damage(problem));

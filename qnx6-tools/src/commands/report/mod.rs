@@ -4,9 +4,9 @@
 //! script sets it only as text. Its policy lets it load nothing.
 
 mod activity;
-mod findings;
+pub mod findings;
 mod links;
-mod picture;
+pub mod picture;
 
 use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
@@ -101,12 +101,7 @@ impl Page {
                 segments = picture::segments(&map);
             }
             let regions = reading.select.regions_on(image, || map, Wanted::Every, console)?;
-            Ok(match regions.len() {
-                1 => Unopened::all(regions, console),
-                _ => {
-                    regions.into_iter().map(|region| Unopened::in_folder(region, console)).collect()
-                }
-            })
+            Ok(Unopened::each_in_folder(regions, console))
         })?;
 
         let mut findings = Findings { links, ..Findings::default() };

@@ -10,7 +10,7 @@ pub mod mmi_disk;
 pub mod mounts;
 #[cfg(target_os = "linux")]
 pub mod namespace;
-#[cfg(unix)]
+#[cfg_attr(not(unix), allow(dead_code))]
 pub mod running;
 pub mod trees;
 pub mod volumes;

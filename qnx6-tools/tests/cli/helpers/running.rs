@@ -4,6 +4,7 @@ use std::io::Read;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
+#[cfg(unix)]
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::harness::{BINARY, PATIENCE, Scratch};
@@ -44,6 +45,7 @@ impl Running {
         std::io::read_to_string(self.child.stderr.take().unwrap()).unwrap()
     }
 
+    #[cfg(unix)]
     #[track_caller]
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
