@@ -43,8 +43,8 @@ pub struct Mount {
 }
 
 enum Server {
-    ReadOnly(Session<Qnx6>),
-    Writable(Session<Writable>, Arc<Committer>),
+    ReadOnly(Box<Session<Qnx6>>),
+    Writable(Box<Session<Writable>>, Arc<Committer>),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -168,7 +168,7 @@ impl MountOptions {
             self.start_session(filesystem, dir.as_ref(), Access::Writable)?;
         poller.start(&session)?;
         guard.unmounter.committer = Arc::downgrade(&committer);
-        Ok(Mount { guard, server: Server::Writable(session, committer) })
+        Ok(Mount { guard, server: Server::Writable(Box::new(session), committer) })
     }
 
     fn attach(&self, names: Namespace, dir: &Path) -> io::Result<Mount> {
@@ -180,7 +180,7 @@ impl MountOptions {
         let kernel = Arc::clone(&filesystem.ahead.kernel);
         let (guard, session) = self.start_session(filesystem, dir, Access::ReadOnly)?;
         kernel.get_or_init(|| session.notifier());
-        Ok(Mount { guard, server: Server::ReadOnly(session) })
+        Ok(Mount { guard, server: Server::ReadOnly(Box::new(session)) })
     }
 
     fn start_session<F: Filesystem>(

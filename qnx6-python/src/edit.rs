@@ -64,7 +64,11 @@ impl Pending {
         let volume = region.offset()
             ..region.offset() + qnx6_core::device::Device::size(&region.window(device.clone()));
         let recorder = Arc::new(Recorder::new(device, undo::create_file(&path)?, volume)?);
-        apply(recorder.clone())?;
+        apply(recorder.clone()).inspect_err(|_| {
+            if !recorder.has_written() {
+                let _ = std::fs::remove_file(&path);
+            }
+        })?;
         recorder.finish()
     }
 }

@@ -1,6 +1,6 @@
 //! Turns the library's errors into Python's.
 
-use pyo3::exceptions::PyException;
+use pyo3::exceptions::PyOSError;
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 use qnx6_core::{Error, ErrorKind, Remedy};
@@ -62,12 +62,16 @@ fn errno_name(error: &Error) -> &'static str {
     }
 }
 
-fn exception<'py>(py: Python<'py>, error: &Error) -> PyResult<Bound<'py, PyAny>> {
+/// Raises again what a Python file object raised, such as Ctrl-C or its being closed. Only an
+/// `OSError` of it stands for bytes that cannot be read.
+pub fn check_source(py: Python<'_>, error: &Error) -> PyResult<()> {
     let cause = error.io_error().and_then(|cause| cause.get_ref()?.downcast_ref::<PyErr>());
-    // Ctrl-C during a read of a Python file object is no fault of the image.
-    if let Some(interruption) = cause.filter(|cause| !cause.is_instance_of::<PyException>(py)) {
-        return Err(interruption.clone_ref(py));
-    }
+    let cause = cause.filter(|cause| !cause.is_instance_of::<PyOSError>(py));
+    cause.map_or(Ok(()), |cause| Err(cause.clone_ref(py)))
+}
+
+fn exception<'py>(py: Python<'py>, error: &Error) -> PyResult<Bound<'py, PyAny>> {
+    check_source(py, error)?;
     let advice = match error.remedy() {
         Some(Remedy::Offset(offset)) => format!("; offset={offset} chooses it"),
         Some(Remedy::DeepSearch) => "; deep=True searches the whole image".into(),

@@ -1,13 +1,18 @@
 //! The content of one file.
 
+use pyo3::exceptions::PyMemoryError;
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 use qnx6_core::Losses;
 
-use crate::errors::{Reported, Result};
+use crate::errors::{Reported, Result, check_source};
 use crate::handle::Handle;
 
 const SMALL: u64 = 256 << 10;
+const MOST_ZEROS: u64 = 1 << 30;
+
+type Ranges = Vec<(u64, u64)>;
+type ExtentFields = (u64, u64, String, Option<u64>);
 
 #[pyclass(frozen, weakref, module = "qnx6._native")]
 pub struct File(Handle<qnx6_core::File>);
@@ -18,6 +23,14 @@ pub fn small_content(file: &qnx6_core::File) -> Option<Vec<u8>> {
     let mut content = Vec::with_capacity(len as usize);
     let is_sound = |losses: Losses| losses.ranges().is_empty() && losses.doubt().is_none();
     file.copy_to(&mut content).is_ok_and(is_sound).then_some(content)
+}
+
+/// A few bytes of an image can claim a file of terabytes, whose zeros would fill the memory.
+fn affordable(file: &qnx6_core::File, len: u64) -> PyResult<usize> {
+    if len > MOST_ZEROS && len > file.stored_len().saturating_add(MOST_ZEROS) {
+        return Err(PyMemoryError::new_err("the file is mostly holes; read it in parts"));
+    }
+    Ok(isize::try_from(len)? as usize)
 }
 
 impl File {
@@ -40,25 +53,27 @@ impl File {
     fn read<'py>(&self, py: Python<'py>, offset: u64, size: u64) -> PyResult<Bound<'py, PyBytes>> {
         let file = self.0.get()?;
         let len = file.metadata().len().saturating_sub(offset).min(size);
-        PyBytes::new_with(py, isize::try_from(len)? as usize, |buf| {
+        PyBytes::new_with(py, affordable(&file, len)?, |buf| {
             let read: Result<usize> = py.detach(|| Ok(file.read_at(buf, offset)?));
             read.map(drop).map_err(Into::into)
         })
     }
 
     /// The whole content with zeros for what is lost, and the start and end of each lost range.
-    fn salvage<'py>(&self, py: Python<'py>) -> PyResult<(Bound<'py, PyBytes>, Vec<(u64, u64)>)> {
+    fn salvage<'py>(&self, py: Python<'py>) -> PyResult<(Bound<'py, PyBytes>, Ranges)> {
         let (file, mut lost) = (self.0.get()?, Vec::new());
-        let len = isize::try_from(file.metadata().len())? as usize;
+        let len = affordable(&file, file.metadata().len())?;
         let content = PyBytes::new_with(py, len, |mut buf| {
             let losses: Result<Losses> = py.detach(|| Ok(file.copy_to(&mut buf)?));
-            lost.extend(losses?.ranges().iter().map(|range| (range.start, range.end)));
+            let losses = losses?;
+            losses.error().iter().try_for_each(|cause| check_source(py, cause))?;
+            lost.extend(losses.ranges().iter().map(|range| (range.start, range.end)));
             Ok(())
         })?;
         Ok((content, lost))
     }
 
-    fn extents(&self, py: Python<'_>) -> PyResult<Vec<(u64, u64, String, Option<u64>)>> {
+    fn extents(&self, py: Python<'_>) -> PyResult<Vec<ExtentFields>> {
         let file = self.0.get()?;
         let fields = |extent: qnx6_core::Extent| {
             (extent.offset(), extent.size(), extent.kind().to_string(), extent.image_offset())

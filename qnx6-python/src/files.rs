@@ -98,15 +98,23 @@ impl Files {
         self.with(py, |files| files.read_link(path))
     }
 
-    fn list(&self, py: Python<'_>, path: &[u8]) -> Result<Listing> {
+    fn list(&self, py: Python<'_>, path: &[u8], inode: u32) -> Result<Listing> {
         self.with(py, |files| {
             let (mut entries, mut damage) = (Vec::new(), Vec::new());
-            for entry in files.read_dir(path)? {
+            let at_path = |error: Error| error.at(path);
+            files.check_unchanged()?;
+            let listed = match inode {
+                0 => files.read_dir(path)?,
+                _ => files.read_dir_of(InodeNumber::new(inode)).map_err(at_path)?,
+            };
+            for entry in listed {
                 match entry.and_then(|entry| Ok((entry.metadata()?, entry))) {
                     Ok((own, entry)) => {
                         entries.push((entry.file_name().into(), own.inode().get(), own.mode()))
                     }
-                    Err(error) => damage.push(Reported(error)),
+                    Err(error) => {
+                        damage.push(Reported(if inode == 0 { error } else { at_path(error) }))
+                    }
                 }
             }
             Ok((entries, damage))
@@ -114,6 +122,7 @@ impl Files {
     }
 
     fn open_file(&self, py: Python<'_>, path: &[u8], inode: u32) -> Result<File> {
+        self.with(py, qnx6_core::Files::check_unchanged)?;
         let file = self.with(py, |files| match inode {
             0 => files.open_file(path),
             _ => files.open_file_of(InodeNumber::new(inode)).map_err(|error| error.at(path)),

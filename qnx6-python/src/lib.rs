@@ -28,6 +28,8 @@ fn run_command(py: Python<'_>, words: Vec<OsString>) -> u8 {
 
 #[pymodule]
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    let finish_reads = wrap_pyfunction!(source::finish_reads, module)?;
+    module.py().import("atexit")?.call_method1("register", (finish_reads,))?;
     module.add("VERSION", env!("CARGO_PKG_VERSION"))?;
     module.add_class::<disk::Disk>()?;
     module.add_class::<disk::Locator>()?;

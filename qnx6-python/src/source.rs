@@ -1,15 +1,36 @@
 //! A Python file object as the bytes of an image.
 
 use std::io::{self, Read, Seek, SeekFrom};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::time::{Duration, Instant};
 
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 
 pub struct FileObject(pub Py<PyAny>);
 
+static IS_EXITING: AtomicBool = AtomicBool::new(false);
+static CALLS_UNDER_WAY: AtomicUsize = AtomicUsize::new(0);
+
 fn with_gil<T>(call: impl FnOnce(Python<'_>) -> PyResult<T>) -> io::Result<T> {
-    let result = Python::try_attach(call).ok_or(io::Error::other("Python is shutting down"))?;
-    result.map_err(io::Error::other)
+    CALLS_UNDER_WAY.fetch_add(1, SeqCst);
+    let result = if IS_EXITING.load(SeqCst) { None } else { Python::try_attach(call) };
+    CALLS_UNDER_WAY.fetch_sub(1, SeqCst);
+    result.ok_or(io::Error::other("Python is shutting down"))?.map_err(io::Error::other)
+}
+
+/// Runs at exit. Python ends a daemon thread that wants the GIL after that by unwinding its stack,
+/// which would abort the process if the thread were inside one of our calls.
+#[pyfunction]
+pub fn finish_reads(py: Python<'_>) {
+    IS_EXITING.store(true, SeqCst);
+    let deadline = Instant::now() + Duration::from_secs(2);
+    py.detach(|| {
+        while CALLS_UNDER_WAY.load(SeqCst) > 0 && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    });
 }
 
 impl Read for FileObject {

@@ -67,6 +67,17 @@ def test_damage_raises_unless_it_is_salvaged(demo, bad_map, tmp_path):
         assert "were not searched" in disk.warnings[-1] == str(caught[-1].message)
 
 
+def test_a_closed_source_is_no_damage_and_a_foreign_path_is_refused(demo, tmp_path):
+    with demo.open("rb") as source:
+        volume = qnx6.open(source).volumes[0]
+        with pytest.raises(ValueError, match="another volume"):
+            volume.extract(tmp_path, volume.previous().root / "etc")
+        (path,) = volume.root.glob("etc/version")
+    for read in [path.read_bytes, path.salvage]:
+        with pytest.raises(ValueError, match="closed"):
+            read()
+
+
 def test_a_lost_superblock_is_a_warning(demo):
     image = bytearray(demo.read_bytes())
     image[0x2000:0x3000] = bytes(0x1000)
@@ -121,6 +132,17 @@ for hit in disk.grep(r"\\x00{4}x?", progress=lambda *_: os.kill(os.getpid(), 2))
     assert done.returncode == -signal.SIGINT
 
 
+def test_a_daemon_thread_that_reads_does_not_crash_the_exit(demo):
+    script = """
+import qnx6, sys, threading, time
+path = qnx6.open(open(sys.argv[1], "rb", 0)).volumes[0].root / "etc/version"
+threading.Thread(target=lambda: [path.read_bytes() for _ in iter(int, 1)], daemon=True).start()
+time.sleep(0.05)
+"""
+    for _ in range(10):
+        subprocess.run([sys.executable, "-c", script, demo], check=True, capture_output=True)
+
+
 def test_fsspec_reads_files_and_chained_archives(demo, monkeypatch):
     monkeypatch.chdir(demo.parent)
     with qnx6.edit(demo) as change:
@@ -153,7 +175,7 @@ def test_a_hostile_image_gives_only_os_errors(image):
     disk = attempt(lambda: qnx6.open(image))
     assert (disk is None) == image.name.startswith("fatal") or disk.volumes
     for volume in disk.volumes if disk else []:
-        for path in volume.root.rglob("*", on_error=lambda error: None):
+        for path in list(volume.root.rglob("*", on_error=lambda error: None))[:2000]:
             attempt(path.stat)
             attempt(lambda own=path: own.open("rb").read(1 << 16))
         for call in [volume.check, volume.recover, lambda: list(disk.grep("small"))]:

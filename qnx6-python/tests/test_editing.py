@@ -65,3 +65,19 @@ def test_the_guards_of_the_command_hold(demo):
         with pytest.raises(OSError), qnx6.edit(demo) as change:
             change.write("/new", b"")
         assert demo.read_bytes() == refused
+
+
+def test_an_image_that_is_replaced_meanwhile_is_no_success(demo):
+    other = demo.with_name("other")
+    other.write_bytes(demo.read_bytes())
+    with pytest.raises(OSError, match="another program"), qnx6.edit(demo) as change:
+        change.write("/new", b"")
+        other.replace(demo)
+
+
+def test_an_extraction_does_not_replace_the_file_object_that_it_reads(demo):
+    image = demo.rename(demo.with_name("version"))
+    before = image.read_bytes()
+    with image.open("rb") as source, pytest.raises(OSError):
+        qnx6.open(source).extract(image.parent, overwrite=True)
+    assert image.read_bytes() == before

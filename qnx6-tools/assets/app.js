@@ -1,7 +1,7 @@
 // Draws the screen that the address names. All state is in the address, so the browser's history works.
 import { get, post, session, url } from "./api.js";
 import { chooser, failed, opening } from "./chooser.js";
-import { address, el, failureNotice, fill, find } from "./dom.js";
+import { address, el, failureNotice, fill, find, notice, remember } from "./dom.js";
 import { file } from "./file.js";
 import { changes, deleted, folder } from "./lists.js";
 import { overview } from "./overview.js";
@@ -43,6 +43,11 @@ async function screenToShow(signal) {
   Object.assign(find("#report"), { href: url("report"), hidden: state.stage !== "open" });
   const disk = state.stage === "open" ? await get("disk", {}, signal) : null;
   fill(find("nav"), ...(disk ? navigation(disk, name || "disk", at) : []));
+  // An entry of the browser's history must not show what another image has at the same address.
+  const isOfAnother = at.volume && (history.state?.serial ?? state.serial) !== state.serial;
+  if (isOfAnother)
+    return [notice("doubt", "Another image is open now.", "This page was of the earlier one.")];
+  remember({ serial: state.serial });
   if (name === "open" || state.stage === "empty") return chooser(at, signal);
   if (state.stage === "failed") return failed(state);
   if (!disk) return opening(state, signal, draw);

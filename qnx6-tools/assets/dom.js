@@ -93,3 +93,7 @@ export const crumbs = (links) =>
 /** @param {number} number @param {string} noun */
 export const count = (number, noun) =>
   `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;
+
+/** Adds to the browser's entry for this screen. @param {Values} values @param {string} [hash] */
+export const remember = (values, hash) =>
+  history.replaceState({ ...history.state, ...values }, "", hash);

@@ -9,6 +9,7 @@ import {
   failureNotice,
   fill,
   notice,
+  remember,
   tab,
 } from "./dom.js";
 import { rows } from "./rows.js";
@@ -33,7 +34,7 @@ async function filtered(screen, route, { at, signal }, list) {
   });
   const load = async () => {
     const values = { ...at };
-    const page = await list.load((from) => get(route, { ...values, from }, signal));
+    const page = await list.load((from) => get(route, { ...values, from }, signal), !!at.filter);
     if (!page) return {};
     total.textContent = count(page.total, "item");
     fill(damage, damageNotice(page.damage));
@@ -42,7 +43,7 @@ async function filtered(screen, route, { at, signal }, list) {
   };
   filter.addEventListener("input", () => {
     at.filter = filter.value;
-    history.replaceState(null, "", address(screen, at));
+    remember({ top: undefined }, address(screen, at));
     load().catch((error) => {
       damage.hidden = false;
       fill(damage, failureNotice(error));
@@ -215,7 +216,7 @@ export async function deleted(context) {
     link: (row) => (row.old === undefined ? undefined : address("file", { volume, old: row.old })),
   });
   const { page, filter, total, damage } = await filtered("deleted", "deleted", context, list);
-  total.append(`. ${page.not_searched}; a search of the content covers them.`);
+  legend.prepend(el("p", "", `${page.not_searched}; a search of the content covers them.`));
   return [
     el("div", "bar", el("h1", "grow", "Deleted files and older versions"), filter),
     damage,

@@ -1,5 +1,5 @@
 // A list of any length. Only the rows in view are in the page, and they are fetched a page at a time.
-import { el, failureNotice, fill } from "./dom.js";
+import { el, failureNotice, fill, remember } from "./dom.js";
 
 /** @typedef {import("./api.js").Answer} Answer */
 /**
@@ -57,7 +57,7 @@ export function rows({ kind, head, empty, cells, link, up }) {
     );
     element.addEventListener("click", () => {
       cursor = index;
-      history.replaceState({ cursor, top: scroller.scrollTop }, "");
+      remember({ cursor, top: scroller.scrollTop });
       if (typeof target === "function") target();
     });
     return element;
@@ -118,7 +118,7 @@ export function rows({ kind, head, empty, cells, link, up }) {
     event.preventDefault();
   });
   scroller.addEventListener("scroll", draw);
-  let saved = history.state;
+  let saved = history.state?.top === undefined ? null : history.state;
   new ResizeObserver(() => {
     if (saved && scroller.clientHeight)
       [cursor, scroller.scrollTop, saved] = [saved.cursor, saved.top, null];
@@ -128,13 +128,16 @@ export function rows({ kind, head, empty, cells, link, up }) {
   return {
     element: el("div", `rows ${kind}`, el("div", "row head", ...head), scroller),
     /** Shows other rows. It gives their first page, or null if a later call has overtaken it. @param {typeof fetchPage} source */
-    async load(source) {
+    async load(source, isFiltered = false) {
       const own = ++loads;
       const page = await source(0);
       if (own !== loads) return null;
       [fetchPage, pages, total, cursor] = [source, new Map([[0, page.rows]]), page.total, 0];
       drawn.clear();
-      fill(canvas, total === 0 && el("p", "empty", empty));
+      fill(
+        canvas,
+        total === 0 && el("p", "empty", isFiltered ? "Nothing matches the filter." : empty),
+      );
       canvas.style.height = total ? `${Math.min(TALLEST, total * ROW_HEIGHT)}px` : "";
       scroller.scrollTop = 0;
       draw();

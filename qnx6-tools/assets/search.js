@@ -79,8 +79,7 @@ function results({ at, disk, signal }) {
     try {
       for await (const line of lines(await request("search", at, { signal: cancelling.signal }))) {
         if (line.end) ending = line.is_complete ? "" : "There are more; try other words.";
-        else if (line.damage)
-          fill(problems, damage.push(line.damage) > 0 && damageNotice(damage.slice(0, 100)));
+        else if (line.damage) fill(problems, damage.push(line.damage) > 0 && damageNotice(damage));
         else if (line.progress) bar.value = line.progress;
         else if (!("progress" in line)) hits.append(row(line, disk));
         status.textContent = `Searching… ${count(hits.childElementCount, "hit")}`;

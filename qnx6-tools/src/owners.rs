@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::ops::Range;
 
-use qnx6_core::disk::Disk;
+use qnx6_core::disk::{Disk, Region};
 use qnx6_core::recover::{Locator, Place};
 use qnx6_core::{Escaped, Snapshot};
 
@@ -69,10 +69,13 @@ impl Owners {
         }
         let mut owners = Self::of_volumes(image, &volumes);
         owners.member = image.member().filter(|_| !disk.members().is_empty()).map(Into::into);
-        if let Some(region) = named {
-            owners.range = region.offset()..region.offset().saturating_add(region.size());
-        }
-        Ok(owners)
+        Ok(owners.within(named))
+    }
+
+    /// Narrows the range to the region that the user named, if there is one.
+    pub fn within(self, named: Option<Region>) -> Self {
+        let range = named.map(|own| own.offset()..own.offset().saturating_add(own.size()));
+        Self { range: range.unwrap_or(self.range), ..self }
     }
 
     pub fn of_volumes<'a>(image: &Disk, volumes: impl IntoIterator<Item = &'a Shown>) -> Self {

@@ -45,7 +45,7 @@ class Disk:
         self._open_files: weakref.WeakSet[_native.File] = weakref.WeakSet()
         self._locators: dict[_native.Disk, tuple[_native.Locator, list[str]]] = {}
         self._warned: set[str] = set()
-        self._has_unopened = False
+        self._unopened: list[str] = []
 
     def __enter__(self) -> Self:
         return self
@@ -80,8 +80,8 @@ class Disk:
         for name, failure in failures:
             if not self.volumes:
                 raise failure
-            self._has_unopened = True
-            self._warn(f"{name}: {describe(failure)}")
+            self._unopened.append(f"{name}: {describe(failure)}")
+            self._warn(self._unopened[-1])
 
     def _locator(
         self, image: _native.Disk, progress: Progress | None
@@ -149,7 +149,7 @@ class Disk:
         A damaged range is written as zeros. When all else is written, that raises `DamageError`; with
         `salvage` it is only listed in the result and the warnings.
         """
-        has_several = len(self.volumes) > 1 or self._has_unopened
+        has_several = len(self.volumes) > 1 or bool(self._unopened)
         volumes = [(own, own.name if has_several else None) for own in self.volumes]
         return self._extract(volumes, [], destination, overwrite, salvage, progress)
 
@@ -166,6 +166,8 @@ class Disk:
         job = _native.extract(sources, paths, os.fspath(destination), overwrite, self._path)
         events = _jobs.collect(job, progress)
         damage = [describe(error) for error in events["damage"]]
+        if any(folder for _, folder in volumes):
+            damage += self._unopened
         if damage and not salvage:
             self.warnings += damage
             advice = "all else was extracted, and salvage=True accepts that"
@@ -228,7 +230,9 @@ def open(
     events = _jobs.collect(
         _native.open(source if path is None else path, choices), progress, wait=False
     )
-    disk = Disk(events["item"], path, partition is not None or offset is not None)
+    name = path or getattr(source, "name", None)
+    protected = os.path.abspath(name) if isinstance(name, str) else None
+    disk = Disk(events["item"], protected, partition is not None or offset is not None)
     try:
         disk.notes += events["note"]
         for error in events["damage"]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import gc
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -98,13 +99,29 @@ def edit(
     if undo is not None and os.path.lexists(undo):
         raise FileExistsError(errno.EEXIST, "an undo file never replaces anything", os.fspath(undo))
     undo_path = None if undo is None else os.path.abspath(undo)
-    change = _native.Change(os.fspath(image), partition, offset, mmi, sector_size, undo_path)
+    path = os.path.abspath(image)
     try:
+        change = _native.Change(path, partition, offset, mmi, sector_size, undo_path)
+    except OSError as error:
+        if error.errno != errno.EBUSY:
+            raise
+        # A disk that nothing refers to any more, as after pandas has read it, still holds its lock.
+        gc.collect()
+        change = _native.Change(path, partition, offset, mmi, sector_size, undo_path)
+    try:
+        before = _identity(path)
         yield Change(change)
+        if _identity(path) != before:
+            raise OSError(errno.EBUSY, "another program has changed the image meanwhile", path)
     except BaseException:
         change.finish(commit=False)
         raise
     change.finish(commit=True)
+
+
+def _identity(path: str) -> tuple[int, ...]:
+    own = os.stat(path)
+    return own.st_dev, own.st_ino, own.st_size, own.st_mtime_ns
 
 
 def format(

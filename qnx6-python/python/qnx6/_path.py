@@ -16,7 +16,6 @@ from ._results import Extent, Salvage, Stat, ranges
 if TYPE_CHECKING:
     from ._volume import Volume
 
-_ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
 _MOST_LINKS = 40
 
 
@@ -161,7 +160,7 @@ class Path:
         try:
             return stat.S_IFMT(self.stat(follow_symlinks=follow_symlinks).st_mode)
         except OSError as error:
-            if error.errno in _ABSENT:
+            if error.errno in _tree.ABSENT:
                 return None
             raise
 
@@ -224,7 +223,7 @@ class Path:
 
     def _children(self) -> tuple[list[Path], list[OSError]]:
         volume, start = self.volume, self._text.rstrip("/") + "/"
-        entries, damage = volume._files.list(bytes(self))
+        entries, damage = volume._files.list(bytes(self), self._known_inode())
         return [
             Path(volume, start + name.decode(ENCODING, "surrogateescape"), inode, mode)
             for name, inode, mode in entries

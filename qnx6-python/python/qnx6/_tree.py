@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 OnError = Callable[[OSError], object]
 
+ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
+
 # A hostile image could otherwise make paths that fill the memory.
 _LONGEST_PATH = 32 << 10
 # As in the command, all paths of a walk may have this much more than twice the volume's size.
@@ -41,7 +43,7 @@ class Search:
         """Hand an error to the caller now, or keep it for the end."""
         if self._on_error is not None:
             self._on_error(error)
-        elif isinstance(error, DamageError) and self._first_error is None:
+        elif error.errno not in ABSENT and self._first_error is None:
             self._first_error = error
 
     def finish(self) -> None:

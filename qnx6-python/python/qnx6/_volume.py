@@ -89,7 +89,10 @@ class Volume:
         """Copy everything, or some paths, into a folder. See `Disk.extract`."""
         if isinstance(paths, str | bytes | Path):
             paths = [paths]
-        names = [encode(text_of(path)) for path in paths or ()]
+        given = list(paths or ())
+        if any(isinstance(path, Path) and path.volume is not self for path in given):
+            raise ValueError("a path belongs to another volume or snapshot")
+        names = [encode(text_of(path)) for path in given]
         if paths is not None and not names:
             return Extraction([], [], [])
         return self._disk._extract([(self, None)], names, destination, overwrite, salvage, progress)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import stat
+import weakref
 from contextlib import ExitStack
 from datetime import datetime, timezone
 from typing import IO, Any
@@ -49,6 +50,7 @@ class QNX6FileSystem(fsspec.AbstractFileSystem):  # type: ignore[misc]
         choices = {key: options.pop(key) for key in _KEYWORDS if key in options}
         super().__init__(**options)
         self._resources = ExitStack()
+        weakref.finalize(self, self._resources.close)
         if isinstance(fo, str):
             host, path = fsspec.core.url_to_fs(fo, protocol=target_protocol, **target_options or {})
             # A container finds its further segments only by its path.
@@ -60,7 +62,7 @@ class QNX6FileSystem(fsspec.AbstractFileSystem):  # type: ignore[misc]
             fo = self._resources.enter_context(fo)
         self.disk = self._resources.enter_context(_disk.open(fo, **choices))
         volumes = [own for own in self.disk.volumes if own.kind == "qnx6"] or self.disk.volumes
-        is_alone = len(volumes) == 1 and not self.disk._has_unopened
+        is_alone = len(volumes) == 1 and not self.disk._unopened
         self._roots = {"" if is_alone else own.name: own.root for own in volumes}
 
     def close(self) -> None:
@@ -85,7 +87,11 @@ class QNX6FileSystem(fsspec.AbstractFileSystem):  # type: ignore[misc]
         if path is None:
             return {"name": name, "size": 0, "type": "directory"}
         is_link = path.is_symlink()
-        own = path.stat() if not is_link or path.is_file() else path.lstat()
+        try:
+            own = path.stat() if is_link and path.is_file() else path.lstat()
+        except DamageError as error:
+            self._warn_of(error)
+            own = path.lstat()
         kinds = {stat.S_IFDIR: "directory", stat.S_IFREG: "file", stat.S_IFLNK: "link"}
         return {
             "name": name,
@@ -141,6 +147,11 @@ class QNX6FileSystem(fsspec.AbstractFileSystem):  # type: ignore[misc]
     def created(self, path: str) -> datetime:
         """When the file was created."""
         return datetime.fromtimestamp(self.info(path).get("created", 0), timezone.utc)
+
+    def _refuse(self, path: str, *arguments: Any, **options: Any) -> None:
+        _io.check_mode("w", path)
+
+    mkdir = makedirs = rmdir = _rm = _refuse
 
     def _open(self, path: str, mode: str = "rb", **options: Any) -> IO[bytes]:
         _io.check_mode(mode, path)

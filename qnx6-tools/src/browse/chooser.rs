@@ -59,12 +59,7 @@ pub fn open(session: &Arc<Session>, request: &Request) -> Result<Response> {
     if path.is_dir() {
         return Ok(Response::json(json!({"folder": link(path.as_os_str(), &path)["path"]})));
     }
-    // Searching the same image again keeps its map of unread sectors and its parents.
-    let reading = session
-        .image(request)
-        .map(|image| image.reading.clone())
-        .ok()
-        .filter(|_| request.has("deep"));
-    session.open(path, Reading { deep: request.has("deep"), ..reading.unwrap_or_default() });
+    let reading = Reading { deep: request.has("deep"), ..session.reading_for(&path) };
+    session.open(path, reading);
     Ok(Response::json(json!({})))
 }

@@ -17,6 +17,7 @@ use super::listing::crumbs;
 use super::session::{Image, Volume, find_volumes};
 use crate::commands::recover::attributes;
 use crate::console::{Failure, Result, lock};
+use crate::folders::Shown;
 use crate::select::Reading;
 use crate::show;
 
@@ -31,13 +32,15 @@ pub struct Target {
     pub name: String,
     pub file: File,
     /// Whether it is an old file that other content may be mixed into.
-    pub is_doubtful: bool,
+    is_contested: bool,
+    shown: Shown,
 }
 
 impl Target {
     pub fn of(image: &Image, request: &Request) -> Result<Self> {
         let volume = image.volume(request)?;
-        let (path, file, is_doubtful) = match volume.old_item(request)? {
+        let shown = volume.snapshot(request)?;
+        let (path, file, is_contested) = match volume.old_item(request)? {
             Some(item) => {
                 let none = || Failure::Failed("it has no content that can be read".into());
                 (
@@ -46,13 +49,21 @@ impl Target {
                     item.verdict() != Verdict::Free,
                 )
             }
-            None => {
-                (request.path(), volume.snapshot(request)?.files.open_file(request.path())?, false)
-            }
+            None => (request.path(), shown.files.open_file(request.path())?, false),
         };
         let name =
             Escaped::new(path.rsplit(|&byte| byte == b'/').next().unwrap_or_default()).to_string();
-        Ok(Self { volume, name, file, is_doubtful })
+        Ok(Self { volume, name, file, is_contested, shown })
+    }
+
+    /// Why its content may be old or foreign, even where it can be read.
+    pub fn doubts(&self) -> Vec<String> {
+        let mut doubts = self.volume.doubts(&self.shown);
+        doubts.extend(self.file.doubt().map(|doubt| doubt.to_string()));
+        doubts.extend(
+            self.is_contested.then(|| format!("{} is an old file that is not whole", self.name)),
+        );
+        doubts
     }
 }
 
@@ -244,14 +255,20 @@ pub fn enter(image: &Image, request: &Request) -> Result<Response> {
     let outer_file = Some(Value::from_iter(keys.map(|key| (key, request.text(key)))));
     let position = || lock(&image.volumes).iter().position(|own| own.outer_file == outer_file);
     if position().is_none() {
-        let Target { name, file, .. } = Target::of(image, request)?;
+        let target = Target::of(image, request)?;
+        let (doubts, Target { name, file, .. }) = (target.doubts(), target);
         let (disk, console) =
             (Arc::new(DiskOptions::new().open_device(Content(file))?), image.console.within(&name));
         let (volumes, _) = find_volumes(&disk, &Reading::default(), &console, &|_, _| {})?;
         let has_several = volumes.len() > 1;
         lock(&image.volumes).extend(volumes.into_iter().map(|own| {
             let name = if has_several { format!("{name}: {}", own.name) } else { name.clone() };
-            Arc::new(Volume { name, outer_file: outer_file.clone(), ..own })
+            Arc::new(Volume {
+                name,
+                outer_file: outer_file.clone(),
+                outer_doubts: doubts.clone(),
+                ..own
+            })
         }));
     }
     Ok(Response::json(json!({"volume": position()})))

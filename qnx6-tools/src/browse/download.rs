@@ -17,9 +17,23 @@ use crate::folders::Shown;
 
 /// A file up to this size is read once before it is sent, to learn whether it is whole.
 const LARGEST_TRIED: u64 = 256 << 20;
+const MOST_LINKS: usize = 40;
+
+/// A path that names what this one leads to, and not a symbolic link on the way.
+fn followed(shown: &Shown, mut path: Vec<u8>) -> Vec<u8> {
+    for _ in 0..MOST_LINKS {
+        let Ok(target) = shown.files.read_link(&path) else { break };
+        let folder =
+            path.iter().rposition(|&byte| byte == b'/').filter(|_| !target.starts_with(b"/"));
+        path.truncate(folder.map_or(0, |slash| slash + 1));
+        path.extend(target);
+    }
+    path
+}
 
 /// The files beside a SQLite database that may hold its newest rows.
 pub fn companions(shown: &Shown, path: &[u8]) -> Vec<Vec<u8>> {
+    let path = &followed(shown, path.into())[..];
     let paths = [&b"-wal"[..], b"-journal"].map(|suffix| [path, suffix].concat());
     // One that damage may hide is taken too, so that the zip says so.
     let may_exist = |path: &Vec<u8>| {
@@ -29,7 +43,8 @@ pub fn companions(shown: &Shown, path: &[u8]) -> Vec<Vec<u8>> {
 }
 
 pub fn file(image: Arc<Image>, request: &Request) -> Result<Response> {
-    let Target { volume, name, file, is_doubtful } = Target::of(&image, request)?;
+    let target = Target::of(&image, request)?;
+    let (doubts, Target { volume, name, file, .. }) = (target.doubts(), target);
     if !request.has("old") && !companions(&volume.snapshot(request)?, &request.path()).is_empty() {
         return selection(image, request);
     }
@@ -41,7 +56,7 @@ pub fn file(image: Arc<Image>, request: &Request) -> Result<Response> {
     }
     let is_damaged = !known_losses(&volume, &file).is_empty()
         || (size <= LARGEST_TRIED && !file.copy_to(&mut io::sink())?.ranges().is_empty());
-    let mark = match (is_damaged, is_doubtful || file.doubt().is_some()) {
+    let mark = match (is_damaged, !doubts.is_empty()) {
         (true, _) => "DAMAGED-",
         (false, true) => "DOUBTFUL-",
         (false, false) => "",
@@ -70,7 +85,11 @@ pub fn selection(image: Arc<Image>, request: &Request) -> Result<Response> {
         _ => volume.name.clone(),
     };
     let companions = Vec::from_iter(shown.paths.iter().flat_map(|path| companions(&shown, path)));
-    shown.paths.extend(companions);
+    let targets = shown.paths.iter().map(|path| followed(&shown, path.clone()));
+    let is_further =
+        |path: &Vec<u8>| !shown.paths.contains(path) && shown.files.metadata(path).is_ok();
+    let targets = Vec::from_iter(targets.filter(is_further));
+    shown.paths.extend(companions.into_iter().chain(targets));
     let send = move |out: &mut dyn Write| write_zip(&image, &volume, &shown, out);
     Ok(Response::stream("application/zip", send).saved_as(&format!("{name}.zip")))
 }

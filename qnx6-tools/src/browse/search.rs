@@ -2,6 +2,7 @@
 //!
 //! The last line has `end`. Without it, the page knows that the search was broken off.
 
+use std::cmp::Ordering;
 use std::io::{self, Write};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -20,11 +21,13 @@ use crate::show;
 
 /// More would slow the page, and nobody reads them.
 const MOST_LINES: usize = 5000;
+const MOST_DAMAGE: usize = 100;
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
 struct Lines<'a> {
     out: &'a mut dyn Write,
     count: usize,
+    damage_count: usize,
     progress_due: Instant,
 }
 
@@ -44,7 +47,12 @@ impl Lines<'_> {
     }
 
     fn damage(&mut self, message: impl ToString) -> io::Result<()> {
-        self.finding(json!({"damage": message.to_string()}))
+        self.damage_count += 1;
+        match self.damage_count.cmp(&MOST_DAMAGE) {
+            Ordering::Less => self.write(&json!({"damage": message.to_string()})),
+            Ordering::Equal => self.write(&json!({"damage": "there is more, which is not listed"})),
+            Ordering::Greater => self.progress(None),
+        }
     }
 
     /// Writing also shows whether the page has cancelled the search.
@@ -64,7 +72,7 @@ pub fn start(image: Arc<Image>, request: &Request) -> Result<Response> {
     let query =
         (request.text("in") == "content").then(|| options.compile(&[&words])).transpose()?;
     Ok(Response::stream("application/x-ndjson", move |out| {
-        let mut lines = Lines { out, count: 0, progress_due: Instant::now() };
+        let mut lines = Lines { out, count: 0, damage_count: 0, progress_due: Instant::now() };
         lines.progress(None)?;
         let volumes = lock(&image.volumes).clone();
         let searched = match query {
@@ -113,7 +121,8 @@ fn find_owners(image: &Image, volumes: &[Arc<Volume>]) -> (Vec<Owners>, Vec<Stri
             volumes.iter().filter(|volume| volume.image == index && volume.outer_file.is_none());
         let own = own
             .map(|volume| Shown { console: console.within(&volume.name), ..volume.shown.clone() });
-        Owners::of_volumes(disk, &own.collect::<Vec<Shown>>())
+        let named = image.reading.select.named(disk).ok().flatten();
+        Owners::of_volumes(disk, &own.collect::<Vec<Shown>>()).within(named)
     });
     (owners.collect(), console.said())
 }

@@ -26,6 +26,7 @@ struct Current {
     /// Counts the images that were chosen, so that a page cannot mistake one for another.
     serial: u64,
     path: PathBuf,
+    reading: Reading,
     stage: Stage,
 }
 
@@ -71,6 +72,8 @@ pub struct Volume {
     pub shown: Shown,
     /// If it is inside a file, the request that names that file.
     pub outer_file: Option<Value>,
+    /// Why that file may not be what it seems.
+    pub outer_doubts: Vec<String>,
     pub history: History,
 }
 
@@ -104,7 +107,7 @@ impl Session {
         let mut current = lock(&self.0);
         let serial = current.serial + 1;
         let stage = Stage::Opening { task: "Opening", done: 0, total: 0 };
-        *current = Current { serial, path: path.clone(), stage };
+        *current = Current { serial, path: path.clone(), reading: reading.clone(), stage };
         let session = self.clone();
         let set_stage = move |stage| {
             let mut current = lock(&session.0);
@@ -119,6 +122,14 @@ impl Session {
             let image = Image::open(path, reading, progress);
             set_stage(image.map(Arc::new).map_or_else(Stage::Failed, Stage::Open));
         });
+    }
+
+    /// The present choices if the path is the present one, so that it keeps its rescue map and parents.
+    pub fn reading_for(&self, path: &std::path::Path) -> Reading {
+        let current = lock(&self.0);
+        let [own, other] = [path, &current.path].map(std::fs::canonicalize);
+        let is_same = matches!((own, other), (Ok(own), Ok(other)) if own == other);
+        if is_same { current.reading.clone() } else { Reading::default() }
     }
 
     pub fn state(&self) -> Value {
@@ -192,7 +203,9 @@ impl Image {
 
     pub fn volume(&self, request: &Request) -> Result<Arc<Volume>> {
         let volume = lock(&self.volumes).get(request.number::<usize>("volume")?).cloned();
-        volume.ok_or(Failure::Usage("there is no such volume".into()))
+        let volume = volume.ok_or(Failure::Usage("there is no such volume".into()))?;
+        volume.shown.files.check_unchanged()?;
+        Ok(volume)
     }
 
     pub fn evidence(&self) -> Evidence<'_> {
@@ -229,7 +242,15 @@ pub fn find_volumes(
                     folder => folder.unwrap_or("Volume".into()),
                 };
                 let (disk, history) = (disk.clone(), History::default());
-                volumes.push(Volume { name, disk, image, shown, outer_file: None, history });
+                volumes.push(Volume {
+                    name,
+                    disk,
+                    image,
+                    shown,
+                    outer_file: None,
+                    outer_doubts: Vec::new(),
+                    history,
+                });
             }
             Err(cause) => {
                 console.damage(&cause);
@@ -257,6 +278,6 @@ impl Volume {
     /// Why all that is read from a snapshot may be incomplete or old.
     pub fn doubts(&self, shown: &Shown) -> Vec<String> {
         let doubts = shown.region.doubt().cloned().into_iter().chain(shown.files.warnings());
-        doubts.map(|doubt| doubt.to_string()).collect()
+        doubts.map(|doubt| doubt.to_string()).chain(self.outer_doubts.clone()).collect()
     }
 }

@@ -150,10 +150,10 @@ fn a_large_file_comes_back_from_its_pointer_blocks_after_a_quick_format() {
     let mut picture = b"\xff\xd8\xff\xe0".to_vec();
     picture.extend(crate::support::pattern(7, 60_000));
     picture.extend(b"\xff\xd9");
-    scratch.write("tree/a", &vec![1; 9000]).write("tree/photo", &picture);
-    scratch.qnx6("mkfs -q -b 1k --size 1M -d tree v.img");
+    scratch.write("tree/a", &vec![1; 1 << 20]).write("tree/photo", &picture);
+    scratch.qnx6("mkfs -q -b 1k --size 4M -i 128 -d tree v.img");
     let device = qnx6_core::disk::open_writable(scratch.path("v.img")).unwrap();
-    crate::support::options(1024).format(device).unwrap();
+    crate::support::options(1024).inodes(128).format(device).unwrap();
     let found = scratch.exits(0, "recover --json --checksums sums v.img out").json();
     let entries = found["entries"].as_array().unwrap();
     let item = entries.iter().find(|item| item["sha256"] == sha256(&picture)).unwrap();
@@ -247,11 +247,11 @@ fn extract_takes_patterns_and_prefers_a_file_of_that_very_name() {
 fn diff_shows_moves_old_modes_and_bytes_outside_the_files() {
     let scratch = Scratch::with_demo();
     scratch.write("new.img", &scratch.read("v.img"));
-    scratch.qnx6("mv new.img /etc/version /version");
+    scratch.qnx6("mv new.img /etc/version /elsewhere");
     scratch.qnx6("chmod new.img 600 /etc/settings.ini");
     scratch.patch("new.img", 100, b"\x01\x02\x03");
     let printed =
-        scratch.exits(0, "diff v.img new.img").printed("moved     /etc/version -> /version");
+        scratch.exits(0, "diff v.img new.img").printed("moved     /etc/version -> /elsewhere");
     printed
         .printed("(mode 0644 -> 0600)")
         .printed("outside   boot area  (3 bytes differ, from offset 100)");

@@ -29,7 +29,7 @@ const visit = (hash) => page.evaluate((own) => (location.hash = own), hash);
 const names = () => page.$$eval(".scroller .name", (all) => all.map((own) => own.textContent));
 
 async function saved(name) {
-  for (let tries = 0; tries < 600 && !existsSync(`saved/${name}`); tries++) {
+  for (let tries = 0; tries < 200 && !existsSync(`saved/${name}`); tries++) {
     await new Promise((done) => setTimeout(done, 100));
   }
   return readFileSync(`saved/${name}`, "latin1");
@@ -48,6 +48,7 @@ async function choose() {
 async function browse() {
   await click("Files", "nav");
   await see("many", "folder");
+  await page.keyboard.press("ArrowDown");
   await page.keyboard.press("Enter");
   await see("contacts.db");
   await page.keyboard.press("Backspace");
@@ -57,10 +58,10 @@ async function browse() {
   await see("contacts.db");
   await click("Size");
   await see("Size ↑");
-  assert.equal((await names()).at(-1), "inner.img");
+  assert.equal((await names())[0], "contacts.db-wal");
   await page.type("[aria-label=Filter]", "CONTACTS");
   await see("2 items");
-  await page.locator(".scroller input").click();
+  await page.locator(".scroller .row:nth-child(2) input").click();
   await click("Download 1 as zip");
   assert.match(await saved("contacts.db.zip"), /contacts\.db-wal[^]*manifest\.json/);
   await visit("folder?volume=0&path=/many");
