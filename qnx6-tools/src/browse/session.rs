@@ -186,7 +186,9 @@ impl Image {
         let searching = |done, total| progress("Looking for volumes", done, total);
         let (volumes, segments) = find_volumes(&disk, &reading, &console, &searching).map_err(|failure| {
             let next_step = "It may be another kind of file, or encrypted. Choose the image of the whole disk or memory chip.";
-            refusal(failure, next_step, !reading.deep && disk.scheme().is_some())
+            // What follows the cause is advice on the command line.
+            let cause = failure.to_string().split("; ").next().unwrap_or_default().to_owned();
+            refusal(Failure::Failed(cause), next_step, !reading.deep && disk.scheme().is_some())
         })?;
         let volumes = Mutex::new(volumes.into_iter().map(Arc::new).collect());
         Ok(Self {
