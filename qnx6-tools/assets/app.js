@@ -3,7 +3,7 @@ import { get, post, session, url } from "./api.js";
 import { chooser, failed, opening } from "./chooser.js";
 import { address, el, failureNotice, fill, find, notice, remember } from "./dom.js";
 import { file } from "./file.js";
-import { changes, deleted, folder } from "./lists.js";
+import { changes, deleted, folder, snapshotTabs } from "./lists.js";
 import { overview } from "./overview.js";
 import { search } from "./search.js";
 
@@ -51,7 +51,12 @@ async function screenToShow(signal) {
   if (name === "open" || state.stage === "empty") return chooser(at, signal);
   if (state.stage === "failed") return failed(state);
   if (!disk) return opening(state, signal, draw);
-  return (SCREENS.get(name) ?? overview)({ at, disk, signal });
+  const context = { at, disk, signal };
+  return (SCREENS.get(name) ?? overview)(context).catch((error) => {
+    // What one snapshot lacks or has lost, the other may have.
+    const hasTabs = ["folder", "file"].includes(name) && !at.old && disk.volumes[at.volume];
+    return [hasTabs && el("div", "bar", ...snapshotTabs(name, context)), failureNotice(error)];
+  });
 }
 
 async function draw() {

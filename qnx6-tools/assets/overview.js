@@ -47,7 +47,7 @@ const card = (volume, index, health) =>
     "div",
     "card",
     el("h2", "", volume.name),
-    el("p", "muted", `${volume.content}, ${volume.used} of ${volume.size} used`),
+    el("p", "muted", `${volume.content}, ${volume.size}`, volume.used && `, ${volume.used} used`),
     volume.identity && el("p", "name muted", volume.identity),
     volume.committed && el("p", "muted", `Last written ${volume.committed} UTC`),
     health,

@@ -134,10 +134,9 @@ export function rows({ kind, head, empty, cells, link, up }) {
       if (own !== loads) return null;
       [fetchPage, pages, total, cursor] = [source, new Map([[0, page.rows]]), page.total, 0];
       drawn.clear();
-      fill(
-        canvas,
-        total === 0 && el("p", "empty", isFiltered ? "Nothing matches the filter." : empty),
-      );
+      const absent = isFiltered ? "Nothing matches the filter." : empty;
+      const whyEmpty = page.damage?.length ? "Nothing is shown, but damage may hide it." : absent;
+      fill(canvas, total === 0 && el("p", "empty", whyEmpty));
       canvas.style.height = total ? `${Math.min(TALLEST, total * ROW_HEIGHT)}px` : "";
       scroller.scrollTop = 0;
       draw();

@@ -125,7 +125,7 @@ export async function search(context) {
   const explain = () => {
     options.hidden = scope.value === "names";
     help.textContent = options.hidden
-      ? "This looks at the names of existing files. Each volume's deleted files have a filter of their own."
+      ? "This looks at the names of existing files, and inside a file only once that was opened as a folder. Each volume's deleted files have a filter of their own."
       : "This reads the whole disk, with deleted files and free space, but does not look inside compressed files.";
   };
   scope.addEventListener("change", explain);

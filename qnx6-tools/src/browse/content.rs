@@ -256,7 +256,10 @@ pub fn enter(image: &Image, request: &Request) -> Result<Response> {
     let position = || lock(&image.volumes).iter().position(|own| own.outer_file == outer_file);
     if position().is_none() {
         let target = Target::of(image, request)?;
-        let (doubts, Target { name, file, .. }) = (target.doubts(), target);
+        let (mut doubts, Target { volume, name, file, .. }) = (target.doubts(), target);
+        if !known_losses(&volume, &file).is_empty() {
+            doubts.push(format!("part of {name}, which holds this volume, is lost"));
+        }
         let (disk, console) =
             (Arc::new(DiskOptions::new().open_device(Content(file))?), image.console.within(&name));
         let (volumes, _) = find_volumes(&disk, &Reading::default(), &console, &|_, _| {})?;

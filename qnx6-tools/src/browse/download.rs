@@ -42,6 +42,15 @@ pub fn companions(shown: &Shown, path: &[u8]) -> Vec<Vec<u8>> {
     paths.into_iter().filter(may_exist).collect()
 }
 
+/// Starts the name of a download that is not of the present files.
+fn age(request: &Request) -> &'static str {
+    match (request.has("old"), request.has("snapshot")) {
+        (true, _) => "RECOVERED-",
+        (false, true) => "PREVIOUS-",
+        (false, false) => "",
+    }
+}
+
 pub fn file(image: Arc<Image>, request: &Request) -> Result<Response> {
     let target = Target::of(&image, request)?;
     let (doubts, Target { volume, name, file, .. }) = (target.doubts(), target);
@@ -70,7 +79,7 @@ pub fn file(image: Arc<Image>, request: &Request) -> Result<Response> {
         Ok(())
     };
     let response = Response::stream("application/octet-stream", send);
-    Ok(response.header("content-length", size).saved_as(&format!("{mark}{name}")))
+    Ok(response.header("content-length", size).saved_as(&format!("{mark}{}{name}", age(request))))
 }
 
 pub fn selection(image: Arc<Image>, request: &Request) -> Result<Response> {
@@ -91,7 +100,7 @@ pub fn selection(image: Arc<Image>, request: &Request) -> Result<Response> {
     let targets = Vec::from_iter(targets.filter(is_further));
     shown.paths.extend(companions.into_iter().chain(targets));
     let send = move |out: &mut dyn Write| write_zip(&image, &volume, &shown, out);
-    Ok(Response::stream("application/zip", send).saved_as(&format!("{name}.zip")))
+    Ok(Response::stream("application/zip", send).saved_as(&format!("{}{name}.zip", age(request))))
 }
 
 /// The zip has the folder `files`, `manifest.json`, and `DAMAGED.txt` if anything is not whole.

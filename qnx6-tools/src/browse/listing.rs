@@ -94,7 +94,9 @@ pub fn page(image: &Image, request: &Request) -> Result<Response> {
         Some(listing) => cached.insert(listing),
         None => cached.insert(Listing::read(key, &shown, request)?),
     };
-    let has_unread = volume.disk.images()[volume.image].unread(0..u64::MAX).next().is_some();
+    let doubts = volume.doubts(&shown);
+    let expects_losses = !doubts.is_empty()
+        || volume.disk.images()[volume.image].unread(0..u64::MAX).next().is_some();
     let describe = |row: &Row| {
         let own_path = [path.strip_suffix(b"/").unwrap_or(&path), b"/", &row.name].concat();
         let target =
@@ -102,7 +104,7 @@ pub fn page(image: &Image, request: &Request) -> Result<Response> {
         let is_damaged = row.kind == FileType::File
             && shown.files.open_file_of(row.inode).map_or(true, |file| {
                 // Finding the losses of a large file takes long, so only opening it shows them.
-                (has_unread || row.size < 1 << 20)
+                (expects_losses || row.size < 1 << 20)
                     && !super::content::known_losses(&volume, &file).is_empty()
             });
         json!({
@@ -119,6 +121,6 @@ pub fn page(image: &Image, request: &Request) -> Result<Response> {
         "total": listing.rows.len(),
         "rows": Value::from_iter(listing.rows[page_of(request, listing.rows.len())].iter().map(describe)),
         "crumbs": crumbs(&path),
-        "damage": ([&volume.doubts(&shown)[..], &listing.damage].concat()),
+        "damage": ([&doubts[..], &listing.damage].concat()),
     })))
 }

@@ -18,7 +18,7 @@ fn describe(volume: &Volume) -> Value {
         "content": region.content().to_string(),
         "offset": region.offset(),
         "size": show::size(region.occupied()),
-        "used": show::size(volume.shown.files.usage().used_bytes()),
+        "used": Some(volume.shown.files.usage().used_bytes()).filter(|&used| used <= region.occupied()).map(show::size),
         "identity": active.map(show::identity),
         "committed": active.filter(|own| !own.is_inferred()).map(|own| show::time(own.commit_time())),
         "is_qnx6": qnx6.is_some(),

@@ -1,5 +1,6 @@
 //! The image that is open, or being opened.
 
+use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, OnceLock};
 
@@ -26,7 +27,8 @@ struct Current {
     /// Counts the images that were chosen, so that a page cannot mistake one for another.
     serial: u64,
     path: PathBuf,
-    reading: Reading,
+    /// The choices for each image that was opened, by its canonical path.
+    readings: HashMap<PathBuf, Reading>,
     stage: Stage,
 }
 
@@ -107,7 +109,8 @@ impl Session {
         let mut current = lock(&self.0);
         let serial = current.serial + 1;
         let stage = Stage::Opening { task: "Opening", done: 0, total: 0 };
-        *current = Current { serial, path: path.clone(), reading: reading.clone(), stage };
+        current.readings.extend(path.canonicalize().map(|own| (own, reading.clone())));
+        (current.serial, current.path, current.stage) = (serial, path.clone(), stage);
         let session = self.clone();
         let set_stage = move |stage| {
             let mut current = lock(&session.0);
@@ -124,12 +127,11 @@ impl Session {
         });
     }
 
-    /// The present choices if the path is the present one, so that it keeps its rescue map and parents.
+    /// The choices with which an image was last opened, so that it keeps its rescue map and parents.
     pub fn reading_for(&self, path: &std::path::Path) -> Reading {
-        let current = lock(&self.0);
-        let [own, other] = [path, &current.path].map(std::fs::canonicalize);
-        let is_same = matches!((own, other), (Ok(own), Ok(other)) if own == other);
-        if is_same { current.reading.clone() } else { Reading::default() }
+        let known =
+            path.canonicalize().ok().and_then(|own| lock(&self.0).readings.get(&own).cloned());
+        known.unwrap_or_default()
     }
 
     pub fn state(&self) -> Value {
@@ -183,6 +185,9 @@ impl Image {
         let opener = opener.on_progress(move |now| unpacking("Unpacking", now.done(), now.total()));
         let (disk, console) = (Arc::new(opener.open(&path)?), Console::new(&path));
         disk.images().iter().flat_map(Disk::notes).for_each(|note| console.note(note));
+        if reading.opening.bad_map.is_some() && disk.unread(0..disk.size()).next().is_some() {
+            console.damage("the rescue map says that parts of the disk were not read");
+        }
         let searching = |done, total| progress("Looking for volumes", done, total);
         let (volumes, segments) = find_volumes(&disk, &reading, &console, &searching).map_err(|failure| {
             let next_step = "It may be another kind of file, or encrypted. Choose the image of the whole disk or memory chip.";
@@ -238,7 +243,7 @@ pub fn find_volumes(
             Ok(shown) => {
                 select::warn(&shown.files, &console);
                 let name = match shown.folder.clone() {
-                    Some(folder) if shown.partition.is_none() && !folder.contains('/') => {
+                    Some(folder) if folder.parse::<u64>().is_ok() => {
                         format!("At offset {folder}")
                     }
                     folder => folder.unwrap_or("Volume".into()),
