@@ -99,15 +99,16 @@ impl QueryOptions {
             let config = Regex::config().utf8_empty(false).hybrid_cache_capacity(16 << 20);
             Regex::builder().configure(config).build_many_from_hir(expressions).map_err(too_large)
         };
-        let engine = match translated.iter().map(string_of).collect::<Option<Vec<&[u8]>>>() {
+        let has_looks =
+            expressions.iter().any(|expression| !expression.properties().look_set().is_empty());
+        let strings = translated.iter().map(string_of).collect::<Option<Vec<&[u8]>>>();
+        let engine = match strings.filter(|_| !has_looks) {
             Some(strings) => Engine::Strings(
                 AhoCorasick::new(&strings).map_err(too_large)?,
                 packed::Searcher::new(&strings),
             ),
             None => Engine::Expressions(compile(&translated)?),
         };
-        let has_looks =
-            expressions.iter().any(|expression| !expression.properties().look_set().is_empty());
         let needs_parts = matches!(engine, Engine::Expressions(_)) && patterns.len() > 1;
         let parts =
             patterns.iter().filter(|_| needs_parts).map(|own| self.compile(&[own.as_ref()]));
