@@ -22,6 +22,11 @@ pub(super) fn is_text(bytes: &[u8]) -> bool {
     !bytes.is_empty() && !bytes.iter().any(is_binary)
 }
 
+/// Whether a block starts with a picture's signature that is too long to be there by chance.
+pub(super) fn starts_picture(block: &[u8]) -> bool {
+    infer::is_image(block) && !infer::image::is_bmp(block) && !infer::image::is_ico(block)
+}
+
 /// Whether files of a type have runs of zeros at the ends of their pages.
 pub(super) fn is_padded(extension: &str) -> bool {
     matches!(extension, "sqlite" | "elf" | "tar" | "exe" | "dll")

@@ -128,10 +128,7 @@ fn examine(volume: &Volume, assessor: &mut Assessor, chain: Chain, taken: &BitSe
 /// Whether a block before the last looks like part of another file.
 fn is_foreign(block: &[u8], piece: Span, extension: &str) -> bool {
     let ends_early = block.last_chunk::<PADDING>().is_some_and(|end| is_all(end, 0));
-    let starts_another = piece.start() > 0
-        && infer::is_image(block)
-        && !infer::image::is_bmp(block)
-        && !infer::image::is_ico(block);
+    let starts_another = piece.start() > 0 && file_type::starts_picture(block);
     match extension {
         _ if file_type::is_padded(extension) => false,
         "txt" => !file_type::is_text(block),

@@ -174,6 +174,11 @@ fn successors(view: &View, found: &BTreeMap<u32, Found>, taken: &BitSet) -> BTre
             let Some(other) = found.get(&next).filter(|other| other.levels == own.levels) else {
                 continue;
             };
+            // A file that ends with a full pointer block must not take in its neighbour.
+            let first = view.blocks.cached(BlockNumber(other.first));
+            if first.is_ok_and(|first| super::file_type::starts_picture(&first)) {
+                continue;
+            }
             // Of the versions of a growing file's last block, the longest is the last.
             links.push((distance, std::cmp::Reverse(other.len), block.abs_diff(next), block, next));
         }

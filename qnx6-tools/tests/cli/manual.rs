@@ -46,7 +46,10 @@ fn every_transcript_prints_what_it_shows() {
     }
     let docs = repository().join("docs").read_dir().unwrap().map(|entry| entry.unwrap().path());
     let mut commands = 0;
-    for page in docs.chain([repository().join("README.md")]) {
+    for page in docs
+        .chain([repository().join("README.md")])
+        .filter(|page| page.extension().is_some_and(|kind| kind == "md"))
+    {
         let transcript = Transcript::of(&std::fs::read_to_string(&page).unwrap());
         assert_eq!(transcript.run(), transcript.shown, "{}", page.display());
         commands += transcript.commands.len();

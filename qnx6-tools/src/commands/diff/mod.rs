@@ -178,6 +178,8 @@ impl Args {
                 && may_lack_volumes
             {
                 lone.console.damage("not compared: damage may hide this volume in the other image");
+                // The other image's copy of it would count as bytes outside the files.
+                areas.iter_mut().for_each(|(_, own)| *own = Areas::default());
                 continue;
             }
             let is_at_top = |place: &Unopened| place.folder.is_none();
