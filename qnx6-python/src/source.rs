@@ -1,22 +1,35 @@
 //! A Python file object as the bytes of an image.
 
 use std::io::{self, Read, Seek, SeekFrom};
+use std::sync::Mutex;
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::thread::ThreadId;
 use std::time::{Duration, Instant};
 
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 
+use crate::handle::lock;
+
 pub struct FileObject(pub Py<PyAny>);
 
-static IS_EXITING: AtomicBool = AtomicBool::new(false);
+/// The thread that is ending the program, once there is one.
+static EXITING: Mutex<Option<ThreadId>> = Mutex::new(None);
 static CALLS_UNDER_WAY: AtomicUsize = AtomicUsize::new(0);
+
+fn is_left_behind() -> bool {
+    lock(&EXITING).is_some_and(|own| own != std::thread::current().id())
+}
 
 fn with_gil<T>(call: impl FnOnce(Python<'_>) -> PyResult<T>) -> io::Result<T> {
     CALLS_UNDER_WAY.fetch_add(1, SeqCst);
-    let result = if IS_EXITING.load(SeqCst) { None } else { Python::try_attach(call) };
+    let result = if is_left_behind() { None } else { Python::try_attach(call) };
     CALLS_UNDER_WAY.fetch_sub(1, SeqCst);
+    // Even raising an error would run Python code, so such a thread waits for the end.
+    while is_left_behind() {
+        std::thread::park();
+    }
     result.ok_or(io::Error::other("Python is shutting down"))?.map_err(io::Error::other)
 }
 
@@ -24,7 +37,7 @@ fn with_gil<T>(call: impl FnOnce(Python<'_>) -> PyResult<T>) -> io::Result<T> {
 /// which would abort the process if the thread were inside one of our calls.
 #[pyfunction]
 pub fn finish_reads(py: Python<'_>) {
-    IS_EXITING.store(true, SeqCst);
+    *lock(&EXITING) = Some(std::thread::current().id());
     let deadline = Instant::now() + Duration::from_secs(2);
     py.detach(|| {
         while CALLS_UNDER_WAY.load(SeqCst) > 0 && Instant::now() < deadline {

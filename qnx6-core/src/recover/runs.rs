@@ -88,6 +88,7 @@ pub(super) struct Layout {
     pub previous: Option<Names>,
     pub items: Vec<Item>,
     /// The files that have no place in the image, as in a compressed boot image.
+    #[cfg_attr(not(feature = "grep"), expect(dead_code))]
     pub unplaced: Vec<InodeNumber>,
 }
 

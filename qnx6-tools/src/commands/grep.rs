@@ -119,7 +119,8 @@ fn search_image(
     })
 }
 
-/// The lines of a text file, however an editor saved it. Blank lines are left out.
+/// The lines of a text file, however an editor saved it. Blank lines and spaces around a line are
+/// left out, since an unseen space would hide every match.
 fn read_patterns(path: &Path) -> Result<Vec<Vec<u8>>> {
     let failed = |error: &dyn std::fmt::Display| Failure::at_host(path, "read patterns", error);
     let source: Box<dyn Read> = match opening::standard_input(path)? {
@@ -135,8 +136,8 @@ fn read_patterns(path: &Path) -> Result<Vec<Vec<u8>>> {
     if text.contains(['\u{fffd}', '\0']) {
         return Err(failed(&"it is neither UTF-8 nor UTF-16; save it as one of them"));
     }
-    let lines = text.split(['\n', '\r']).map(|line| line.trim_start_matches('\u{feff}'));
-    Ok(lines.filter(|line| !line.trim().is_empty()).map(Vec::from).collect())
+    let lines = text.split(['\n', '\r']).map(|line| line.trim_start_matches('\u{feff}').trim());
+    Ok(lines.filter(|line| !line.is_empty()).map(Vec::from).collect())
 }
 
 fn print(out: &mut Output, owners: &Owners, hit: &Hit, pattern: &[u8]) -> io::Result<()> {

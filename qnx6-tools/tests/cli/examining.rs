@@ -74,7 +74,7 @@ fn grep_has_the_exit_statuses_of_grep() {
 fn a_file_of_patterns_may_come_from_any_editor() {
     let scratch = with_number();
     for bytes in
-        [b"\xef\xbb\xbfnow\r\n\r\nabsent\r\n".to_vec(), utf16("\u{feff}now\r\n", u16::to_le_bytes)]
+        [b"\xef\xbb\xbfnow \r\n\r\nabsent\r\n".to_vec(), utf16("\u{feff}now\r\n", u16::to_le_bytes)]
     {
         scratch.write("patterns", &bytes);
         assert_eq!(scratch.qnx6("grep -F -f patterns v.img").lines().count(), 1);
