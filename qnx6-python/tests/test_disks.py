@@ -120,7 +120,8 @@ def test_ctrl_c_stops_a_search_and_no_handler_is_installed(tmp_path):
     require(sys.platform == "linux", "Linux")
     qnx6.format(tmp_path / "v.img", 20 << 30, block_size=32768, inodes=64)
     script = """
-import os, sys
+import os, signal, sys
+signal.signal(2, signal.default_int_handler)  # A job in the background starts with it ignored.
 def handlers(): return [line for line in open("/proc/self/status") if "SigCgt" in line][0][-9:]
 before = handlers()
 import qnx6
@@ -128,7 +129,9 @@ disk = qnx6.open(sys.argv[1])
 assert handlers()[1:] == before[1:]
 for hit in disk.grep(r"\\x00{4}x?", progress=lambda *_: os.kill(os.getpid(), 2)): pass
 """
-    done = subprocess.run([sys.executable, "-c", script, tmp_path / "v.img"], check=False)
+    done = subprocess.run(
+        [sys.executable, "-c", script, tmp_path / "v.img"], check=False, timeout=300
+    )
     assert done.returncode == -signal.SIGINT
 
 
